@@ -1,0 +1,106 @@
+"""A program written against a release keeps working.
+
+`released.json` holds every released name, signature and flag. At a release, add the new ones with
+``python tests/test_released.py``; it never changes or removes an entry.
+"""
+
+import inspect
+import json
+from pathlib import Path
+
+import pytest
+
+import netsurv_sk as ns
+from netsurv_sk._command.options import make_parser
+
+RECORD = Path(__file__).with_name("released.json")
+COPULA_HOOKS = ("_theta_from_tau", "_cdf", "_partial_u", "_partial_v")
+HOSTS = (
+    "BaseEstimator",
+    "TransformerMixin",
+    "UnivariateFitter",
+    "StatisticalResult",
+    "UserWarning",
+)
+
+
+def signature(function):
+    """Each parameter as "name" or "name=default", after "*" if it is keyword-only."""
+    parameters = inspect.signature(function).parameters.values()
+    return [
+        "*" * (p.kind is p.KEYWORD_ONLY) + str(p.replace(annotation=p.empty))
+        for p in parameters
+        if p.name != "self"
+    ]
+
+
+def returned_types():
+    df = ns.datasets.make_cohort(200, max_time=3, random_state=0)
+    results = (
+        ns.datasets.load_rate_table("slopop").life(70, 2000, sex="male"),
+        ns.misclassification_test("time", "status", df, "cause", rate_table="slopop"),
+        ns.sensitivity_analysis(
+            ns.CopulaPoharPerme("slopop"), "time", "status", df, taus=[0], times=1
+        ),
+    )
+    return {type(result).__name__: result for result in results}
+
+
+def members(name, item):
+    names = [m for m in dir(item) if m[0] != "_" or (name == "Copula" and m in COPULA_HOOKS)]
+    found = {}
+    for member in names:
+        static = inspect.getattr_static(item, member)
+        function = getattr(static, "__func__", static)
+        ours = inspect.isfunction(function) and function.__module__.startswith("netsurv_sk")
+        found[f"{name}.{member}"] = signature(getattr(item, member)) if ours else []
+    return found
+
+
+def surface():
+    public = {name: getattr(ns, name) for name in ns.__all__ if name != "datasets"}
+    public |= {f"datasets.{name}": getattr(ns.datasets, name) for name in ns.datasets.__all__}
+    found = {}
+    for name, item in public.items():
+        warning = inspect.isclass(item) and issubclass(item, Warning)
+        found[name] = [] if warning else signature(item)
+        if inspect.isclass(item):
+            bases = [b.__name__ for b in item.__mro__[1:] if b.__name__ in (*HOSTS, *public)]
+            found |= {f"{name} is a {base}": [] for base in bases}
+            found |= {} if warning else members(name, item)
+    for name, result in returned_types().items():
+        found |= members(name, result)
+    for action in make_parser()._actions:
+        for flag in action.option_strings or [action.dest]:
+            found[f"netsurv-sk {flag}"] = [f"*nargs={action.nargs}", f"*default={action.default}"]
+            found |= {f"netsurv-sk {flag} {choice}": [] for choice in action.choices or ()}
+    return found
+
+
+def still_works(old, new):
+    """Old parameters keep their defaults and places, and new ones are optional."""
+    positional = [p for p in old if p[0] != "*"]
+    optional = all(p in old or "=" in p or p.startswith("**") for p in new)
+    kept = all(p in new or p[1:] in new for p in old)
+    return optional and kept and new[: len(positional)] == positional
+
+
+def test_everything_released_still_works():
+    now, released = surface(), json.loads(RECORD.read_text())
+    assert len(released) > 500
+    assert [name for name in released if name not in now] == []
+    assert {k: now[k] for k, old in released.items() if not still_works(old, now[k])} == {}
+
+
+@pytest.mark.parametrize(
+    "new", [["b=1", "a"], ["a"], ["a", "b=2"], ["a", "*b=1"], ["a", "b=1", "*c"], ["x", "b=1"]]
+)
+def test_a_break_is_noticed(new):
+    assert still_works(["a", "b=1"], ["a", "b=1", "*c=None"])
+    assert not still_works(["a", "b=1"], new)
+
+
+if __name__ == "__main__":
+    entries = surface() | (json.loads(RECORD.read_text()) if RECORD.exists() else {})
+    lines = [f"{json.dumps(name)}: {json.dumps(entries[name])}" for name in sorted(entries)]
+    RECORD.write_text("{\n" + ",\n".join(lines) + "\n}\n")
