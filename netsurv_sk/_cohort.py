@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netsurv_sk._input.checks import flags, non_negative, reject
-from netsurv_sk._input.rows import Rows
-from netsurv_sk._input.units import ROUNDING, check_follow_up
-from netsurv_sk._tables.population import Population
-from netsurv_sk._tables.transformer import RateTableLike, read_population
-from netsurv_sk._typing import Bools, Floats
+from netsurv_sk._columns.checks import flags, non_negative, reject
+from netsurv_sk._columns.rows import Rows
+from netsurv_sk._columns.units import check_follow_up
+from netsurv_sk._core.arrays import Bools, Floats
+from netsurv_sk._core.errors import InputError
+from netsurv_sk._core.units import ROUNDING
+from netsurv_sk._population.people import Population
+from netsurv_sk._rates.transformer import RateTableLike, read_population
 
 MOST_HAZARD = 300  # the square of the weight exp(300) still fits a float
 
@@ -112,7 +114,7 @@ def split_outcome(y: Any) -> tuple[Any, Any]:
     """The times and events of scikit-survival's structured (event, time) array."""
     names = getattr(getattr(y, "dtype", None), "names", None)
     if names is None or len(names) != 2 or y.dtype[0].kind != "b":
-        raise ValueError(
+        raise InputError(
             "With a 2-D X, y must be a structured array of (event, time), the event first and "
             "boolean, as from `sksurv.util.Surv.from_arrays(event, time)`. Or call "
             "`fit(durations, event_observed, covariates)`."
@@ -133,7 +135,7 @@ def build_cohort(
     """Check users' columns and gather them, every row kept. Nothing given is changed."""
     n = len(rows.frame)
     if n == 0:
-        raise ValueError("The cohort has no rows.")
+        raise InputError("The cohort has no rows.")
     population = read_population(rows.frame, rate_table)
     times = rows.column(durations, "durations")
     time = non_negative(times, "Follow-up counts from diagnosis: correct these rows.")
@@ -151,8 +153,8 @@ def build_cohort(
         cause=None if cause is None else _read_cause(rows.column(cause, "cause"), event),
     )
     if not cohort.ever_at_risk().any():
-        raise ValueError("Nobody is ever at risk: each row has weight 0 or leaves as it enters.")
-    if population.table._rates.max() * time.max() / population.per_year > MOST_HAZARD:
+        raise InputError("Nobody is ever at risk: each row has weight 0 or leaves as it enters.")
+    if population.rates.values.max() * time.max() / population.per_year > MOST_HAZARD:
         reject(
             cohort.exposure[0] > MOST_HAZARD,
             times,

@@ -65,3 +65,16 @@ def quiet(category=ns.NetSurvivalWarning):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", category)
         yield
+
+
+class FGM(ns.Copula):
+    tau_range = (-2 / 9, 2 / 9)
+
+    def _theta_from_tau(self, tau):
+        return 4.5 * tau
+
+    def _cdf(self, u, v, theta):
+        return u * v * (1 + theta * (1 - u) * (1 - v))
+
+    def _partial_u(self, u, v, theta):
+        return v * (1 + theta * (1 - 2 * u) * (1 - v))

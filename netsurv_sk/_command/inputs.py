@@ -9,19 +9,19 @@ from typing import Any
 import pandas as pd
 
 import netsurv_sk as ns
+from netsurv_sk._columns.checks import flags, reject
+from netsurv_sk._columns.dates import age_on, to_days, to_whole_days
+from netsurv_sk._columns.labels import SEXES, plain
+from netsurv_sk._columns.rows import named_column
+from netsurv_sk._columns.spellings import looks_like_date
 from netsurv_sk._command.options import FAMILIES, METHODS
-from netsurv_sk._files.cohorts import load_cohort
-from netsurv_sk._files.columns import Options
+from netsurv_sk._core.errors import InputError, listing, warn
+from netsurv_sk._core.units import PER_YEAR, to_datetime
+from netsurv_sk._files.cohorts.columns import Options
+from netsurv_sk._files.cohorts.read import load_cohort
 from netsurv_sk._files.text import clean_name
-from netsurv_sk._input.checks import flags, listing, reject
-from netsurv_sk._input.dates import age_on, to_datetime, to_days, to_whole_days
-from netsurv_sk._input.labels import SEXES, plain
-from netsurv_sk._input.rows import named_column
-from netsurv_sk._input.spellings import looks_like_date
-from netsurv_sk._input.units import PER_YEAR
+from netsurv_sk._rates.bundled import TABLES
 from netsurv_sk._registry.follow_up import deaths
-from netsurv_sk._tables.bundled import TABLES
-from netsurv_sk._warnings import warn
 from netsurv_sk.datasets._fetch import table_key
 
 
@@ -50,7 +50,7 @@ def check_together(args: Namespace) -> None:
         (any("=" not in pair for pair in args.stratum), "--stratum takes AXIS=COLUMN"),
     ):
         if wrong:
-            raise ValueError(f"{message}.")
+            raise InputError(f"{message}.")
 
 
 def read_table(args: Namespace) -> ns.RateTable:
@@ -64,15 +64,15 @@ def read_table(args: Namespace) -> ns.RateTable:
             args.table_name,
         )
         if more or any(file_options):
-            raise ValueError(
+            raise InputError(
                 f"There is no file {first}. A table's name goes alone, without --table options."
             )
         if first.replace(".", "_") in TABLES:
             return ns.datasets.load_rate_table(first)
         try:
             key = table_key(first)
-        except ValueError as error:
-            raise ValueError(f"There is no file {first}. {error}") from None
+        except InputError as error:
+            raise error.within(f"There is no file {first}. ") from None
         return ns.datasets.fetch_rate_table(key)
     return ns.read_rate_table(
         args.table,
@@ -103,7 +103,7 @@ class Inputs:
         renamed = {"sex": args.sex} | dict(pair.split("=", 1) for pair in args.stratum)
         strata = {axis: clean_name(renamed.pop(axis, axis)) for axis in table.strata}
         if unknown := [axis for axis in renamed if axis != "sex"]:
-            raise ValueError(f"The table has no axis {unknown[0]!r}, only {listing(table.strata)}.")
+            raise InputError(f"The table has no axis {unknown[0]!r}, only {listing(table.strata)}.")
         if "sex" not in strata and clean_name(args.sex) in self.frame:
             warn("The life table has no sex, so men and women get the same rates.")
         date = self.column(args.date, "--date")

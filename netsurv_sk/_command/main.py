@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import re
 import sys
 import warnings
 from argparse import Namespace
@@ -17,26 +16,25 @@ import pandas as pd
 import netsurv_sk as ns
 from netsurv_sk._command.inputs import Inputs, check_together, read_table
 from netsurv_sk._command.options import make_parser
-from netsurv_sk._files.stored import as_text, to_csv_bytes, write_whole
-from netsurv_sk._input.units import PER_YEAR
+from netsurv_sk._core.errors import InputError, Message
+from netsurv_sk._core.units import PER_YEAR
+from netsurv_sk._core.writing import as_text, to_csv_bytes, write_whole
 
-# The library's remedies, in the command's words.
-FLAGS = {
-    r"`(time|age)_unit` of RateTableTransformer": r"--\1-unit",
-    r"\b(time|age)_unit='(\w+)'": r"--\1-unit \2",
-    r"\b(time|age)_unit is": r"--\1-unit is",
-    r", or give `strata`, as .*": ".",
-    r"Convert it, for example with `\.dt.*": "Save it as numbers, or use --exit.",
-    r"`dayfirst`.*": "--dayfirst or --monthfirst.",
-    r"`(value|kind|per|year|name)`": r"--table-\1",
-    r"`(decimal|encoding|sheet|by)`": r"--\1",
-    r"Recode it as 1 for a death.*": "Name the statuses that mean death with --death-codes.",
-    r"use, for example, `\.map.*": "give them with --male and --female.",
-    r"convert it with `pandas.to_datetime\(days.*": "write the column as dates or decimal years.",
-    r", or convert them with `pandas.*": ".",
-    r"datasets\.list_rate_tables\(\)": "--list-tables",
-    r"Use EdererIIFitter or PoharPermeFitter": "Use --method ederer2 or pohar-perme",
-    r" Give a `standard` with wider bands\.": "",
+# The command's words for the names in the library's advice.
+WORDS = {
+    **{name: f"--table-{name}" for name in ("value", "kind", "per", "year", "name")},
+    **{name: f"--{name}" for name in ("decimal", "encoding", "sheet", "by")},
+    **{f"{name}_unit": f"--{name}-unit" for name in ("time", "age")},
+    **{f"{name}_unit_years": f"--{name}-unit years" for name in ("time", "age")},
+    "strata": "",
+    "formats": "",
+    "durations": "Save it as numbers, or use --exit.",
+    "dayfirst": "--dayfirst or --monthfirst",
+    "recode": "Name the statuses that mean death with --death-codes.",
+    "sex_codes": "give them with --male and --female",
+    "day_counts": "write the column as dates or decimal years",
+    "list_tables": "--list-tables",
+    "late_methods": "--method ederer2 or pohar-perme",
 }
 
 
@@ -54,13 +52,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             elif vars(args) | {"plot": None} == vars(parser.parse_args([])):
                 report = _example(Path(args.plot or "net_survival.png"))
             else:
-                raise ValueError("Give the COHORT file, before any option that takes a list.")
-        for message in dict.fromkeys(str(warning.message) for warning in caught):
-            print(f"{parser.prog}: warning: {_in_flags(message)}", file=sys.stderr)
+                raise InputError("Give the COHORT file, before any option that takes a list.")
+        for message in dict.fromkeys(_one_line(warning.message) for warning in caught):
+            print(f"{parser.prog}: warning: {message}", file=sys.stderr)
         encoding = sys.stdout.encoding or "utf-8"
         print(report.encode(encoding, "backslashreplace").decode(encoding))
     except (ValueError, OSError, ImportError, MemoryError) as error:
-        message = _in_flags(str(error)) or "Out of memory."
+        message = _one_line(error) or "Out of memory."
         print(f"{parser.prog}: error: {message}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
@@ -68,11 +66,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _in_flags(message: str) -> str:
-    message = " ".join(message.split())
-    for pattern, flag in FLAGS.items():
-        message = re.sub(pattern, flag, message)
-    return message
+def _one_line(message: object) -> str:
+    text = message.worded(WORDS) if isinstance(message, Message) else str(message)
+    return " ".join(text.split())
 
 
 def _example(path: Path) -> str:
@@ -91,7 +87,7 @@ def _tabulate(args: Namespace) -> str:
     targets = [Path(name).resolve() for name in (args.output, args.plot) if name]
     sources = {Path(name).resolve() for name in (args.cohort, *args.table)}
     if sources & set(targets) or len(set(targets)) < len(targets):
-        raise ValueError("--output and --plot must differ from each other and from the inputs.")
+        raise InputError("--output and --plot must differ from each other and from the inputs.")
     inputs = Inputs(args, read_table(args))
     times = args.times or np.array([1, 5, 10]) * PER_YEAR[args.time_unit]
 
@@ -141,7 +137,7 @@ def _printed(table: pd.DataFrame) -> list[str]:
     shown = shown.rename(columns={"observed_survival": "observed", "expected_survival": "expected"})
     if reasons:
         shown.insert(shown.shape[1], "unreliable", marks.fillna(""))
-    notes = [f"[{k + 1}] {_in_flags(reason)}" for k, reason in enumerate(reasons)]
+    notes = [f"[{k + 1}] {reason}" for k, reason in enumerate(reasons)]
     return [shown.to_string(index=False), *notes]
 
 

@@ -5,8 +5,8 @@ import re
 from typing import NoReturn
 
 import netsurv_sk as ns
+from netsurv_sk._core.units import PER_YEAR
 from netsurv_sk._estimators.intervals import CI_METHODS
-from netsurv_sk._input.units import PER_YEAR
 from netsurv_sk._registry.standards import ICSS
 
 METHODS = {

@@ -9,7 +9,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy.optimize import brentq
 
-from netsurv_sk._typing import Floats
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import InputError
 
 
 class Copula:
@@ -69,20 +70,20 @@ class Copula:
         """Set `tau` or `theta`; the other follows."""
         name = type(self).__name__
         if unknown := params.keys() - {"tau", "theta"}:
-            raise ValueError(f"{name} has the parameters 'tau' and 'theta', not {sorted(unknown)}.")
+            raise InputError(f"{name} has the parameters 'tau' and 'theta', not {sorted(unknown)}.")
         if not params:
             return self
         tau, theta = params.get("tau"), params.get("theta")
         if tau is not None and theta is not None:
-            raise ValueError(f"Give {name} either tau or theta, not both.")
+            raise InputError(f"Give {name} either tau or theta, not both.")
         given = theta if tau is None else tau
         if given is not None and not (isinstance(given, Real) and np.isfinite(float(given))):
-            raise ValueError(f"{name} needs a finite number, with {self._range()}, not {given!r}.")
+            raise InputError(f"{name} needs a finite number, with {self._range()}, not {given!r}.")
         value = float(tau or 0) if theta is None else self._tau_from_theta(float(theta))
         low, high = self.tau_range
         if not (low <= value <= high and abs(value) < 1):
             said = f"tau={tau}" if theta is None else f"theta={theta}"
-            raise ValueError(f"{name} needs {self._range()}, and {said} is outside that range.")
+            raise InputError(f"{name} needs {self._range()}, and {said} is outside that range.")
         self._given, self._tau = {"tau": tau, "theta": theta}, value
         self._theta = float(self._theta_from_tau(value) if theta is None else theta)
         return self
@@ -181,7 +182,7 @@ class Copula:
 def _unit_square(u: Any, v: Any) -> tuple[Floats, Floats]:
     u, v = np.asarray(u, dtype=np.float64), np.asarray(v, dtype=np.float64)
     if (u < 0).any() or (u > 1).any() or (v < 0).any() or (v > 1).any():
-        raise ValueError("A copula takes probabilities: u and v must lie between 0 and 1.")
+        raise InputError("A copula takes probabilities: u and v must lie between 0 and 1.")
     return u, v
 
 
@@ -203,7 +204,7 @@ def check_copula(copula: Any) -> None:
     for name, du, dv in (("partial_u", step, 0), ("partial_v", 0, step)):
         slope = (family.cdf(u + du, v + dv) - family.cdf(u - du, v - dv)) / (2 * step)
         if not np.allclose(slope, getattr(family, name)(u, v), rtol=0, atol=1e-4):
-            raise ValueError(
+            raise InputError(
                 f"{type(family).__name__}.{name} is not the derivative of its cdf. Correct "
                 f"`_{name}`; a family that is not symmetric needs its own `_partial_v`."
             )

@@ -8,7 +8,7 @@ from scipy.special import expit, log_expit, log_ndtr, ndtr, ndtri, spence
 
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._copulas.normal import bivariate_normal
-from netsurv_sk._typing import Floats
+from netsurv_sk._core.arrays import Floats
 
 
 class Independence(Copula):

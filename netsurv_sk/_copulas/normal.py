@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri, owens_t
 
-from netsurv_sk._typing import Floats
+from netsurv_sk._core.arrays import Floats
 
 
 def bivariate_normal(u: Floats, v: Floats, rho: float) -> Floats:

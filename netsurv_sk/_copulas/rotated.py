@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from netsurv_sk._copulas.base import Copula
-from netsurv_sk._typing import Floats
+from netsurv_sk._core.arrays import Floats
 
 
 class Rotated(Copula):

@@ -10,14 +10,14 @@ import pandas as pd
 from sklearn.utils.metadata_routing import UNUSED
 
 from netsurv_sk._cohort import Cohort, build_cohort, split_outcome
+from netsurv_sk._columns.checks import query_times
+from netsurv_sk._columns.rows import Rows, as_frame
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import EstimateWarning, InputError, warn
+from netsurv_sk._core.threads import chunks
 from netsurv_sk._estimators.brier import brier_scores, default_times
-from netsurv_sk._input.checks import query_times
-from netsurv_sk._input.rows import Rows, as_frame
-from netsurv_sk._tables.population import Population
-from netsurv_sk._tables.transformer import read_population
-from netsurv_sk._threads import chunks
-from netsurv_sk._typing import Floats
-from netsurv_sk._warnings import EstimateWarning, warn
+from netsurv_sk._population.people import Population
+from netsurv_sk._rates.transformer import read_population
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class StepFunction:
     def __call__(self, times: Any) -> Any:
         wanted = np.asarray(times, dtype=np.float64)
         if not ((wanted >= 0) & (wanted <= self.x[-1])).all():
-            raise ValueError(f"Times must lie within the fitted follow-up, 0 to {self.x[-1]:g}.")
+            raise InputError(f"Times must lie within the fitted follow-up, 0 to {self.x[-1]:g}.")
         return np.append(1.0, self.y)[np.searchsorted(self.x, wanted, side="right")]
 
 
@@ -73,7 +73,7 @@ class AllCauseMixin:
             the fitted follow-up: higher is worse, as scikit-survival's metrics expect.
         """
         if X is not None and times is not None:
-            raise ValueError("For survival by patient and time, use `predict_survival_function`.")
+            raise InputError("For survival by patient and time, use `predict_survival_function`.")
         if np.ndim(X) == 2:
             grid = np.linspace(0, min(self._fitted.end, self._cohort.time.max()), 33)[1:]
             return 1 - self.predict_survival_function(X, True, times=grid).mean(axis=1)
@@ -151,7 +151,7 @@ class AllCauseMixin:
         self._check_unit(test.population)
         grid = default_times(test, self._cohort) if times is None else np.unique(query_times(times))
         if grid[-1] > max(end, self._cohort.time.max()):
-            raise ValueError(f"`times` must lie within the fitted follow-up, up to {end:g}.")
+            raise InputError(f"`times` must lie within the fitted follow-up, up to {end:g}.")
         if grid[-1] > end:
             # Cutting the window instead would favour the candidates that end early.
             warn(
@@ -199,7 +199,7 @@ class AllCauseMixin:
     def _check_unit(self, population: Population) -> None:
         fitted = self._cohort.population.time_unit
         if population.time_unit != fitted:
-            raise ValueError(
+            raise InputError(
                 f"The model was fitted in {fitted}, but these covariates were transformed with "
                 f"time_unit={population.time_unit!r}. Use the same transformer."
             )

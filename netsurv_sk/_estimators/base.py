@@ -11,13 +11,13 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.metadata_routing import UNUSED
 
 from netsurv_sk._cohort import Cohort, build_cohort, split_outcome
+from netsurv_sk._columns.checks import query_times
+from netsurv_sk._columns.rows import Rows
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import EstimateWarning, InputError, warn
 from netsurv_sk._estimators.curve import Note
 from netsurv_sk._estimators.intervals import normal_quantile
-from netsurv_sk._input.checks import query_times
-from netsurv_sk._input.rows import Rows
-from netsurv_sk._tables.transformer import RateTableLike
-from netsurv_sk._typing import Floats
-from netsurv_sk._warnings import EstimateWarning, warn
+from netsurv_sk._rates.transformer import RateTableLike
 
 MOST_WARNINGS = 10
 NO_TIMES = np.empty(0)
@@ -96,7 +96,7 @@ class Fitter(BaseEstimator, Generic[Result]):
         if covariates is None and (structured or np.ndim(X) == 2):
             covariates, (times, events) = X, split_outcome(y)
         if ci_labels is not None and len(ci_labels) != 2:
-            raise ValueError("ci_labels must hold two names: the lower and the upper limit's.")
+            raise InputError("ci_labels must hold two names: the lower and the upper limit's.")
 
         # Results are computed on demand, so they come from a copy that `set_params` cannot reach.
         method = clone(self)
@@ -120,7 +120,7 @@ class Fitter(BaseEstimator, Generic[Result]):
         """Set parameters as in scikit-learn, nested ones such as ``copula__tau`` included."""
         unset = params.get("copula", getattr(self, "copula", "")) is None
         if unset and any(name.startswith("copula__") for name in params):
-            raise ValueError("To set the copula's τ, give the estimator a family: copula=Frank().")
+            raise InputError("To set the copula's τ, give the estimator a family: copula=Frank().")
         return super().set_params(**params)
 
     def _warn_until(self, time: float, fitting: bool = False) -> None:
@@ -149,7 +149,7 @@ class Fitter(BaseEstimator, Generic[Result]):
     def _check(self, cohort: Cohort) -> None:
         """Refuse options and cohorts that the method cannot support."""
         if cohort.cause is not None:
-            raise ValueError(
+            raise InputError(
                 f"{type(self).__name__} does not use the cause of death. Leave out `cause`, or "
                 "use WeightedKaplanMeierFitter."
             )
@@ -205,7 +205,7 @@ class Fitter(BaseEstimator, Generic[Result]):
 
 def _either(first: Any, second: Any, name: str, synonym: str) -> Any:
     if first is not None and second is not None:
-        raise ValueError(f"`{name}` and `{synonym}` are the same argument: give only one.")
+        raise InputError(f"`{name}` and `{synonym}` are the same argument: give only one.")
     return second if first is None else first
 
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.parallel import parallel_map
+from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._estimators.curve import Curve, Estimate, Note
 from netsurv_sk._estimators.hazard_curve import HazardCurve, Method
-from netsurv_sk._input.units import ROUNDING
-from netsurv_sk._parallel import parallel_map
-from netsurv_sk._sums.grid import Grid
-from netsurv_sk._sums.weighted import ratio
-from netsurv_sk._typing import Floats
+from netsurv_sk._kernels.grid import Grid
+from netsurv_sk._kernels.weighted import ratio
 
 MOST_TIMES = 20_000  # resampled curves are kept at no more times than this
 

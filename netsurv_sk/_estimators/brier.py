@@ -3,9 +3,9 @@
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._sums.grid import Grid
-from netsurv_sk._sums.weighted import product_limit, ratio
-from netsurv_sk._typing import Floats
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._kernels.grid import Grid
+from netsurv_sk._kernels.weighted import product_limit, ratio
 
 LONGEST = 10  # years; later estimates rest on so few old patients that they would rule the score
 

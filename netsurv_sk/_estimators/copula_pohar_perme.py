@@ -8,16 +8,16 @@ from typing import Any
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula, check_copula
+from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.errors import InputError, choose
 from netsurv_sk._estimators.bootstrap import BootstrapCurve
 from netsurv_sk._estimators.curve import Curve
 from netsurv_sk._estimators.hazard_curve import HazardCurve
 from netsurv_sk._estimators.nonparametric import NonParametricFitter
-from netsurv_sk._input.checks import choose
-from netsurv_sk._sums import dependent
-from netsurv_sk._sums.grid import Grid
-from netsurv_sk._sums.weighted import Hazard
-from netsurv_sk._tables.transformer import RateTableLike
-from netsurv_sk._typing import Floats, Ints
+from netsurv_sk._kernels import dependent
+from netsurv_sk._kernels.grid import Grid
+from netsurv_sk._kernels.weighted import Hazard
+from netsurv_sk._rates.transformer import RateTableLike
 
 
 class CopulaFitter(NonParametricFitter):
@@ -52,7 +52,7 @@ class CopulaFitter(NonParametricFitter):
         check_copula(self.copula)
         choose(self.variance, "variance", ("plug-in", "bootstrap"))
         if not (isinstance(self.n_bootstrap, Integral) and self.n_bootstrap >= 2):
-            raise ValueError(
+            raise InputError(
                 f"n_bootstrap must be a whole number from 2, not {self.n_bootstrap!r}."
             )
         super()._check(cohort)

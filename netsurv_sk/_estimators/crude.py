@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from netsurv_sk._cohort import Cohort
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import InputError
 from netsurv_sk._estimators.all_cause import AllCauseMixin
 from netsurv_sk._estimators.base import Fitter
 from netsurv_sk._estimators.crude_curve import CrudeCurve, Split
@@ -16,12 +18,8 @@ from netsurv_sk._estimators.intervals import plain_interval, summary_frame
 from netsurv_sk._estimators.nonparametric import NonParametricFitter
 from netsurv_sk._estimators.relative import EdererIIFitter
 from netsurv_sk._estimators.wrapper import WrapperMixin
-from netsurv_sk._plotting import axis, scaled_to, time_label
-from netsurv_sk._tables.transformer import RateTableLike, same_placing
-from netsurv_sk._typing import Floats
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from netsurv_sk._plots.axes import Axes, axis, scaled_to, time_label
+from netsurv_sk._rates.transformer import RateTableLike, same_placing
 
 CAUSES = ["disease", "other"]
 
@@ -78,12 +76,12 @@ class CrudeMortalityFitter(WrapperMixin, AllCauseMixin, Fitter[CrudeCurve]):
     def _rate_table(self) -> RateTableLike:
         own, inner = self.rate_table, self._inner().rate_table
         if own is not None and inner is not None and not same_placing(own, inner):
-            raise ValueError("The fitter and its `estimator` have different rate tables: give one.")
+            raise InputError("The fitter and its `estimator` have different rate tables: give one.")
         return inner if own is None else own
 
     def _check(self, cohort: Cohort) -> None:
         if getattr(self.estimator, "variance", "plug-in") != "plug-in":
-            raise ValueError(
+            raise InputError(
                 "Crude mortality has its own variance, which does not use the estimator's "
                 "bootstrap. Leave the estimator at variance='plug-in'."
             )

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from netsurv_sk._core.arrays import Floats
 from netsurv_sk._estimators.curve import Estimate, Note
 from netsurv_sk._estimators.hazard_curve import HazardCurve
-from netsurv_sk._sums.grid import lookup
-from netsurv_sk._sums.search import snap
-from netsurv_sk._sums.weighted import observed_hazard, product_limit, ratio
-from netsurv_sk._typing import Floats
+from netsurv_sk._kernels.grid import lookup
+from netsurv_sk._kernels.search import snap
+from netsurv_sk._kernels.weighted import observed_hazard, product_limit, ratio
 
 
 class Split(NamedTuple):

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._sums.grid import Grid, lookup, with_times
-from netsurv_sk._sums.search import snap
-from netsurv_sk._sums.weighted import expected_hazard, observed_hazard, product_limit, ratio
-from netsurv_sk._typing import Floats
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._kernels.grid import Grid, lookup, with_times
+from netsurv_sk._kernels.search import snap
+from netsurv_sk._kernels.weighted import expected_hazard, observed_hazard, product_limit, ratio
 
 
 class Estimate(NamedTuple):

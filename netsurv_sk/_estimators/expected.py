@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netsurv_sk._input.checks import non_negative, query_times
-from netsurv_sk._input.rows import Rows
-from netsurv_sk._sums.weighted import ratio
-from netsurv_sk._tables.population import Population
-from netsurv_sk._tables.transformer import RateTableLike, read_population
-from netsurv_sk._threads import chunks, thread_map
-from netsurv_sk._typing import Floats, Ints
+from netsurv_sk._columns.checks import non_negative, query_times
+from netsurv_sk._columns.rows import Rows
+from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.errors import InputError
+from netsurv_sk._core.threads import chunks, thread_map
+from netsurv_sk._kernels.weighted import ratio
+from netsurv_sk._population.people import Population
+from netsurv_sk._rates.transformer import RateTableLike, read_population
 
 
 def expected_sample_size(
@@ -94,7 +95,7 @@ def life_expectancy(
     population, count, labels, members = _read(covariates, rate_table, groups, weights)
     life = population.mean_life()
     if endless := np.count_nonzero(np.isinf(life)):
-        raise ValueError(
+        raise InputError(
             f"{endless:,} patients would live for ever, because the rate table's oldest age has "
             "a rate of 0 in its last year. Give that cell a rate."
         )
@@ -109,7 +110,7 @@ def _read(
     rows = Rows(covariates)
     population = read_population(rows.frame, rate_table)
     if not len(population):
-        raise ValueError("The cohort has no rows.")
+        raise InputError("The cohort has no rows.")
     population.warn_diagnosed_outside_table()
     count: Floats = np.ones(len(population))
     if weights is not None:

@@ -6,11 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
+from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._estimators.curve import Curve, Estimate, Note
-from netsurv_sk._sums.grid import Grid, lookup, subdivide, with_times
-from netsurv_sk._sums.search import snap
-from netsurv_sk._sums.weighted import Hazard, ratio
-from netsurv_sk._typing import Floats, Ints
+from netsurv_sk._kernels.grid import Grid, lookup, subdivide, with_times
+from netsurv_sk._kernels.search import snap
+from netsurv_sk._kernels.weighted import Hazard, ratio
 
 AREA_STEP = 1 / 400  # years; integrals over steps this short err by about 1e-9
 

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import InputError
 from netsurv_sk._estimators.curve import Estimate
-from netsurv_sk._typing import Floats
 
 CI_METHODS = ("log", "log-log", "plain")
 
@@ -15,7 +16,7 @@ CI_METHODS = ("log", "log-log", "plain")
 def normal_quantile(alpha: float) -> float:
     """How many standard errors a two-sided interval at level 1 - `alpha` reaches."""
     if not (isinstance(alpha, Real) and 0 < alpha < 1):
-        raise ValueError(f"alpha must lie between 0 and 1, such as 0.05 for 95%, not {alpha!r}.")
+        raise InputError(f"alpha must lie between 0 and 1, such as 0.05 for 95%, not {alpha!r}.")
     return float(ndtri(1 - alpha / 2))
 
 

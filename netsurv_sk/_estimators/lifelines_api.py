@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,9 @@ from lifelines.fitters import NonParametricUnivariateFitter
 from lifelines.plotting import _plot_estimate
 from lifelines.utils import CensoringType
 
-from netsurv_sk._plotting import HIGHEST_SHOWN, axis, plain_text, scaled_to, time_label
-from netsurv_sk._typing import Floats
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import InputError
+from netsurv_sk._plots.axes import HIGHEST_SHOWN, Axes, axis, plain_text, scaled_to, time_label
 
 PLOT_POINTS = 10_000
 
@@ -98,7 +96,7 @@ class LifelinesMixin(NonParametricUnivariateFitter):
         iloc = options.pop("iloc", None)
         if iloc is not None:
             if options.get("loc") is not None:
-                raise ValueError("Give only one of `loc` and `iloc`.")
+                raise InputError("Give only one of `loc` and `iloc`.")
             options["loc"] = slice(*self.timeline[iloc][[0, -1]])
         options.setdefault("xlabel", time_label(self._cohort.population.time_unit))
         options.setdefault("label", plain_text(self._label))

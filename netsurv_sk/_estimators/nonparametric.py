@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from netsurv_sk._cohort import Cohort
+from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.errors import choose
 from netsurv_sk._estimators.curve import Curve
 from netsurv_sk._estimators.hazard_curve import HazardCurve
 from netsurv_sk._estimators.survival import SurvivalFitter
-from netsurv_sk._input.checks import choose
-from netsurv_sk._sums.grid import Grid, with_times
-from netsurv_sk._sums.search import snap
-from netsurv_sk._sums.weighted import Hazard, effective_size, expected_hazard
-from netsurv_sk._tables.transformer import RateTableLike
-from netsurv_sk._typing import Floats, Ints
+from netsurv_sk._kernels.grid import Grid, with_times
+from netsurv_sk._kernels.search import snap
+from netsurv_sk._kernels.weighted import Hazard, effective_size, expected_hazard
+from netsurv_sk._rates.transformer import RateTableLike
 
 
 class RiskSetFitter(SurvivalFitter):

@@ -1,9 +1,9 @@
 """Net survival under independence."""
 
+from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._estimators.nonparametric import NonParametricFitter
-from netsurv_sk._sums.grid import Grid
-from netsurv_sk._sums.weighted import Hazard, effective_size, independent_sums
-from netsurv_sk._typing import Floats, Ints
+from netsurv_sk._kernels.grid import Grid
+from netsurv_sk._kernels.weighted import Hazard, effective_size, independent_sums
 
 
 class PoharPermeFitter(NonParametricFitter):

@@ -7,11 +7,12 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from netsurv_sk._cohort import Cohort
+from netsurv_sk._columns.checks import query_times
+from netsurv_sk._columns.rows import Rows
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import InputError
 from netsurv_sk._estimators.intervals import normal_quantile
 from netsurv_sk._estimators.survival import SurvivalFitter
-from netsurv_sk._input.checks import query_times
-from netsurv_sk._input.rows import Rows
-from netsurv_sk._typing import Floats
 
 
 def read_for(
@@ -34,7 +35,7 @@ def read_times(times: Any) -> Floats:
     """Distinct rising times, at least one."""
     distinct = np.unique(query_times(times))
     if not len(distinct):
-        raise ValueError("Give at least one time.")
+        raise InputError("Give at least one time.")
     return distinct
 
 
@@ -42,6 +43,8 @@ def check_group_names(names: Any, own: Any, argument: str) -> None:
     """Refuse a grouping column whose name the result needs for one of its own."""
     for name in names:
         if name in own or list(names).count(name) > 1:
-            raise ValueError(
-                f"The result cannot hold two columns {name!r}: rename the one in `{argument}`."
+            raise InputError(
+                f"The result cannot hold two columns {name!r}: rename the one in",
+                f"{{{argument}}}.",
+                argument,
             )

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
+from netsurv_sk._columns.dates import last_day
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import InputError
+from netsurv_sk._core.units import DAYS_PER_YEAR, to_datetime
 from netsurv_sk._estimators.nonparametric import NonParametricFitter
-from netsurv_sk._input.dates import last_day, to_datetime
-from netsurv_sk._input.units import DAYS_PER_YEAR
-from netsurv_sk._sums.grid import Grid
-from netsurv_sk._sums.risk_set import risk_set_sums
-from netsurv_sk._sums.search import snap
-from netsurv_sk._sums.weighted import Hazard, observed_hazard, ratio
-from netsurv_sk._tables.transformer import RateTableLike
-from netsurv_sk._typing import Floats
+from netsurv_sk._kernels.grid import Grid
+from netsurv_sk._kernels.risk_set import risk_set_sums
+from netsurv_sk._kernels.search import snap
+from netsurv_sk._kernels.weighted import Hazard, observed_hazard, ratio
+from netsurv_sk._rates.transformer import RateTableLike
 
 
 class RelativeSurvivalFitter(NonParametricFitter):
@@ -60,10 +61,12 @@ class MatchedCohortFitter(RelativeSurvivalFitter):
 
     def _check(self, cohort: Cohort) -> None:
         if cohort.entry is not None:
-            raise ValueError(
+            raise InputError(
                 f"{type(self).__name__} cannot take late entry or a period: its expected survival "
                 "follows the whole cohort from diagnosis, and those who died before entering are "
-                "not seen. Use EdererIIFitter or PoharPermeFitter."
+                "not seen.",
+                "Use {late_methods:EdererIIFitter or PoharPermeFitter}.",
+                "entry",
             )
         super()._check(cohort)
 
@@ -134,7 +137,7 @@ class HakulinenFitter(MatchedCohortFitter):
             closing = last_day(self.closing_date, "closing_date")
         # A day's grace, since times in years were often made with 365.25.
         if late := np.count_nonzero((exits > closing + 1) & (cohort.count > 0)):
-            raise ValueError(
+            raise InputError(
                 f"{late:,} rows are followed past closing_date={self.closing_date!r}, up to "
                 f"{to_datetime(latest).astype('M8[D]')}. Give a later date, or censor them first."
             )

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from netsurv_sk._cohort import Cohort
+from netsurv_sk._columns.checks import query_times
 from netsurv_sk._copulas.base import Copula
+from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.errors import InputError, choose
 from netsurv_sk._estimators.all_cause import AllCauseMixin
 from netsurv_sk._estimators.base import Fitter
 from netsurv_sk._estimators.curve import Curve, Estimate
@@ -21,11 +24,7 @@ from netsurv_sk._estimators.intervals import (
     survival_interval,
 )
 from netsurv_sk._estimators.lifelines_api import LifelinesMixin
-from netsurv_sk._input.checks import choose, query_times
-from netsurv_sk._typing import Floats, Ints
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from netsurv_sk._plots.axes import Axes
 
 
 class SurvivalFitter(AllCauseMixin, Fitter[Curve], LifelinesMixin):
@@ -46,7 +45,7 @@ class SurvivalFitter(AllCauseMixin, Fitter[Curve], LifelinesMixin):
     def _with_copula(self, copula: Copula | None) -> Self:
         """A copy of this estimator that assumes `copula`."""
         if not hasattr(self, "copula"):
-            raise ValueError(
+            raise InputError(
                 f"{type(self).__name__} assumes independence and has no τ to vary. Use "
                 "CopulaPoharPerme, or another estimator that takes a `copula`."
             )
@@ -128,7 +127,7 @@ class SurvivalFitter(AllCauseMixin, Fitter[Curve], LifelinesMixin):
     def percentile(self, p: float) -> float:
         """The first time at which net survival is `p` or less; infinite if it never is."""
         if not 0 <= p <= 1:
-            raise ValueError(f"p must lie between 0 and 1, not {p!r}.")
+            raise InputError(f"p must lie between 0 and 1, not {p!r}.")
         return self._fitted.first_time(lambda estimate: estimate.survival, p)
 
     @property
@@ -218,7 +217,7 @@ def check_given(given: float, times: Floats) -> float:
     """The time that conditional survival starts from, which no time asked for may precede."""
     start = query_times(given, "given").item()
     if (times < start).any():
-        raise ValueError(
+        raise InputError(
             f"Times count from diagnosis, so none may come before given={start:g}. For five "
             "more years after the first, ask for time 6 given 1."
         )

@@ -3,8 +3,9 @@
 import copy
 
 from netsurv_sk._cohort import Cohort
+from netsurv_sk._core.errors import InputError
 from netsurv_sk._estimators.copula_pohar_perme import CopulaFitter
-from netsurv_sk._sums.grid import Grid
+from netsurv_sk._kernels.grid import Grid
 
 
 class WeightedKaplanMeierFitter(CopulaFitter):
@@ -34,7 +35,7 @@ class WeightedKaplanMeierFitter(CopulaFitter):
 
     def _check(self, cohort: Cohort) -> None:
         if cohort.cause is None:
-            raise ValueError(
+            raise InputError(
                 "WeightedKaplanMeierFitter needs `cause=`: true where a death is reported as due "
                 "to the disease. Without causes of death, use PoharPermeFitter."
             )

@@ -8,9 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from netsurv_sk._core.errors import InputError, listing, warn
 from netsurv_sk._files.source import Source, check_size, open_archive, require
-from netsurv_sk._input.checks import listing
-from netsurv_sk._warnings import warn
 
 CELL = 8  # bytes that a cell counts for against a size limit
 
@@ -23,7 +22,7 @@ def read_sheets(source: Source, limit: int, sheet: str | None) -> dict[str, list
         warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it does not read
         book = openpyxl.load_workbook(io.BytesIO(source.data), read_only=True, data_only=True)
         if sheet is not None and sheet not in book.sheetnames:
-            raise ValueError(f"There is no sheet {sheet!r}, only {listing(book.sheetnames)}.")
+            raise InputError(f"There is no sheet {sheet!r}, only {listing(book.sheetnames)}.")
         sheets: dict[str, list[list[Any]]] = {}
         cells = 0
         for page in book.worksheets:

@@ -14,6 +14,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from netsurv_sk._core.errors import InputError
+
 TABLE_LIMIT = 2**28  # bytes, packed or unpacked
 COHORT_LIMIT = 2**32
 MOST_MEMBERS = 10_000
@@ -38,7 +40,7 @@ class Source(NamedTuple):
             with zipfile.ZipFile(io.BytesIO(data)) as archive:
                 return "excel" if "xl/workbook.xml" in archive.namelist() else "zip"
         if data.startswith(b"\xd0\xcf\x11\xe0"):
-            raise ValueError("This is an old or locked Excel workbook. Save it as .xlsx or CSV.")
+            raise InputError("This is an old or locked Excel workbook. Save it as .xlsx or CSV.")
         if data.startswith(b"PAR1"):
             return "parquet"
         if data.startswith((b"RDX2\n", b"RDX3\n", b"X\n\0\0", b"RDA2\n", b"RDA3\n")):
@@ -47,7 +49,7 @@ class Source(NamedTuple):
         return "stata" if old_stata or data.startswith(b"<stata_dta>") else "text"
 
 
-class FileError(ValueError):
+class FileError(InputError):
     """A problem that already names its file."""
 
 
@@ -58,6 +60,8 @@ def reading(name: str) -> Iterator[None]:
         yield
     except (FileError, ImportError, MemoryError, Warning):
         raise
+    except InputError as error:
+        raise FileError(*error.within(f"{name}: ").args) from None
     except ValueError as error:
         raise FileError(f"{name}: {error}") from None
     except Exception as error:
@@ -77,7 +81,7 @@ def open_file(path: str | os.PathLike[str], limit: int) -> Source:
                 data = _read_up_to(unpack(io.BytesIO(data)), unpacked_limit(data, limit))
                 break
         if not data.strip():
-            raise ValueError("The file is empty.")
+            raise InputError("The file is empty.")
     return Source(path.name, data)
 
 
@@ -85,7 +89,7 @@ def open_archive(source: Source, limit: int) -> zipfile.ZipFile:
     """A zip file or workbook, refused if its members' stated sizes are too large."""
     archive = zipfile.ZipFile(io.BytesIO(source.data))
     if len(archive.infolist()) > MOST_MEMBERS:
-        raise ValueError(f"The archive holds more than {MOST_MEMBERS:,} files, which is the limit.")
+        raise InputError(f"The archive holds more than {MOST_MEMBERS:,} files, which is the limit.")
     check_size(
         sum(info.file_size for info in archive.infolist()), unpacked_limit(source.data, limit)
     )
@@ -103,7 +107,7 @@ def members(source: Source, limit: int) -> list[Source]:
             and not Path(name).name.casefold().startswith((".", "readme", "licen", "thumbs.db"))
         ]
         if not names:
-            raise ValueError("The archive holds no data file.")
+            raise InputError("The archive holds no data file.")
         return [Source(f"{source.name}/{name}", archive.read(name)) for name in names]
 
 
@@ -113,7 +117,7 @@ def unpacked_limit(packed: bytes, limit: int) -> int:
 
 def check_size(size: int, limit: int) -> None:
     if size > limit:
-        raise ValueError(
+        raise InputError(
             f"Its content is too large: the size limit is {limit / 2**20:,.0f} MiB. Check that it "
             "is the right file, and keep only the rows and columns that you need."
         )

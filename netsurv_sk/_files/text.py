@@ -12,9 +12,9 @@ from itertools import islice
 from typing import Any
 from unicodedata import normalize
 
+from netsurv_sk._columns.labels import UNKNOWN
+from netsurv_sk._core.errors import InputError, warn
 from netsurv_sk._files.source import Source
-from netsurv_sk._input.labels import UNKNOWN
-from netsurv_sk._warnings import warn
 
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -44,12 +44,14 @@ def to_utf8(source: Source, encoding: str | None) -> bytes:
         try:
             data = data.decode(name).replace("\ufeff", "").encode()
         except (UnicodeError, LookupError) as error:
-            raise ValueError(f"It is not {name} text ({error}). Give its `encoding`.") from None
+            raise InputError(
+                f"It is not {name} text ({error}).", "Give its {encoding}.", "encoding"
+            ) from None
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     data = data.rstrip(b"\0\x1a")
     if b"\0" in data:
-        raise ValueError("It is not a text, Excel, Stata, Parquet or R file.")
+        raise InputError("It is not a text, Excel, Stata, Parquet or R file.")
     return data
 
 
@@ -64,17 +66,17 @@ def _unmarked(source: Source) -> str:
         data.decode()
     except UnicodeDecodeError as error:
         if b"\0" in data:
-            raise ValueError("It is not a text, Excel, Stata, Parquet or R file.") from None
+            raise InputError("It is not a text, Excel, Stata, Parquet or R file.") from None
         mixed = data.decode(errors="replace")
         if sum(not letter.isascii() for letter in mixed[:SAMPLE]) > 2 * mixed.count("\ufffd"):
             line = data.count(b"\n", 0, error.start) + 1
-            raise ValueError(
+            raise InputError(
                 f"It is UTF-8, but for a stray byte in line {line}. Correct it."
             ) from None
         near = data[max(error.start - 12, 0) : error.start + 12].decode("cp1252", "replace")
         warn(
-            f"{source.name} is not UTF-8, and is read as Windows-1252, as in {near!r}. If accented "
-            "letters come out wrong, give its `encoding`."
+            f"{source.name} is not UTF-8, and is read as Windows-1252, as in {near!r}.",
+            advice="If accented letters come out wrong, give its {encoding}.",
         )
         return "cp1252"
     return "utf-8"
@@ -143,9 +145,10 @@ def decimal_marks(columns: Mapping[str, Collection[str]], points: bool) -> dict[
     usual = set(certain.values()) or ({"."} if points else set())
     for name, cell in doubtful.items():
         if usual != {mark := "," if "," in cell else "."}:
-            raise ValueError(
-                f"{cell!r} in {name!r} may be a decimal number or thousands. Say which mark is the "
-                "decimal one with `decimal`."
+            raise InputError(
+                f"{cell!r} in {name!r} may be a decimal number or thousands.",
+                "Say which mark is the decimal one with {decimal}.",
+                "decimal",
             )
         certain[name] = mark
     return dict.fromkeys(columns, "," if usual == {","} else ".") | certain

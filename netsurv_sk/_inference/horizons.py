@@ -5,18 +5,19 @@ from typing import Any
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._input.checks import query_times
-from netsurv_sk._sums.dependent import fine_knots
-from netsurv_sk._sums.grid import with_times
-from netsurv_sk._sums.search import snap
-from netsurv_sk._typing import Floats, Ints
+from netsurv_sk._columns.checks import query_times
+from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.errors import InputError
+from netsurv_sk._kernels.dependent import fine_knots
+from netsurv_sk._kernels.grid import with_times
+from netsurv_sk._kernels.search import snap
 
 
 def read_horizons(horizon: Any, cohort: Cohort) -> Floats:
     """The horizons asked for; by default, the end of follow-up."""
     horizons = query_times(cohort.time.max() if horizon is None else horizon, "horizon")
     if not len(horizons):
-        raise ValueError("Give at least one horizon, or None for the whole follow-up.")
+        raise InputError("Give at least one horizon, or None for the whole follow-up.")
     return horizons
 
 

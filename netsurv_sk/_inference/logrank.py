@@ -12,17 +12,16 @@ from lifelines.statistics import StatisticalResult
 from scipy.special import chdtrc
 
 from netsurv_sk._cohort import Cohort, build_cohort
+from netsurv_sk._columns.rows import Rows
 from netsurv_sk._copulas.base import Copula, check_copula
+from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.errors import EstimateWarning, InputError, listing, warn
+from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._inference.horizons import grid_times, read_horizons, shaped
-from netsurv_sk._input.checks import listing
-from netsurv_sk._input.rows import Rows
-from netsurv_sk._input.units import ROUNDING
-from netsurv_sk._sums.dependent import weighted_sums
-from netsurv_sk._sums.grid import Grid
-from netsurv_sk._sums.weighted import WeightedSums, ratio
-from netsurv_sk._tables.transformer import RateTableLike
-from netsurv_sk._typing import Floats, Ints
-from netsurv_sk._warnings import EstimateWarning, warn
+from netsurv_sk._kernels.dependent import weighted_sums
+from netsurv_sk._kernels.grid import Grid
+from netsurv_sk._kernels.weighted import WeightedSums, ratio
+from netsurv_sk._rates.transformer import RateTableLike
 
 FEWEST_DEATHS = 5
 SUMS = WeightedSums._fields.index("stop")  # how many arrays come first
@@ -162,7 +161,7 @@ class Comparison:
         present = [g for g, among in enumerate(members) if seen[among].any()]
         self.labels: pd.Index = labels[present]
         if len(present) < 2:
-            raise ValueError(
+            raise InputError(
                 f"The test compares groups, but `groups` holds only {listing(self.labels)}. "
                 "Give a column with at least two."
             )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,19 +10,16 @@ from lifelines.statistics import StatisticalResult
 from scipy.special import chdtrc
 
 from netsurv_sk._cohort import build_cohort
+from netsurv_sk._columns.rows import Rows
 from netsurv_sk._copulas.base import Copula, check_copula
+from netsurv_sk._core.errors import EstimateWarning, InputError, warn
 from netsurv_sk._estimators.intervals import normal_quantile
 from netsurv_sk._inference.horizons import grid_times, read_horizons, shaped
-from netsurv_sk._input.rows import Rows
-from netsurv_sk._plotting import time_label
-from netsurv_sk._sums.dependent import weighted_sums
-from netsurv_sk._sums.grid import Grid
-from netsurv_sk._sums.weighted import ratio
-from netsurv_sk._tables.transformer import RateTableLike
-from netsurv_sk._warnings import EstimateWarning, warn
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from netsurv_sk._kernels.dependent import weighted_sums
+from netsurv_sk._kernels.grid import Grid
+from netsurv_sk._kernels.weighted import ratio
+from netsurv_sk._plots.axes import Axes, time_label
+from netsurv_sk._rates.transformer import RateTableLike
 
 TOO_MANY = "more deaths reported from other causes than expected"
 TOO_FEW = "fewer deaths reported from other causes than expected"
@@ -122,7 +119,7 @@ def misclassification_test(
     """
     check_copula(copula)
     if cause is None:
-        raise ValueError("Give `cause`: true where a death is reported as due to the disease.")
+        raise InputError("Give `cause`: true where a death is reported as due to the disease.")
     columns = {"entry": entry, "weights": weights, "cause": cause}
     cohort = build_cohort(Rows(covariates), durations, event_observed, rate_table, **columns)
     horizons = read_horizons(horizon, cohort.observed())
@@ -130,7 +127,7 @@ def misclassification_test(
     assert cohort.cause is not None
     other = cohort.event & ~cohort.cause
     if not other.any():
-        raise ValueError(
+        raise InputError(
             f"The test is undefined: no death up to time {horizons.max():g} is reported from other "
             "causes, so it has no variance. Check how `cause` is coded, or use a later horizon."
         )

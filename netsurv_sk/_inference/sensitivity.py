@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,19 +12,15 @@ from sklearn.base import clone
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.families import Frank, Independence
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import EstimateWarning, InputError, listing, warn
+from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._estimators.curve import Curve
 from netsurv_sk._estimators.intervals import summary_frame, survival_interval
 from netsurv_sk._estimators.reading import check_group_names, read_for, read_times
 from netsurv_sk._estimators.survival import SurvivalFitter
 from netsurv_sk._inference.logrank import Comparison
-from netsurv_sk._input.checks import listing
-from netsurv_sk._input.units import ROUNDING
-from netsurv_sk._plotting import axis, plain_text, scaled_to, time_label
-from netsurv_sk._typing import Floats
-from netsurv_sk._warnings import EstimateWarning, warn
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from netsurv_sk._plots.axes import Axes, axis, plain_text, scaled_to, time_label
 
 CURVE_POINTS = 121
 COLUMNS = ("tau", "time", "estimate", "std_error", "lower", "upper")
@@ -154,9 +150,9 @@ def sensitivity_analysis(
     method, rows, cohort = read_for(estimator, durations, event_observed, covariates, **columns)
     times, taus = read_times(times), np.unique(np.asarray(taus, dtype=np.float64))
     if not len(taus):
-        raise ValueError("Give at least one value in `taus`.")
+        raise InputError("Give at least one value in `taus`.")
     if strata is not None and groups is None:
-        raise ValueError("`strata` stratifies the tests between groups: give `groups` too.")
+        raise InputError("`strata` stratifies the tests between groups: give `groups` too.")
     family = method._copula()
     family = Frank() if family is None or isinstance(family, Independence) else family
     copulas = [clone(family).set_params(tau=tau) for tau in taus.tolist()]
@@ -200,11 +196,11 @@ def _sweep(
     """One group's curves, with its errors and warnings under its `name`."""
     cohort = method._up_to(cohort, times[-1])
     if not len(cohort):
-        raise ValueError(f"{name}Nobody is at risk by time {times[-1]:g}.")
+        raise InputError(f"{name}Nobody is at risk by time {times[-1]:g}.")
     try:
         curves = method._sweep(cohort, times, copulas)
     except ValueError as error:
-        raise ValueError(f"{name}{error}") from None
+        raise InputError(f"{name}{error}") from None
     said: dict[str, list[str]] = {}
     for copula, curve in zip(copulas, curves, strict=True):
         texts = [note.text for note in curve.all_notes() if note.time <= times[-1]]

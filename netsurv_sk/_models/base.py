@@ -9,12 +9,12 @@ import pandas as pd
 from scipy.special import ndtr
 
 from netsurv_sk._cohort import Cohort
+from netsurv_sk._columns.checks import reject
+from netsurv_sk._columns.rows import Rows
 from netsurv_sk._copulas.base import Copula, check_copula
+from netsurv_sk._core.arrays import Floats
 from netsurv_sk._estimators.survival import SurvivalFitter
-from netsurv_sk._input.checks import reject
-from netsurv_sk._input.rows import Rows
 from netsurv_sk._models.model_curve import ModelCurve
-from netsurv_sk._typing import Floats
 
 
 class ModelFitter(SurvivalFitter):

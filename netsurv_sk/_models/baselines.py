@@ -9,8 +9,8 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.interpolate import CubicSpline
 
-from netsurv_sk._input.units import ROUNDING
-from netsurv_sk._typing import Floats
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.units import ROUNDING
 
 NODES = 7  # on each panel
 WIDEST_PANEL = 0.6  # in log time

@@ -3,11 +3,11 @@
 import numpy as np
 
 from netsurv_sk._copulas.base import Copula
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.threads import chunks
+from netsurv_sk._kernels.weighted import ratio
 from netsurv_sk._models.model_curve import ModelCurve, gauss_rule, panel_edges
-from netsurv_sk._sums.weighted import ratio
-from netsurv_sk._tables.population import Population
-from netsurv_sk._threads import chunks
-from netsurv_sk._typing import Floats
+from netsurv_sk._population.people import Population
 
 
 def crude_probabilities(

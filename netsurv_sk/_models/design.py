@@ -11,11 +11,12 @@ import pandas as pd
 from formulaic import Formula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
-from netsurv_sk._input.checks import listing, numbers, reject, reject_missing
-from netsurv_sk._input.rows import named_column
-from netsurv_sk._tables.column import find_population, population_columns
-from netsurv_sk._tables.population import Population
-from netsurv_sk._typing import Bools, Floats
+from netsurv_sk._columns.checks import numbers, reject, reject_missing
+from netsurv_sk._columns.rows import named_column
+from netsurv_sk._core.arrays import Bools, Floats
+from netsurv_sk._core.errors import InputError, listing
+from netsurv_sk._population.people import Population
+from netsurv_sk._rates.column import find_population, population_columns
 
 
 class Encoder:
@@ -43,7 +44,7 @@ class Encoder:
 
     def _fit_formula(self, frame: pd.DataFrame, formula: str) -> Floats:
         if "~" in formula:
-            raise ValueError("Give only the right-hand side of the formula, as 'age + sex'.")
+            raise InputError("Give only the right-hand side of the formula, as 'age + sex'.")
         self.sources = [name for name in frame.columns if _mentions(formula, str(name))]
         for name, column in frame[self.sources].items():
             if column.dtype.kind == "O":
@@ -55,7 +56,7 @@ class Encoder:
             # The baseline holds the intercept, so factors are coded against a level in any case.
             matrix = Formula(f"{formula} + 1").get_model_matrix(data, na_action="ignore")
         except (FormulaicError, TypeError) as error:
-            raise ValueError(
+            raise InputError(
                 f"The formula {formula!r} cannot be used with the columns "
                 f"{listing(frame.columns, 30)}: {error}"
             ) from None
@@ -67,7 +68,7 @@ class Encoder:
         design = _finite(matrix.iloc[:, 1:].set_axis(frame.index))
         alone = self._spec.get_model_matrix(data[:1]) if "(" in formula else matrix[:1]
         if not np.allclose(alone.to_numpy(dtype=float)[:, 1:], design[:1]):
-            raise ValueError(
+            raise InputError(
                 f"In {formula!r}, one patient's values depend on the other rows, so predictions "
                 "would be wrong. Use center() or scale(), or make the column beforehand."
             )
@@ -84,7 +85,7 @@ class Encoder:
                 matrix = self._spec.get_model_matrix(data)
             except (DataMismatchWarning, FormulaicError) as error:
                 reason = str(error).partition(". They")[0]
-                raise ValueError(f"The covariates differ from those fitted. {reason}.") from None
+                raise InputError(f"The covariates differ from those fitted. {reason}.") from None
         return _finite(matrix.iloc[:, 1:].set_axis(frame.index))
 
     def problems(self, frame: pd.DataFrame, event: Bools, seen: Bools) -> list[str]:

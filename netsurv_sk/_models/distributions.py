@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, log_expit, log_ndtr, ndtri_exp
 
+from netsurv_sk._core.arrays import Floats
 from netsurv_sk._models.model import Model, Terms, cross, line_through
-from netsurv_sk._typing import Floats
 
 
 class Link(NamedTuple):

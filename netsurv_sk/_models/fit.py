@@ -9,15 +9,15 @@ import numpy as np
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula
-from netsurv_sk._input.checks import listing
-from netsurv_sk._input.units import ROUNDING
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import InputError, listing
+from netsurv_sk._core.units import ROUNDING
+from netsurv_sk._kernels.dependent import fine_knots, is_independent, weighted_sums
+from netsurv_sk._kernels.grid import Grid
+from netsurv_sk._kernels.weighted import observed_hazard
 from netsurv_sk._models.likelihood import Likelihood, Value
 from netsurv_sk._models.model import Model
 from netsurv_sk._models.newton import Optimum, maximize
-from netsurv_sk._sums.dependent import fine_knots, is_independent, weighted_sums
-from netsurv_sk._sums.grid import Grid
-from netsurv_sk._sums.weighted import observed_hazard
-from netsurv_sk._typing import Floats
 
 SEVERAL_STARTS_UP_TO = 50_000  # patients; larger cohorts take a second start only if need be
 UNDETERMINED = 20.0  # a standard error that says nothing of a logarithm
@@ -37,7 +37,7 @@ def death_quantiles(cohort: Cohort, shares: Floats) -> Floats:
     """Quantiles, in years, of the positive times of death; weights count as repeated rows."""
     rows = cohort.event & (cohort.time > 0)
     if not rows.any():
-        raise ValueError(
+        raise InputError(
             "There are no deaths after time 0, so the excess hazard is zero and no model can be "
             "fitted. Check the status column, or use a non-parametric fitter."
         )
@@ -70,7 +70,7 @@ def fit_model(model: Model, cohort: Cohort, copula: Copula | None, penalty: Floa
         if found and found[-1].converged and single_peak:
             break
     if not found:
-        raise ValueError(f"The data are impossible under {copula}. Assume weaker dependence.")
+        raise InputError(f"The data are impossible under {copula}. Assume weaker dependence.")
     params, at, converged = max(found, key=lambda each: each.at.value + 1e-6 * each.converged)
 
     curvatures, axes = np.linalg.eigh(-at.hessian)

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from netsurv_sk._plotting import axis, plain_text
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from netsurv_sk._core.errors import InputError
+from netsurv_sk._plots.axes import Axes, axis, plain_text
 
 
 def forest_plot(ratios: pd.DataFrame, level: str, ax: Axes | None, style: dict[str, Any]) -> Axes:
@@ -18,7 +16,7 @@ def forest_plot(ratios: pd.DataFrame, level: str, ax: Axes | None, style: dict[s
     from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
     if ratios.empty:
-        raise ValueError("The model has no covariates to draw. Use plot_survival_function.")
+        raise InputError("The model has no covariates to draw. Use plot_survival_function.")
     # An undetermined coefficient would stretch the axis without end.
     ax, (ratio, lower, upper) = axis(ax), ratios.to_numpy().T.clip(1e-4, 1e4)
     rows = -np.arange(len(ratios))

@@ -9,10 +9,10 @@ import numpy as np
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula
+from netsurv_sk._core.arrays import Bools, Floats
+from netsurv_sk._core.threads import chunks
+from netsurv_sk._kernels.dependent import is_independent
 from netsurv_sk._models.model import Model, Terms, cross
-from netsurv_sk._sums.dependent import is_independent
-from netsurv_sk._threads import chunks
-from netsurv_sk._typing import Bools, Floats
 
 ROWS = 4096  # at a time, so that their matrices stay in the cache
 INSIDE = 1e-100, 1 - 2.0**-53  # copulas have no second derivatives on the edges

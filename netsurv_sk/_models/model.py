@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netsurv_sk._typing import Floats
+from netsurv_sk._core.arrays import Floats
 
 
 class Terms(NamedTuple):

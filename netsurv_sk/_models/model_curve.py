@@ -9,14 +9,15 @@ import numpy as np
 from scipy.optimize import brentq
 
 from netsurv_sk._cohort import Cohort
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import InputError
+from netsurv_sk._core.threads import chunks
+from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._estimators.curve import Curve, Estimate, Note
-from netsurv_sk._input.units import ROUNDING
+from netsurv_sk._kernels.weighted import ratio
 from netsurv_sk._models.fit import Fit
 from netsurv_sk._models.likelihood import design_of
 from netsurv_sk._models.model import Model
-from netsurv_sk._sums.weighted import ratio
-from netsurv_sk._threads import chunks
-from netsurv_sk._typing import Floats
 
 
 def gauss_rule(edges: Floats, order: int) -> tuple[Floats, Floats]:
@@ -44,7 +45,7 @@ class ModelCurve(Curve):
         elif cohort.incident is not None:  # those who survive into a period are the healthier
             self.weight = cohort.count * cohort.incident
             if not self.weight.any():
-                raise ValueError("Nobody was diagnosed in the period, to average the model over.")
+                raise InputError("Nobody was diagnosed in the period, to average the model over.")
 
     @cached_property
     def times(self) -> Floats:  # type: ignore[override]
@@ -63,7 +64,7 @@ class ModelCurve(Curve):
 
     def restricted_mean(self, times: Floats) -> tuple[Floats, Floats]:
         if np.isinf(times).any():
-            raise ValueError("A restricted mean needs a finite time.")
+            raise InputError("A restricted mean needs a finite time.")
         edges = panel_edges(np.minimum(times, self.end), 40)
         nodes, weights = gauss_rule(edges, 5)
         values = np.column_stack(self._mean_survival(nodes.ravel()))

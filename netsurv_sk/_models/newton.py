@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from netsurv_sk._core.arrays import Floats
 from netsurv_sk._models.likelihood import Value
-from netsurv_sk._typing import Floats
 
 MOST_STEPS = 200
 LONGEST_STEP = 3.0  # parameters are logarithms, on standardised covariates

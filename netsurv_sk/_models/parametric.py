@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from netsurv_sk._cohort import Cohort
+from netsurv_sk._columns.checks import query_times
+from netsurv_sk._columns.rows import as_frame
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._copulas.families import Independence
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import choose
 from netsurv_sk._estimators.crude import summary_by_cause
 from netsurv_sk._estimators.intervals import normal_quantile, plain_interval
-from netsurv_sk._input.checks import choose, query_times
-from netsurv_sk._input.rows import as_frame
 from netsurv_sk._models.base import ModelFitter
 from netsurv_sk._models.crude import crude_probabilities
 from netsurv_sk._models.distributions import DISTRIBUTIONS, Distribution
 from netsurv_sk._models.fit import fit_model
 from netsurv_sk._models.model_curve import ModelCurve
-from netsurv_sk._tables.transformer import RateTableLike
-from netsurv_sk._typing import Floats
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from netsurv_sk._plots.axes import Axes
+from netsurv_sk._rates.transformer import RateTableLike
 
 
 class ParametricNetSurvival(ModelFitter):

@@ -10,9 +10,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from netsurv_sk._core.arrays import Floats
 from netsurv_sk._models.baselines import Basis
 from netsurv_sk._models.model import Model, Terms, cross, line_through
-from netsurv_sk._typing import Floats
 
 
 class LogLinear(Model):

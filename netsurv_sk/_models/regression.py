@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import copy
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from netsurv_sk._cohort import Cohort
+from netsurv_sk._columns.checks import non_negative, query_times
+from netsurv_sk._columns.rows import Rows
 from netsurv_sk._copulas.base import Copula
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import InputError, choose, listing
+from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._estimators.intervals import plain_interval, summary_frame
-from netsurv_sk._input.checks import choose, listing, non_negative, query_times
-from netsurv_sk._input.rows import Rows
-from netsurv_sk._input.units import ROUNDING
 from netsurv_sk._models.base import ModelFitter
 from netsurv_sk._models.baselines import Spline, Steps
 from netsurv_sk._models.design import Encoder
@@ -24,11 +26,8 @@ from netsurv_sk._models.likelihood import design_of
 from netsurv_sk._models.proportional import LogLinear, OnBasis, Weibull
 from netsurv_sk._models.regression_curve import RegressionCurve
 from netsurv_sk._models.scaling import Scaling
-from netsurv_sk._tables.transformer import RateTableLike
-from netsurv_sk._typing import Floats
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from netsurv_sk._plots.axes import Axes
+from netsurv_sk._rates.transformer import RateTableLike
 
 DEATHS_PER_INTERVAL, MOST_INTERVALS = 50, 4
 
@@ -113,9 +112,9 @@ class ExcessHazardRegression(ModelFitter):
     def _read(self, rows: Rows, durations: Any, events: Any, **columns: Any) -> Cohort:
         choose(self.baseline, "baseline", ("spline", "piecewise", "weibull"))
         if self.baseline == "weibull" and self.breakpoints is not None:
-            raise ValueError("A Weibull baseline has no breakpoints: leave them out.")
+            raise InputError("A Weibull baseline has no breakpoints: leave them out.")
         if not (isinstance(self.penalizer, Real) and 0 <= float(self.penalizer) < np.inf):
-            raise ValueError(f"penalizer must be a number from 0, not {self.penalizer!r}.")
+            raise InputError(f"penalizer must be a number from 0, not {self.penalizer!r}.")
         cohort = super()._read(rows, durations, events, **columns)
         given = {"durations": durations, "event_observed": events, **columns}
         outcomes = [rows.column(value, name) for name, value in given.items() if value is not None]
@@ -127,7 +126,7 @@ class ExcessHazardRegression(ModelFitter):
 
     def _term(self, name: str) -> list[int]:
         if name not in self._encoder.terms:
-            raise ValueError(f"The model has no term {name!r}: {listing(self._encoder.terms, 30)}.")
+            raise InputError(f"The model has no term {name!r}: {listing(self._encoder.terms, 30)}.")
         return self._encoder.terms[name]
 
     def _estimate(self, cohort: Cohort, times: Floats) -> RegressionCurve:
@@ -233,14 +232,14 @@ class ExcessHazardRegression(ModelFitter):
         """
         if X is None:
             if weights is not None:
-                raise ValueError("`weights` belongs to the rows of `X`: give those too.")
+                raise InputError("`weights` belongs to the rows of `X`: give those too.")
             return self.summary_at_times(times)
         rows, curve, times = Rows(X), copy.copy(self._fitted), query_times(times)
         curve.design, curve.weight = self._design(rows.frame), np.ones(len(rows.frame))
         if weights is not None:
             curve.weight = non_negative(rows.column(weights, "weights"))
         if not curve.weight.sum() > 0:
-            raise ValueError("There is nobody to average over: give rows of positive weight.")
+            raise InputError("There is nobody to average over: give rows of positive weight.")
         return self._summary(times, curve.at(times))
 
     def plot(self, *, columns: Any = None, ax: Axes | None = None, **kwargs: Any) -> Axes:

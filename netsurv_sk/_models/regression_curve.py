@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
+from netsurv_sk._core.arrays import Floats
 from netsurv_sk._estimators.curve import Note
 from netsurv_sk._models.fit import Fit
 from netsurv_sk._models.model_curve import ModelCurve
 from netsurv_sk._models.proportional import LogLinear
 from netsurv_sk._models.scaling import Scaling
-from netsurv_sk._typing import Floats
 
 
 class RegressionCurve(ModelCurve):

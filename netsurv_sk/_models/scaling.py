@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from netsurv_sk._input.checks import listing
-from netsurv_sk._typing import Floats
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import listing
 
 
 class Scaling:

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netsurv_sk._input.checks import listing, reject, reject_missing
-from netsurv_sk._input.dates import age_on, last_day, to_datetime, to_whole_days
-from netsurv_sk._input.labels import UNKNOWN, plain
-from netsurv_sk._input.rows import Rows
-from netsurv_sk._input.units import DAYS_PER_YEAR
-from netsurv_sk._typing import Bools
-from netsurv_sk._warnings import warn
+from netsurv_sk._columns.checks import reject, reject_missing
+from netsurv_sk._columns.dates import age_on, last_day, to_whole_days
+from netsurv_sk._columns.labels import UNKNOWN, plain
+from netsurv_sk._columns.rows import Rows
+from netsurv_sk._core.arrays import Bools
+from netsurv_sk._core.errors import InputError, listing, warn
+from netsurv_sk._core.units import DAYS_PER_YEAR, to_datetime
 
 
 def follow_up_from_dates(
@@ -73,7 +73,7 @@ def follow_up_from_dates(
     made["date"] = to_datetime(start).astype("M8[ns]")
     kept = {name: f"{name}_original" for name in made if name in rows.frame.columns}
     if taken := [name for name in kept.values() if name in rows.frame.columns]:
-        raise ValueError(f"The columns {listing(taken)} are in the way. Rename or remove them.")
+        raise InputError(f"The columns {listing(taken)} are in the way. Rename or remove them.")
     return rows.frame.rename(columns=kept).assign(**made)
 
 
@@ -88,7 +88,7 @@ def deaths(status: pd.Series, death_codes: Any) -> Bools:
     absent = [code for code, meaning in zip(codes, fatal, strict=True) if meaning not in meanings]
     message = f"No {status.name!r} is {listing(absent)}; its values are {listing(labels)}."
     if len(absent) == len(codes) and len(labels) > 1:
-        raise ValueError(f"{message} Give the ones that mean death as the death codes.")
+        raise InputError(f"{message} Give the ones that mean death as the death codes.")
     if absent:
         warn(f"{message} Check the death codes.")
     return np.array([meaning in fatal for meaning in meanings], dtype=bool)[positions]

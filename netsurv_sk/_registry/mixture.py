@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.threads import thread_map
 from netsurv_sk._estimators.curve import Curve, Estimate, Note, Support
-from netsurv_sk._sums.weighted import ratio
-from netsurv_sk._threads import thread_map
-from netsurv_sk._typing import Floats
+from netsurv_sk._kernels.weighted import ratio
 
 
 class MixtureCurve(Curve):

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from netsurv_sk._plotting import axis, plain_text, scaled_to, time_label
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from netsurv_sk._core.errors import InputError
+from netsurv_sk._plots.axes import Axes, axis, plain_text, scaled_to, time_label
 
 
 def plot_survival_table(
@@ -41,7 +39,7 @@ def plot_survival_table(
     'Net survival'
     """
     if absent := [c for c in ("time", "net_survival", "lower", "upper") if c not in table.columns]:
-        raise ValueError(f"This is not a table from survival_table: it lacks {absent}.")
+        raise InputError(f"This is not a table from survival_table: it lacks {absent}.")
     ax, by = axis(ax), table.columns[: table.columns.get_loc("time")].tolist()
     groups = table.groupby(by, dropna=False, observed=True, sort=False) if by else [("", table)]
     with scaled_to(ax, table["net_survival"].to_numpy()):

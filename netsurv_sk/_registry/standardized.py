@@ -10,15 +10,15 @@ import numpy as np
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula
+from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.errors import InputError, choose
+from netsurv_sk._core.threads import thread_map
+from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._estimators.curve import Curve, Note
 from netsurv_sk._estimators.nonparametric import NonParametricFitter, RiskSetFitter
 from netsurv_sk._estimators.wrapper import WrapperMixin
-from netsurv_sk._input.checks import choose
-from netsurv_sk._input.units import ROUNDING
 from netsurv_sk._registry.mixture import MixtureCurve
 from netsurv_sk._registry.standards import Standard, read_standard
-from netsurv_sk._threads import thread_map
-from netsurv_sk._typing import Floats, Ints
 
 
 class AgeStandardized(WrapperMixin, RiskSetFitter):
@@ -101,9 +101,9 @@ class AgeStandardized(WrapperMixin, RiskSetFitter):
             counted = counted * cohort.incident
         sizes = np.bincount(band, counted, len(members))
         if empty := [name for name, n in zip(standard.names, sizes, strict=True) if n == 0]:
-            raise ValueError(
+            raise InputError(
                 f"No patients in the age band{'s' * (len(empty) > 1)} {', '.join(empty)}, so the "
-                "estimate cannot be standardised. Give a `standard` with wider bands."
+                "estimate cannot be standardised. Use a standard with wider bands."
             )
         if self.method == "individual":
             curves = fit(cohort.but(scale=(standard.shares * sizes.sum() / sizes)[band]))

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from netsurv_sk._input.checks import choose
-from netsurv_sk._input.units import ROUNDING
-from netsurv_sk._typing import Floats, Ints
+from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.errors import InputError, choose
+from netsurv_sk._core.units import ROUNDING
 
 # The International Cancer Survival Standards.
 ICSS_AGES = (15, 45, 55, 65, 75)
@@ -51,12 +51,12 @@ def read_standard(standard: Any) -> Standard:
             raise TypeError
         starts, weights = np.array(sorted(standard.items()), dtype=np.float64).T
     except (TypeError, ValueError):
-        raise ValueError(
+        raise InputError(
             f"`standard` must be a name, or map each band's first age to its weight, {form}."
         ) from None
     if not (np.isfinite([starts, weights]).all() and (weights > 0).all() and np.diff(starts).all()):
-        raise ValueError(f"A standard needs distinct ages and positive weights, {form}.")
+        raise InputError(f"A standard needs distinct ages and positive weights, {form}.")
     # Counts and percentages are scaled; shares that miss 1 are more likely a slip.
     if abs(weights.sum() - 1) > 2e-3 and weights.sum() < 2:
-        raise ValueError(f"The standard's weights sum to {weights.sum():g}. They must sum to 1.")
+        raise InputError(f"The standard's weights sum to {weights.sum():g}. They must sum to 1.")
     return Standard(starts, weights / weights.sum())

@@ -9,17 +9,16 @@ import numpy as np
 import pandas as pd
 
 from netsurv_sk._cohort import Cohort
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import EstimateWarning, listing, warn
+from netsurv_sk._core.parallel import parallel_map
+from netsurv_sk._core.threads import thread_map
+from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._estimators.curve import Curve, Support
 from netsurv_sk._estimators.intervals import survival_interval
 from netsurv_sk._estimators.reading import check_group_names, read_for, read_times
 from netsurv_sk._estimators.survival import SurvivalFitter, check_given
-from netsurv_sk._input.checks import listing
-from netsurv_sk._input.units import ROUNDING
-from netsurv_sk._parallel import parallel_map
 from netsurv_sk._registry.period import within_period
-from netsurv_sk._threads import thread_map
-from netsurv_sk._typing import Floats
-from netsurv_sk._warnings import EstimateWarning, warn
 
 LARGEST_ERROR = 0.15
 COUNTS = ("patients", "deaths", "at_risk")

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from netsurv_sk._input.units import DAYS_PER_YEAR
-from netsurv_sk._tables.bundled import read_bundled
+from netsurv_sk._core.units import DAYS_PER_YEAR
+from netsurv_sk._rates.bundled import read_bundled
 
 
 def load_colrec() -> pd.DataFrame:

@@ -13,13 +13,13 @@ from urllib.parse import quote
 
 import pandas as pd
 
-from netsurv_sk._files.contents import Options
-from netsurv_sk._files.measures import Meaning
-from netsurv_sk._files.tables import assemble, read_contents
-from netsurv_sk._input.checks import listing
-from netsurv_sk._input.units import DAYS_PER_YEAR
-from netsurv_sk._tables.bundled import TABLES
-from netsurv_sk._tables.rate_table import RateTable
+from netsurv_sk._core.errors import InputError, listing
+from netsurv_sk._core.units import DAYS_PER_YEAR
+from netsurv_sk._files.rates.contents import Options
+from netsurv_sk._files.rates.measures import Meaning
+from netsurv_sk._files.rates.read import assemble, read_contents
+from netsurv_sk._rates.bundled import TABLES
+from netsurv_sk._rates.table import RateTable
 
 BASE_URL = "https://raw.githubusercontent.com"
 HMD = "Human Mortality Database"
@@ -127,8 +127,10 @@ def table_key(name: str) -> str:
         if found.sum() == 1:
             return offer.index[found][0]
     near = [f"{key} ({place})" for key, place in offer.items() if wanted in place.casefold()]
-    hint = f"Choose from {listing(near)}." if near else "See datasets.list_rate_tables()."
-    raise ValueError(f"No one table to download is called {name!r}. {hint}")
+    facts = f"No one table to download is called {name!r}."
+    if near:
+        raise InputError(f"{facts} Choose from {listing(near)}.", argument="name")
+    raise InputError(facts, "See {list_tables:datasets.list_rate_tables()}.", "name")
 
 
 def fetch_ccolon(

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from netsurv_sk._columns.dates import one_day
 from netsurv_sk._copulas.base import Copula, check_copula
 from netsurv_sk._copulas.families import Independence
-from netsurv_sk._input.dates import one_day, to_datetime
-from netsurv_sk._input.units import DAYS_PER_YEAR
-from netsurv_sk._tables.rate_table import RateTable
-from netsurv_sk._tables.transformer import RateTableTransformer
-from netsurv_sk._typing import Floats
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import InputError
+from netsurv_sk._core.units import DAYS_PER_YEAR, to_datetime
+from netsurv_sk._rates.table import RateTable
+from netsurv_sk._rates.transformer import as_table, read_population
 
 
 def make_cohort(
@@ -68,23 +69,26 @@ def make_cohort(
     ['time', 'status', 'age', 'date', 'sex', 'cause', 'reported_cause']
     """
     if not isinstance(n, Integral) or n < 1:
-        raise ValueError(f"n must be a whole number of patients, at least 1, not {n!r}.")
+        raise InputError(f"n must be a whole number of patients, at least 1, not {n!r}.")
     if not max_time > 0:
-        raise ValueError(f"max_time must be a positive number of years, not {max_time!r}.")
+        raise InputError(f"max_time must be a positive number of years, not {max_time!r}.")
     if not (0 <= misreported_disease <= 1 and 0 <= misreported_other <= 1):
-        raise ValueError("The misreporting rates are probabilities, between 0 and 1.")
+        raise InputError("The misreporting rates are probabilities, between 0 and 1.")
     check_copula(copula)
-    rng, rates = np.random.default_rng(random_state), RateTableTransformer(rate_table)
+    rng, table = np.random.default_rng(random_state), as_table(rate_table)
     days = np.floor(rng.uniform(*(one_day(limit, "date") for limit in date), n))
     patients = pd.DataFrame(
         {"age": rng.uniform(*age, n), "date": to_datetime(days).astype("M8[ns]")}
         | {
             axis: pd.Categorical.from_codes(rng.integers(len(levels), size=n), list(levels))
-            for axis, levels in rates._table().strata.items()
+            for axis, levels in table.strata.items()
         }
     )
     u, v = (copula or Independence()).sample(n, rng).T
-    disease, other = _lifetimes(excess, u, "excess"), rates._place(patients).time_at(-np.log(v))
+    disease, other = (
+        _lifetimes(excess, u, "excess"),
+        read_population(patients, table).time_at(-np.log(v)),
+    )
     death = np.minimum(disease, other)
     exit_ = np.minimum(_lifetimes(censoring, 1 - rng.random(n), "censoring"), max_time)
     time, died = np.minimum(death, exit_), death <= exit_
@@ -105,5 +109,5 @@ def _lifetimes(distribution: Any, survival: Floats, name: str) -> Floats:
     else:
         times = distribution.isf(survival)
     if not (times >= 0).all():
-        raise ValueError(f"`{name}` must be a positive mean or a distribution of positive times.")
+        raise InputError(f"`{name}` must be a positive mean or a distribution of positive times.")
     return times

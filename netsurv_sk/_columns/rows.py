@@ -1,0 +1,113 @@
+"""Arguments that each give one value per patient, kept in step with one another."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from netsurv_sk._core.arrays import Ints
+from netsurv_sk._core.errors import InputError, listing
+
+
+def as_frame(covariates: Any) -> pd.DataFrame:
+    """`covariates` as a frame, without copying one."""
+    if isinstance(covariates, pd.DataFrame):
+        return covariates
+    if isinstance(covariates, pd.Series | Mapping) or np.ndim(covariates) == 2:
+        return pd.DataFrame(covariates)
+    raise InputError(
+        "The covariates must be a data frame with each patient's age, date of diagnosis and "
+        f"the rate table's strata, not {type(covariates).__name__}. Call `fit(durations, "
+        "event_observed, covariates)`, or `fit(X, y)` with a structured (event, time) array."
+    )
+
+
+def named_column(frame: pd.DataFrame, name: Any, remedy: str = "") -> pd.Series:
+    """The one column of `frame` called `name`."""
+    if name not in frame.columns:
+        raise InputError(
+            f"There is no column {name!r}; the columns are {listing(frame.columns, 30)}. {remedy}",
+            argument=name,
+        )
+    column = frame[name]
+    if column.ndim > 1:
+        raise InputError(
+            f"Several columns are called {name!r}. Rename or remove all but one.", argument=name
+        )
+    return column
+
+
+class Rows:
+    """Resolves column names and arrays against one frame of covariates."""
+
+    def __init__(self, covariates: Any) -> None:
+        self.frame = as_frame(covariates)
+        # An array has no index of its own; the first series then sets the standard.
+        self._index = self.frame.index if hasattr(covariates, "iloc") else None
+
+    def column(self, value: Any, argument: str) -> pd.Series:
+        """`value`, a column name or an array, as a named series with one row per patient."""
+        if isinstance(value, str):
+            return named_column(self.frame, value, f"Check `{argument}`.")
+        if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
+            value = value.iloc[:, 0]
+        if np.ndim(value) != 1 or len(value) != len(self.frame):
+            raise InputError(
+                f"`{argument}` has shape {np.shape(value)} but the covariates have "
+                f"{len(self.frame):,} rows. Give a column name, or one value per row.",
+                argument=argument,
+            )
+        if not isinstance(value, pd.Series):
+            return pd.Series(value, index=self.frame.index, name=argument, copy=False)
+        self._check_index(value.index, argument)
+        return value if value.name is not None else value.rename(argument)
+
+    def columns(self, value: Any, argument: str) -> list[pd.Series]:
+        """Like `column`, for an argument that may also name several columns."""
+        if isinstance(value, pd.DataFrame):
+            value = [column for _, column in value.items()]
+        several = isinstance(value, list | tuple) and (
+            all(isinstance(item, str) and item in self.frame.columns for item in value)
+            or any(np.ndim(item) == 1 for item in value[:30])
+            or (len(value) != len(self.frame) and all(isinstance(item, str) for item in value))
+        )
+        return [self.column(item, argument) for item in (value if several else [value])]
+
+    def groups(self, value: Any, argument: str) -> tuple[pd.Index, list[Ints]]:
+        """The labels and rows of each group that `value` defines; if None, one group of all."""
+        columns = [] if value is None else self.columns(value, argument)
+        if not columns:
+            return pd.Index(["all"]), [np.arange(len(self.frame))]
+        return _group_rows(columns)
+
+    def _check_index(self, index: pd.Index, argument: str) -> None:
+        if self._index is None:
+            self._index = index
+        if not index.equals(self._index):
+            row = int(np.argmax(index.to_numpy(object) != self._index.to_numpy(object)))
+            raise InputError(
+                f"The index of `{argument}` differs from the covariates' index, first at position "
+                f"{row} ({index[row]} against {self._index[row]}), so rows would be mismatched. "
+                "Align them with `.loc[covariates.index]`, or pass `.to_numpy()` to match by "
+                "position.",
+                argument=argument,
+                rows=index[[row]],
+            )
+
+
+def _group_rows(columns: list[pd.Series]) -> tuple[pd.Index, list[Ints]]:
+    """The labels that occur, sorted, and each one's rows. A missing label is a group too."""
+    code = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        codes, labels = pd.factorize(column, sort=True, use_na_sentinel=False)
+        code = code * len(labels) + codes
+        if code.max(initial=0) > len(code):
+            code = pd.factorize(code, sort=True)[0]
+    sizes = np.bincount(code)
+    # numpy sorts small integers by radix, in linear time.
+    order = np.argsort(code.astype(np.min_scalar_type(len(sizes))), kind="stable")
+    members: list[Ints] = list(np.split(order, np.cumsum(sizes[sizes > 0])[:-1]))
+    firsts = [rows[0] for rows in members]
+    levels = [column.iloc[firsts] for column in columns]
+    return (pd.MultiIndex.from_arrays(levels) if levels[1:] else pd.Index(levels[0])), members

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, units, threads and compilation."""

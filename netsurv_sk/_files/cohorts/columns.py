@@ -1,0 +1,133 @@
+"""Giving a cohort file's columns their types."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from netsurv_sk._columns.checks import reject
+from netsurv_sk._columns.spellings import YEAR_LAST, looks_like_date, parse_dates
+from netsurv_sk._core.errors import InputError, listing
+from netsurv_sk._files.text import MISSING, clean_cell, decimal_marks, to_number
+
+CODE = re.compile(r"0\d+|\d{16,}")  # digits that a number would not keep, such as 007
+
+
+class Options(NamedTuple):
+    """How to read a cohort file; see `read_cohort`."""
+
+    dates: Collection[str] | None = None
+    text: Collection[str] = ()
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+
+class Words(NamedTuple):
+    """A column of objects: each row's code, and for each code its value and its trimmed text."""
+
+    codes: np.ndarray
+    values: list[Any]
+    cells: np.ndarray
+
+    @classmethod
+    def of(cls, column: pd.Series) -> Words:
+        codes, labels = pd.factorize(column.to_numpy(dtype=object))
+        # The extra last label is the one that the code of a missing value, -1, picks.
+        return cls(codes, [*labels, ""], np.array([*map(clean_cell, labels), ""], dtype=object))
+
+
+def tidy(frame: pd.DataFrame, options: Options, marks: dict[str, str], typed: bool) -> pd.DataFrame:
+    """Trim text, and find the numbers and dates in it; each distinct value is looked at once."""
+    if absent := sorted({*options.text, *(options.dates or ())} - set(frame.columns)):
+        raise InputError(f"It has no column {listing(absent)}, only {listing(frame.columns, 30)}.")
+    words, blank = {}, np.ones(len(frame), dtype=bool)
+    for name, column in frame.items():
+        if column.dtype == np.object_ or isinstance(column.dtype, pd.StringDtype):
+            words[name] = Words.of(column)
+            blank &= (words[name].cells == "")[words[name].codes]
+        else:
+            blank &= column.isna().to_numpy()
+    if not (marks or typed or options.decimal):  # numbers that a workbook holds as text
+        written = {
+            name: [value.strip() for value in each.values[:500] if isinstance(value, str)]
+            for name, each in words.items()
+            if name not in options.text
+        }
+        marks = decimal_marks(written, points=True)
+
+    columns, spelt = dict(frame.items()), {}
+    for name, each in words.items():
+        codes, _, cells = each
+        columns[name] = pd.Series(np.where(cells == "", np.nan, cells)[codes], frame.index)
+        if name in options.text:
+            continue
+        if options.dates is None:
+            dated = _holds_dates(cells)
+        else:  # decimal years, and digits such as 19940826, are left as numbers
+            dated = name in options.dates and any(map(looks_like_date, cells))
+        mark = options.decimal or marks.get(name, ".")
+        if dated:
+            _refuse_half_converted(name, each)
+            spelt[name] = cells
+        elif not typed and (values := _numbers(each, mark)) is not None:
+            columns[name] = pd.Series(values[codes], frame.index)
+    for name, stamps in parse_dates(spelt, options.dayfirst).items():
+        columns[name] = _checked_dates(columns[name], stamps[words[name].codes], name)
+
+    frame = pd.DataFrame(columns, copy=False)
+    frame = frame[~blank] if blank.any() else frame
+    if frame.empty:
+        raise InputError("It has a header but no rows.")
+    empty = [n for n in frame.columns if n.startswith("unnamed_") and frame[n].isna().all()]
+    whole = [] if typed else [n for n, c in frame.items() if c.dtype.kind == "f" and _is_whole(c)]
+    return frame.drop(columns=empty).astype(dict.fromkeys(set(whole) - set(empty), np.int64))
+
+
+def _holds_dates(cells: np.ndarray) -> bool:
+    given = [cell for cell in cells[:50] if cell.casefold() not in MISSING]
+    return sum(map(looks_like_date, given)) > 0.6 * len(given)
+
+
+def _checked_dates(written: pd.Series, stamps: np.ndarray, name: str) -> pd.Series:
+    wrong = np.isnat(stamps)
+    wrong[wrong] = [str(cell).casefold() not in MISSING for cell in written[wrong]]
+    remedy = "Correct these, with a day, a month and a four-digit year."
+    reject(wrong, written.rename(name), "is not a date", remedy)
+    return pd.Series(stamps, written.index)
+
+
+def _refuse_half_converted(name: str, words: Words) -> None:
+    """A spreadsheet set to the other order swaps what it can, and leaves the rest as text."""
+    real = [value for value in words.values if isinstance(value, datetime.date)]
+    swappable = all(date.day <= 12 for date in real) and any(d.day != d.month for d in real)
+    if swappable and any(map(YEAR_LAST.fullmatch, words.cells)):
+        raise InputError(
+            f"{name!r} mixes text with real dates whose day is at most 12, so a spreadsheet has "
+            "probably swapped their day and month. Read the original file instead."
+        )
+
+
+def _numbers(words: Words, mark: str) -> np.ndarray | None:
+    """The column's numbers, or None if it is text."""
+    numbers = []
+    for value, cell in zip(words.values, words.cells, strict=True):
+        number = value if isinstance(value, int | float) else to_number(cell, mark)
+        if number is None or CODE.fullmatch(cell):
+            return None
+        numbers.append(number)
+    values = np.array(numbers, dtype=np.float64)
+    return None if np.isnan(values).all() else values
+
+
+def _is_whole(column: pd.Series) -> bool:
+    """Blank rows make pandas read whole numbers as floats."""
+    values = column.to_numpy()
+    with np.errstate(invalid="ignore"):
+        return all((part == part.astype(np.int64)).all() for part in (values[:100], values))

@@ -1,0 +1,170 @@
+"""What one life-table file holds, as a long frame of hazards per year."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from netsurv_sk._columns.checks import reject
+from netsurv_sk._core.errors import InputError
+from netsurv_sk._files import text
+from netsurv_sk._files.binary import read_parquet, read_sheets, read_stata
+from netsurv_sk._files.rates import hmd
+from netsurv_sk._files.rates.layouts import MEASURE, NoTable, to_long
+from netsurv_sk._files.rates.measures import Meaning, check_plausible, to_rates
+from netsurv_sk._files.rates.r_objects import read_r_table
+from netsurv_sk._files.rates.vocabulary import SEX_WORDS, Measure, parse_age, parse_years, words
+from netsurv_sk._files.source import TABLE_LIMIT, Source
+from netsurv_sk._rates.stored import read_stored
+
+
+class Options(NamedTuple):
+    """See `read_rate_table`."""
+
+    meaning: Meaning
+    year: float | None
+    strata: Mapping[str, Any]
+    name: str | None
+    encoding: str | None
+
+
+class Content(NamedTuple):
+    """One file's long frame of hazards per year."""
+
+    name: str
+    frame: pd.DataFrame
+    exact: bool = False  # to be taken as it is
+    hmd: bool = False  # whose empty cells may be filled anywhere
+
+
+def read_content(source: Source, options: Options) -> Content:
+    kind = source.format
+    if kind == "r":
+        frame = read_r_table(source.data, options.name)
+        check_plausible(frame, Measure("rate", "day"))
+        return Content(source.name, frame, exact=not frame["rate"].hasnans)
+    sheets = _cells(source, kind, options)
+    first = next(iter(sheets.values()), [])
+    if (stored := read_stored(first)) is not None:
+        return Content(source.name, stored, exact=True)
+
+    longs, stata, from_hmd = [], False, False
+    for sheet, cells in sheets.items():
+        rows = [list(map(text.clean_cell, row)) for row in cells]
+        try:
+            title, long, stata = to_long(rows, options.meaning.value)
+        except NoTable:
+            continue
+        from_hmd = hmd.is_hmd(rows)
+        if from_hmd:
+            long = _with_hmd_facts(long, hmd.facts(title, source.name), options)
+        elif "sex" not in long and (sex := _sex_in(f"{sheet} {title}")):
+            long = _with_facts(long, {"sex": sex}, options)
+        longs.append(_with_sheet_facts(long, sheet, len(sheets) > 1, options))
+    if not longs:
+        raise InputError("It has no column headed 'age' with ages below. Is it a life table?")
+    long = pd.concat(longs)
+    long["age"], long["year"] = _ages(long["age"]), _years(long["year"])
+    if stata and "sex" in long:  # 1 is male by the convention of Stata's commands
+        codes = {"1": "male", "2": "female"}
+        if set(long["sex"]) <= set(codes):
+            long["sex"] = long["sex"].map(codes)
+    return Content(source.name, to_rates(long, options.meaning, stata), hmd=from_hmd)
+
+
+def _cells(source: Source, kind: str, options: Options) -> dict[str, list[list[str]]]:
+    """Each sheet's cells as text, whatever the format, so that one reading serves them all."""
+    if kind == "text":
+        data = text.to_utf8(source, options.encoding)
+        content = data.decode()
+        if rows := hmd.hmd_rows(content):
+            return {"": rows}
+        separator = text.find_separator(text.sample(data))
+        header, *body = list(text.split(content, separator)) or [[]]
+        return {"": [text.with_row_names(header, body, separator), *body]}
+    if kind == "excel":
+        sheets = read_sheets(source, TABLE_LIMIT, options.name)
+    elif kind in ("stata", "parquet"):
+        frame = _stata_table(source) if kind == "stata" else read_parquet(source, TABLE_LIMIT)
+        sheets = {"": [list(frame.columns), *frame.astype(object).to_numpy().tolist()]}
+    else:
+        raise InputError("It is an archive inside an archive. Unpack it first.")
+    return {name: [list(map(_as_cell, row)) for row in rows] for name, rows in sheets.items()}
+
+
+def _stata_table(source: Source) -> pd.DataFrame:
+    """Labels of sex in another language give way to their codes."""
+    frame, codes = read_stata(source)
+    labels = codes.get("sex", {})
+    if set(labels) == {1, 2} and not all(words(label) in SEX_WORDS for label in labels.values()):
+        frame["sex"] = frame["sex"].map({label: code for code, label in labels.items()})
+    return frame
+
+
+def _sex_in(title: str) -> str | None:
+    """The one sex that a title names."""
+    named = {SEX_WORDS[word] for word in words(title).split("_") if word[1:] and word in SEX_WORDS}
+    return named.pop() if named in ({"male"}, {"female"}) else None
+
+
+def _with_facts(long: pd.DataFrame, facts: dict[str, str], options: Options) -> pd.DataFrame:
+    """Add what a title says, unless columns or the user do."""
+    told = SEX_WORDS.get(words(options.strata.get("sex", "")))
+    if told and facts.get("sex", told) != told:
+        raise InputError(f"Its title or name says {facts['sex']}, but `strata` says {told}.")
+    return long.assign(
+        **{k: v for k, v in facts.items() if k not in long and k not in options.strata}
+    )
+
+
+def _as_cell(value: Any) -> str:
+    return (
+        "" if pd.isna(value) else str(value).removesuffix(".0" if isinstance(value, float) else "")
+    )
+
+
+def _with_hmd_facts(long: pd.DataFrame, facts: dict[str, str], options: Options) -> pd.DataFrame:
+    long = _with_facts(long, facts, options)
+    if "sex" not in long and "sex" not in options.strata:
+        raise InputError(
+            "Neither a title nor the file's name says which sex this life table is for. Keep "
+            "HMD's name",
+            "(fltper, mltper or bltper){strata:, or give `strata`, as {'sex': 'female'}}.",
+            "strata",
+        )
+    # Female, Male and Total hold death rates: files of counts were refused by their title.
+    named = options.meaning.kind is not None or not (facts or (long["age"] == "110+").any())
+    return long if named else long.replace({MEASURE: {"": "mx"}})
+
+
+def _with_sheet_facts(
+    long: pd.DataFrame, sheet: str, several: bool, options: Options
+) -> pd.DataFrame:
+    """The year or stratum that only a sheet's name or the user gives."""
+    if "year" in long:
+        if options.year is not None:
+            raise InputError("It gives its own years:", "leave out {year}.", "year")
+    elif options.year is not None or parse_years(sheet):
+        long = long.assign(year=sheet if options.year is None else str(options.year))
+    else:
+        raise InputError("It has no column of calendar years.", "Give the table's {year}.", "year")
+    return long.assign(sheet=sheet) if several else long
+
+
+def _ages(cells: pd.Series) -> pd.Series:
+    return cells.map({cell: parse_age(cell) for cell in cells.unique()}).astype(np.float64)
+
+
+def _years(cells: pd.Series) -> pd.Series:
+    """A span of years starts its period, but stands for its middle if alone or overlapping."""
+    spans = {cell: parse_years(str(cell)) for cell in cells.unique()}
+    unread = cells.map({cell: span is None for cell, span in spans.items()}).to_numpy(dtype=bool)
+    reject(unread, cells, "is not a calendar year", "Give years such as 1995.")
+    long_spans = sorted({span for span in spans.values() if span and span[0] < span[1]})
+    rolling = len(spans) == 1 or any(b[0] <= a[1] for a, b in pairwise(long_spans))
+    years = {c: s[0] + (s[1] - s[0]) // 2 if rolling else s[0] for c, s in spans.items() if s}
+    return cells.map(years).astype(np.float64)

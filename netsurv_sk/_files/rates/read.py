@@ -1,0 +1,111 @@
+"""Life-table files."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from netsurv_sk._core.errors import InputError, choose
+from netsurv_sk._files.rates import hmd
+from netsurv_sk._files.rates.contents import Content, Options, read_content
+from netsurv_sk._files.rates.gaps import filled_table
+from netsurv_sk._files.rates.measures import Meaning
+from netsurv_sk._files.rates.strata import find_strata, settle_sex
+from netsurv_sk._files.source import TABLE_LIMIT, members, open_file, reading
+from netsurv_sk._rates.table import RateTable
+
+PathLike = str | os.PathLike[str]
+
+
+def read_rate_table(
+    path_or_paths: PathLike | Iterable[PathLike],
+    *,
+    value: str | None = None,
+    kind: str | None = None,
+    per: str | None = None,
+    year: float | None = None,
+    strata: Mapping[str, Any] | None = None,
+    name: str | None = None,
+    encoding: str | None = None,
+) -> RateTable:
+    """Read a life table, telling its format from its content.
+
+    It reads Human Mortality Database files, Stata tables, R `ratetable` objects, long and wide
+    CSV, Excel and Parquet tables, and what `RateTable.to_csv` writes. Values are checked for
+    plausibility. What is unclear is refused with the argument that settles it, and any filled
+    gap gives a `RateTableWarning`.
+
+    Parameters
+    ----------
+    path_or_paths : path or list of paths
+        Several files, or a zip archive of them, are joined into one table.
+    value : str, optional
+        The column of values, if several could be.
+    kind : {"rate", "qx", "prob"}, optional
+        Hazards, probabilities of dying, or of surviving; if the column's name does not say.
+    per : {"year", "day", "band"}, optional
+        What each value covers; by default, what the name says, or else a year.
+    year : float, optional
+        The calendar year of a table that gives none.
+    strata : dict, optional
+        Labels that hold for the whole file, as in ``{"sex": "female"}``.
+    name : str, optional
+        The one sheet of a workbook, or object of an R file, to read.
+    encoding : str, optional
+        Needed only for a code page other than Windows-1252.
+
+    Returns
+    -------
+    RateTable
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "rates.csv")
+    ...     _ = path.write_text("Year;Age;Male qx;Female qx\\n2000;70;0,04;0,02")
+    ...     read_rate_table(path)
+    RateTable(age: 70 to 70+ (1); year: 2000 to 2000 (1); sex: 'female', 'male')
+    """
+    choose(kind, "kind", (None, "rate", "qx", "prob"))
+    choose(per, "per", (None, "year", "day", "band"))
+    options = Options(Meaning(value, kind, per), year, strata or {}, name, encoding)
+    paths = [path_or_paths] if isinstance(path_or_paths, str | os.PathLike) else path_or_paths
+    contents = [content for path in paths for content in read_contents(path, options)]
+    if not contents:
+        raise InputError("Give at least one file.")
+    return assemble(contents, list(options.strata))
+
+
+def read_contents(path: PathLike, options: Options) -> list[Content]:
+    """The long frames in a file, or in the members of an archive."""
+    source, contents = open_file(path, TABLE_LIMIT), []
+    with reading(source.name):
+        packed = source.format == "zip"
+        sources = hmd.choose_members(members(source, TABLE_LIMIT)) if packed else [source]
+    for each in sources:
+        with reading(each.name):
+            content = read_content(each, options)
+            if clash := [axis for axis in options.strata if axis in content.frame]:
+                raise InputError(
+                    f"It gives its own {clash[0]!r}. Use the table's `select` instead."
+                )
+            contents.append(content._replace(frame=content.frame.assign(**options.strata)))
+    return contents
+
+
+def assemble(contents: list[Content], axes: list[str]) -> RateTable:
+    """One table from the files' frames. `axes` are strata even if they have one level."""
+    with reading(", ".join(content.name for content in contents[:3])):
+        frames = settle_sex([content.frame for content in contents], [c.exact for c in contents])
+        loose = [f for f, c in zip(frames, contents, strict=True) if not c.exact and len(f)]
+        strata = find_strata(loose, axes)
+        tables = []
+        for content, frame in zip(contents, frames, strict=True):
+            if content.exact:
+                tables.append(RateTable.from_frame(frame))
+            elif len(frame):
+                columns = ["age", "year", *strata, "rate"]
+                tables.append(filled_table(frame[columns], content.name, anywhere=content.hmd))
+        return tables[0] if len(tables) == 1 else RateTable.concat(tables)

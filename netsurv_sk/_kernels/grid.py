@@ -1,0 +1,100 @@
+"""A cohort laid on a grid of times, between which its risk set does not change."""
+
+from functools import cached_property
+
+import numpy as np
+
+from netsurv_sk._cohort import Cohort
+from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.threads import chunks, thread_map
+from netsurv_sk._kernels.search import Ruler, make_ruler, positions
+
+
+def tally(places: Ints, values: Floats, length: int) -> Floats:
+    """`values` summed by place."""
+    return np.bincount(places, values, length).astype(np.float64, copy=False)
+
+
+def lookup(grid: Floats, values: Floats, times: Floats) -> Floats:
+    """`values` at `times`, each of which is on the `grid` or else past its end."""
+    if times is grid:
+        return values
+    return np.append(values, np.nan)[np.searchsorted(grid, times)]
+
+
+def with_times(grid: Floats, times: Floats) -> Floats:
+    """`grid`, with those of `times` added that fall inside it; itself if none is new."""
+    inside = times[times <= grid[-1]]
+    new = np.unique(inside[grid[np.searchsorted(grid, inside)] != inside])
+    return np.insert(grid, np.searchsorted(grid, new), new) if len(new) else grid
+
+
+def subdivide(times: Floats, longest: float) -> Floats:
+    """`times`, with each gap split evenly into parts of at most `longest`."""
+    gaps = np.diff(times)
+    parts = np.ceil(gaps / longest).astype(np.intp)
+    if (parts <= 1).all():
+        return times
+    rank = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
+    inner = np.repeat(times[:-1], parts) + rank * np.repeat(gaps / parts, parts)
+    return np.append(inner, times[-1])
+
+
+class Grid:
+    """Step k runs from just after ``times[k - 1]`` through ``times[k]``; step 0 is time 0.
+
+    Patient i is at risk in steps ``first[i]`` to ``last[i]``. `times` must hold all of
+    the cohort's `knots`, and every row of the cohort must be at risk at some time.
+    """
+
+    def __init__(self, cohort: Cohort, times: Floats) -> None:
+        self.cohort, self.times = cohort, times
+        self._ruler = make_ruler(times)
+        self.last = self._place(cohort.time)
+        self.first: Ints = np.zeros(len(cohort), dtype=np.int32)
+        if cohort.entry is not None:
+            self.first = self._place(cohort.entry) + (cohort.entry > 0)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @cached_property
+    def years(self) -> Ruler:
+        """The grid in years, as the rate table counts."""
+        per_year = self.cohort.population.per_year
+        return self._ruler if per_year == 1 else make_ruler(self.times / per_year)
+
+    def at_exit(self, values: Floats) -> Floats:
+        """Patients' `values`, summed in the step that each leaves."""
+        return tally(self.last, values, len(self))
+
+    def at_entry(self, values: Floats) -> Floats:
+        """Patients' `values`, summed in the first step that each is at risk."""
+        if self.cohort.entry is None:
+            return np.concatenate([[values.sum()], np.zeros(len(self) - 1)])
+        return tally(self.first, values, len(self))
+
+    def at_risk(self, values: Floats) -> Floats:
+        """Patients' constant `values`, summed over each step's risk set."""
+        total = _from_the_end(self.at_exit(values))
+        if self.cohort.entry is not None:
+            total[:-1] -= _from_the_end(self.at_entry(values))[1:]
+            total[~self.occupied] = 0
+        return total
+
+    @cached_property
+    def occupied(self) -> np.ndarray:
+        """Whether anyone is at risk in each step."""
+        entered = np.bincount(self.first, minlength=len(self)).cumsum()
+        leaving = np.bincount(self.last, minlength=len(self))
+        return entered - leaving.cumsum() + leaving > 0
+
+    def _place(self, times: Floats) -> Ints:
+        out = np.empty(len(times), dtype=np.int32)
+        tasks = chunks(len(times), 2**18)
+        thread_map(lambda rows: positions(self._ruler, times[rows], out[rows]), tasks)
+        return out
+
+
+def _from_the_end(values: Floats) -> Floats:
+    return np.cumsum(values[::-1])[::-1]

@@ -1,0 +1,165 @@
+"""Σ Y_i(t) weight_i exp(power · Λ_Pi(t)) at every time of a grid, in time linear in patients.
+
+Between two crossings of the rate table a patient's term is exponential in t. On a block of time
+that is short against the rate, that is a short Taylor series. Each piece adds its coefficients
+where it ends and subtracts them where it starts, and one running sum gives every time.
+
+The running sum goes backwards, where patients only join, so that a huge weight never has to be
+subtracted from small ones. Late entrants do leave, so they are summed among their own size.
+"""
+
+from functools import reduce
+from operator import iadd
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.compile import exp, kernel, move
+from netsurv_sk._core.threads import CHUNK, chunks, thread_map
+from netsurv_sk._kernels.grid import Grid
+from netsurv_sk._kernels.pieces import PIECE, cut, make_walkers, most_pieces, remaining
+from netsurv_sk._kernels.search import Ruler
+from netsurv_sk._population.lexis import Lexis
+
+TERMS = 11
+REACH = 0.4  # the most that rate · |t - centre| may be: the series is then cut at 1e-12
+BATCH = 512  # pieces handled at once
+USUAL_RATE = 0.25  # per year; patients who meet more get shorter blocks of their own
+ENTRY_BAND = 4.0  # late entrants summed together differ by at most exp(4) in weight
+
+
+class StepSums(NamedTuple):
+    """A sum over each step's risk set, as the step starts and as it ends."""
+
+    start: Floats
+    end: Floats
+    staying: Floats  # as it ends, without those who then leave
+
+
+def terms(weight: Floats, hazard: Floats, power: int) -> Floats:
+    """What is summed. Power 0 stands for the cumulative hazard itself."""
+    return weight * (np.exp(power * hazard) if power else hazard)
+
+
+def risk_set_sums(grid: Grid, weight: Floats, power: int) -> StepSums:
+    """The sum of `terms` over each step's risk set."""
+    cohort = grid.cohort
+    at_exit, peak = cohort.exposure
+    at_entry = weight if power else np.zeros(len(cohort))
+    if cohort.entry is not None:
+        at_entry = terms(weight, cohort.hazard_at_entry, power)
+    lexis, years = cohort.population.rates.lexis, grid.years
+    late = cohort.entry is not None and power != 0
+    tier = _tiers(peak * abs(power), at_entry if late else None)
+
+    def run(rows: slice) -> Floats:
+        out, pieces = np.zeros(len(grid)), np.empty(BATCH + most_pieces(lexis), dtype=PIECE)
+        for members in _split(tier[rows]):
+            members += rows.start
+            rate = max(peak[members].max() * abs(power), 1e-3)
+            blocks = _blocks(years.times, 2 * REACH / rate, grid.last[members].max())
+            walkers = make_walkers(grid, weight, members)
+            changes = np.zeros((np.diff(blocks).max(initial=0) + 1, TERMS + 1))
+            _sweep(lexis, years, blocks, walkers, pieces, changes, float(power), out)
+        return out
+
+    # Each task passes once over the grid, so a long grid gets few tasks.
+    staying = reduce(iadd, thread_map(run, chunks(len(cohort), max(CHUNK, len(grid) // 2 + 1))))
+    start, end = grid.at_entry(at_entry), grid.at_exit(terms(weight, at_exit, power))
+    start[1:] += staying[:-1]
+    end += staying
+    return StepSums(start, end, staying)
+
+
+def _tiers(rate: Floats, size: Floats | None) -> Ints:
+    """Sort patients by their highest rate, in powers of 4, and by their `size` at entry."""
+    tier = np.zeros(len(rate), dtype=np.int16)
+    fast = np.flatnonzero(rate > USUAL_RATE)
+    tier[fast] = np.minimum(np.ceil(np.log2(rate[fast] / USUAL_RATE) / 2), 7)
+    if size is not None:
+        logs = np.log(np.maximum(size, 1e-300))
+        tier += 8 * ((logs - logs.min()) / ENTRY_BAND).astype(np.int16)
+    return tier
+
+
+def _split(tier: Ints) -> list[Ints]:
+    return [np.flatnonzero(tier == value) for value in np.flatnonzero(np.bincount(tier))]
+
+
+@kernel
+def _blocks(times: Floats, longest: float, stop: int) -> Ints:
+    """Cut the first `stop` times into blocks short enough for the series and for the cache."""
+    most = max(2**15, len(times) // 12)
+    starts, count = np.empty(stop + 1, dtype=np.int64), 0
+    for k in range(stop):
+        if k == 0 or k - starts[count - 1] >= most or times[k] - times[starts[count - 1]] > longest:
+            starts[count] = k
+            count += 1
+    starts[count] = stop
+    return starts[: count + 1]
+
+
+@kernel
+def _sweep(
+    lexis: Lexis,
+    years: Ruler,
+    blocks: Ints,
+    walkers: Any,
+    pieces: Any,
+    changes: Floats,
+    power: float,
+    out: Floats,
+) -> None:
+    """Add to ``out[k]`` the terms of the `walkers` who are at risk in steps k and k + 1."""
+    for b in range(len(blocks) - 1):
+        opening, closing = blocks[b], blocks[b + 1]
+        times, done = years.times[opening:closing], 0
+        while done < len(walkers):
+            moved, count = cut(lexis, years, opening, closing, walkers[done:], pieces)
+            _expand(pieces[:count], opening, times, power, changes)
+            done += moved
+        _accumulate(changes, times, out[opening:closing])
+        walkers = remaining(walkers, closing)
+
+
+@kernel
+def _expand(pieces: Any, opening: int, times: Floats, power: float, changes: Floats) -> None:
+    """Note each piece's series, in the block's own scale, and a head count in the last column."""
+    centre, radius = (times[-1] + times[0]) / 2, (times[-1] - times[0]) / 2
+    for piece in pieces:
+        piece.hazard += piece.rate * centre
+        piece.rate *= radius
+    if power != 0:
+        for piece in pieces:
+            piece.weight *= exp(power * piece.hazard)
+    for piece in pieces:
+        if power == 0:
+            value, slope = piece.weight * piece.hazard, piece.weight * piece.rate
+            series = (value, slope, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
+        else:
+            a, r = piece.weight, power * piece.rate
+            r2, b = r * r, a * r
+            r4, c, d = r2 * r2, a * r2, b * r2
+            r8 = r4 * r4
+            series = (a, b, c, d, a * r4, b * r4, c * r4, d * r4, a * r8, b * r8, c * r8, 1.0)
+        low, high = piece.low - opening, piece.high - opening
+        move(changes, low * (TERMS + 1), high * (TERMS + 1), series, 1.0)
+
+
+@kernel
+def _accumulate(changes: Floats, times: Floats, out: Floats) -> None:
+    """Run backwards through `changes`, clearing it, and evaluate the series at each time."""
+    centre, radius = (times[-1] + times[0]) / 2, (times[-1] - times[0]) / 2
+    scale, running = 1 / radius if radius > 0 else 0.0, np.zeros(TERMS + 1)
+    for k in range(len(times), 0, -1):
+        # With nobody there, start afresh, without the rounding errors of those who left.
+        keep = 1.0 if running[TERMS] > 0 else 0.0
+        for q in range(TERMS + 1):
+            running[q] = running[q] * keep + changes[k, q]
+            changes[k, q] = 0.0
+        offset, total = (times[k - 1] - centre) * scale, 0.0
+        for q in range(TERMS - 1, -1, -1):
+            total = running[q] + total * (offset * (1 / (q + 1)))
+        if running[TERMS] > 0:
+            out[k - 1] += total

@@ -1,0 +1,72 @@
+"""Finding times in a sorted grid, in constant time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.compile import inline, kernel
+from netsurv_sk._core.units import ROUNDING
+
+
+class Ruler(NamedTuple):
+    """Sorted times from 0, with how many fall before each of a row of equal buckets."""
+
+    times: Floats
+    before: Ints
+    buckets_per_time: float
+
+
+def make_ruler(times: Floats) -> Ruler:
+    buckets = max(len(times), min(8 * len(times), 2**16))
+    ruler = Ruler(times, np.empty(buckets + 2, dtype=np.int32), buckets / max(times[-1], 1e-9))
+    _fill(ruler)
+    return ruler
+
+
+@kernel
+def _fill(ruler: Ruler) -> None:
+    k = 0
+    for bucket in range(len(ruler.before)):
+        while k < len(ruler.times) and int(ruler.times[k] * ruler.buckets_per_time) < bucket:
+            k += 1
+        ruler.before[bucket] = k
+
+
+@inline
+def count_before(ruler: Ruler, time: float) -> int:
+    """How many of the ruler's times lie before `time`, which is within their range."""
+    bucket = np.uint64(time * ruler.buckets_per_time)
+    low, high = np.int64(ruler.before[bucket]), np.int64(ruler.before[bucket + np.uint64(1)])
+    while low < high:
+        middle = (low + high) >> 1
+        if ruler.times[np.uint64(middle)] < time:
+            low = middle + 1
+        else:
+            high = middle
+    return low  # type: ignore[return-value]
+
+
+@kernel
+def positions(ruler: Ruler, times: Floats, out: Ints) -> None:
+    """Where each of `times` stands on the ruler."""
+    for i in range(len(out)):
+        out[i] = count_before(ruler, times[i])
+
+
+@inline
+def find_cell(ends: Floats, value: float) -> int:
+    """The first cell that ends after `value`, or else the last."""
+    low, size = 0, len(ends)
+    while size > 1:
+        half = size >> 1
+        low += half * (ends[low + half - 1] <= value)
+        size -= half
+    return low
+
+
+def snap(times: Floats, grid: Floats) -> Floats:
+    """Move each time onto the last grid time that differs from it by rounding alone."""
+    place = np.searchsorted(grid, times * (1 + ROUNDING), side="right") - 1
+    nearest = grid[np.maximum(place, 0)]
+    return np.where(np.abs(nearest - times) <= ROUNDING * nearest, nearest, times)

@@ -1,0 +1,120 @@
+"""The weighted counting processes from which the estimators and tests are built."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from netsurv_sk._core.arrays import Bools, Floats, Ints
+from netsurv_sk._kernels.grid import Grid
+from netsurv_sk._kernels.risk_set import risk_set_sums
+
+FEW_STEPS = 8  # up to here, summing each risk set on its own beats a sweep over all of them
+
+
+class Hazard(NamedTuple):
+    """The excess hazard in each step of a grid: dΛ_E = jump - drift.
+
+    If the estimate cannot go on, it is NaN from that step and `stop` says why.
+    """
+
+    jump: Floats  # at the step's end, from the deaths there
+    drift: Floats  # over the step, from the population
+    variance: Floats
+    stop: str | None = None
+    spared: Floats | None = None  # 1 - jump, where one huge weight could cancel all its digits
+
+    def product_limit(self) -> Floats:
+        """Π (1 - jump)."""
+        return product_limit(self.jump) if self.spared is None else np.cumprod(self.spared)
+
+
+class WeightedSums(NamedTuple):
+    """Sums in each step of a grid, in the notation of independence, with w_i = 1 / v_i."""
+
+    at_risk: Floats  # W = Σ Y_i w_i, at the step's end
+    mean_at_risk: Floats  # the mean of W over the step
+    deaths: Floats  # Σ w_i dN_i
+    deaths_squared: Floats  # Σ w_i² dN_i
+    drift: Floats  # ∫ Σ Y_i w_i dΛ_Pi / W
+    stop: str | None = None
+    spared: Floats | None = None
+
+    def hazard(self) -> Hazard:
+        jump, variance = (
+            ratio(self.deaths, self.at_risk),
+            ratio(self.deaths_squared, self.at_risk**2),
+        )
+        return Hazard(jump, self.drift, variance, self.stop, self.spared)
+
+
+def ratio(top: Floats, bottom: Floats, empty: float = 0.0) -> Floats:
+    """`top / bottom`, and `empty` where nobody is at risk."""
+    return np.divide(top, bottom, out=np.full(np.shape(top), empty), where=bottom != 0)
+
+
+def log_mean(start: Floats, end: Floats) -> Floats:
+    """The mean of a value that goes exponentially from `start` to `end`."""
+    growth = ratio(end - start, start)
+    return start * ratio(growth, np.log1p(growth), empty=1.0)
+
+
+def independent_sums(grid: Grid, counted: Bools | None = None) -> WeightedSums:
+    """Pohar Perme's sums, over all deaths or only the `counted` ones."""
+    cohort = grid.cohort
+    start, end, staying = risk_set_sums(grid, cohort.weight, power=1)
+    # dw_i = w_i dΛ_Pi, so the population term is exactly the change in log W.
+    drift = np.log(ratio(end, start, empty=1.0))
+    w = np.exp(cohort.exposure[0])
+    dying = cohort.event if counted is None else counted
+    staying += grid.at_exit(cohort.weight * w * ~dying)
+    w *= dying
+    return WeightedSums(
+        at_risk=end,
+        mean_at_risk=log_mean(start, end),
+        deaths=grid.at_exit(cohort.weight * w),
+        deaths_squared=grid.at_exit(cohort.squared_weight * w * w),
+        drift=drift,
+        spared=ratio(staying, end, empty=1.0),
+    )
+
+
+def observed_hazard(grid: Grid) -> Hazard:
+    """The all-cause hazard of Nelson and Aalen."""
+    cohort = grid.cohort
+    at_risk = grid.at_risk(cohort.weight)
+    return Hazard(
+        jump=ratio(grid.at_exit(cohort.weight * cohort.event), at_risk),
+        drift=np.zeros(len(grid)),
+        variance=ratio(grid.at_exit(cohort.squared_weight * cohort.event), at_risk**2),
+    )
+
+
+def expected_hazard(grid: Grid) -> Floats:
+    """Ederer II's population hazard in each step: ∫ Σ Y_i dΛ_Pi / Σ Y_i."""
+    start, end, _ = risk_set_sums(grid, grid.cohort.weight, power=0)
+    return ratio(end - start, grid.at_risk(grid.cohort.weight))
+
+
+def effective_size(grid: Grid, steps: Ints, power: int) -> Floats:
+    """Kish's (Σ w_i)² / Σ w_i² over the risk sets of `steps`, for w_i = exp(power · Λ_Pi)."""
+    cohort = grid.cohort
+    if power == 0:
+        total, squares = (grid.at_risk(w)[steps] for w in (cohort.weight, cohort.squared_weight))
+    elif len(steps) > FEW_STEPS:
+        total = risk_set_sums(grid, cohort.weight, power).end[steps]
+        squares = risk_set_sums(grid, cohort.squared_weight, 2 * power).end[steps]
+    else:
+        total, squares = np.zeros((2, len(steps)))
+        for k, step in enumerate(steps):
+            rows = np.flatnonzero((grid.first <= step) & (grid.last >= step))
+            times = np.full(len(rows), grid.times[step])
+            w = np.exp(power * cohort.population.take(rows).cumulative_hazard(times))
+            total[k] = (cohort.weight[rows] * w).sum()
+            squares[k] = (cohort.squared_weight[rows] * w * w).sum()
+    return ratio(total**2, squares)
+
+
+def product_limit(jump: Floats) -> Floats:
+    """Π (1 - jump). A jump that is 1 but for rounding takes the curve to exactly 0."""
+    spared: Floats = np.where(jump > 1 - 1e-13, 0.0, 1 - jump)
+    return spared.cumprod()

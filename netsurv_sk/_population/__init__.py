@@ -1,0 +1,1 @@
+"""The general population's mortality, and patients' places in it, as plain arrays."""

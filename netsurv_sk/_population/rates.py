@@ -1,0 +1,55 @@
+"""The arrays behind a rate table."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.units import DAYS_PER_YEAR, new_year
+from netsurv_sk._population.lexis import Lexis, make_axis
+
+
+class Rates:
+    """Hazards per year, of shape (*strata, year, age). They compare by content."""
+
+    def __init__(
+        self, ages: Floats, years: Floats, strata: Mapping[str, Sequence[Any]], values: Floats
+    ) -> None:
+        # Adding zero makes copies, with no negative zeros.
+        self.ages, self.years, self.values = (
+            ages + 0.0,
+            years + 0.0,
+            np.ascontiguousarray(values) + 0.0,
+        )
+        self.strata = {name: tuple(levels) for name, levels in strata.items()}
+
+    @cached_property
+    def lexis(self) -> Lexis:
+        years = make_axis(new_year(self.years) / DAYS_PER_YEAR)
+        return Lexis(make_axis(self.ages), years, self.values.reshape(-1, *self.values.shape[-2:]))
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The calendar time covered: the last period is as long as the shortest one."""
+        steps = np.diff(self.years)
+        return self.years[0], self.years[-1] + (steps.min() if len(steps) else 1)
+
+    @cached_property
+    def _digest(self) -> bytes:
+        axes = repr((self.ages.tolist(), self.years.tolist(), self.strata))
+        return hashlib.sha256(axes.encode() + self.values.tobytes()).digest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Rates) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Rates, (self.ages, self.years, self.strata, self.values)

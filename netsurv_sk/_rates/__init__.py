@@ -1,0 +1,1 @@
+"""`RateTable` and its transformer: the population as users build and pass it."""

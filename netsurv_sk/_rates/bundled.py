@@ -1,0 +1,50 @@
+"""The data inside the package."""
+
+from functools import cache
+from importlib.resources import files
+
+import pandas as pd
+
+from netsurv_sk._core.errors import InputError, listing
+from netsurv_sk._rates.table import RateTable
+
+TABLES = {  # the population, and the source
+    "slopop": ("Slovenia", "R's relsurv"),
+    "survexp_us": ("United States", "R's survival"),
+    "survexp_usr": ("United States, by race", "R's survival"),
+    "survexp_mn": ("Minnesota", "R's survival"),
+}
+
+
+def read_bundled(name: str) -> pd.DataFrame:
+    """A bundled file as it is stored."""
+    with (files("netsurv_sk") / "_data" / f"{name}.csv.gz").open("rb") as file:
+        return pd.read_csv(file, compression="gzip", float_precision="round_trip")
+
+
+@cache
+def load_rate_table(name: str) -> RateTable:
+    """Load a bundled rate table.
+
+    Parameters
+    ----------
+    name : {"slopop", "survexp_us", "survexp_usr", "survexp_mn"}
+        Slovenia 1930-2020, from R's relsurv; the United States 1940-2014, the same by race,
+        and Minnesota 1970-2013, from R's survival. R's spelling, "survexp.us", works too.
+
+    Returns
+    -------
+    RateTable
+
+    Examples
+    --------
+    >>> load_rate_table("slopop")
+    RateTable(age: 0 to 103+ (104); year: 1930 to 2020 (45); sex: 'female', 'male')
+    """
+    stored = name.replace(".", "_")
+    if stored not in TABLES:
+        raise InputError(
+            f"There is no bundled rate table {name!r}; choose from {listing(TABLES)}. "
+            "Use `read_rate_table` for a file and `datasets.fetch_rate_table` for other countries."
+        )
+    return RateTable.from_frame(read_bundled(stored))

@@ -1,0 +1,161 @@
+"""A pandas column that carries a `Population`, table included, through pipelines."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.extensions import ExtensionArray, ExtensionDtype, take
+from pandas.api.indexers import check_array_indexer
+
+from netsurv_sk._columns.checks import reject_missing
+from netsurv_sk._core.errors import InputError, listing
+from netsurv_sk._core.units import to_datetime
+from netsurv_sk._population.people import Population
+from netsurv_sk._population.rates import Rates
+
+
+@dataclass(frozen=True, slots=True)
+class Person:
+    """One cell of the column. It knows its table, so that it survives object arrays."""
+
+    kind: PopulationDtype
+    age: float
+    day: float
+    stratum: int
+
+    def __repr__(self) -> str:
+        strata = self.kind.rates.strata.values()
+        place = np.unravel_index(self.stratum, [len(levels) for levels in strata])
+        labels = [str(levels[i]) for levels, i in zip(strata, place, strict=True)]
+        date = to_datetime(self.day).astype("M8[D]")
+        return f"<{', '.join([f'age {self.age:.1f}', str(date), *labels])}>"
+
+
+class PopulationDtype(ExtensionDtype):
+    """Columns are of one type if their tables have the same content and time unit."""
+
+    _metadata = ("rates", "time_unit")
+    name = "population"
+    type = Person
+
+    def __init__(self, rates: Rates, time_unit: str) -> None:
+        self.rates, self.time_unit = rates, time_unit
+
+    @classmethod
+    def construct_array_type(cls) -> Any:
+        return PopulationArray
+
+    @classmethod
+    def construct_from_string(cls, string: str) -> PopulationDtype:
+        raise TypeError(f"Cannot construct a 'PopulationDtype' from '{string}'")
+
+
+class PopulationArray(ExtensionArray):
+    """Rows of (age, day, stratum); a missing row, as after `reindex`, is all NaN."""
+
+    def __init__(self, values: Any, dtype: PopulationDtype) -> None:
+        self._values, self._dtype = values, dtype
+
+    @classmethod
+    def of(cls, people: Population) -> PopulationArray:
+        values = np.column_stack([people.age, people.day, people.stratum])
+        return cls(values, PopulationDtype(people.rates, people.time_unit))
+
+    def population(self) -> Population:
+        age, day, stratum = self._values.T
+        rates, unit = self._dtype.rates, self._dtype.time_unit
+        return Population(rates, age.copy(), day.copy(), stratum.astype(np.int32), unit)
+
+    @classmethod
+    def _from_sequence(cls, scalars: Any, *, dtype: Any = None, copy: bool = False) -> Any:
+        people = [item if isinstance(item, Person) else None for item in scalars]
+        if any(p is None and not pd.isna(s) for p, s in zip(people, scalars, strict=True)):
+            raise TypeError("A population column holds only what RateTableTransformer made.")
+        distinct = {id(person.kind): person.kind for person in people if person}
+        kinds = {*distinct.values(), *([dtype] if dtype is not None else [])}
+        if len(kinds) != 1:
+            raise InputError(
+                "The rows were placed in different rate tables or time units. Join the tables "
+                "into one with a further stratum, and transform all rows with it."
+            )
+        values = [(p.age, p.day, p.stratum) if p else (np.nan,) * 3 for p in people]
+        return cls(np.array(values, dtype=np.float64).reshape(-1, 3), kinds.pop())
+
+    @classmethod
+    def _from_factorized(cls, values: Any, original: PopulationArray) -> Any:
+        return cls._from_sequence(values, dtype=original.dtype)
+
+    @classmethod
+    def _concat_same_type(cls, to_concat: Sequence[PopulationArray]) -> PopulationArray:
+        return cls(np.concatenate([array._values for array in to_concat]), to_concat[0].dtype)
+
+    @property
+    def dtype(self) -> PopulationDtype:
+        return self._dtype
+
+    @property
+    def nbytes(self) -> int:
+        return self._values.nbytes
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __getitem__(self, item: Any) -> Any:
+        if isinstance(item, tuple):  # pandas and scikit-learn index with (rows, ...)
+            (item,) = (part for part in item if part is not Ellipsis)
+        if not pd.api.types.is_integer(item):
+            return type(self)(self._values[check_array_indexer(self, item)], self._dtype)
+        age, day, stratum = self._values[item].tolist()
+        return np.nan if np.isnan(age) else Person(self._dtype, age, day, int(stratum))
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        people = value if pd.api.types.is_list_like(value) else [value]
+        rows = self._from_sequence(people, dtype=self._dtype)._values
+        self._values[check_array_indexer(self, key)] = rows
+
+    def __eq__(self, other: Any) -> Any:
+        if isinstance(other, pd.Series | pd.Index | pd.DataFrame):
+            return NotImplemented
+        return np.asarray(self, dtype=object) == np.asarray(other, dtype=object)
+
+    def isna(self) -> Any:
+        return np.isnan(self._values[:, 0])
+
+    def take(self, indices: Any, *, allow_fill: bool = False, fill_value: Any = None) -> Any:
+        rows = take(self._values, indices, allow_fill=allow_fill, fill_value=np.nan, axis=0)
+        return type(self)(rows, self._dtype)
+
+    def copy(self) -> PopulationArray:
+        return type(self)(self._values.copy(), self._dtype)
+
+
+def population_columns(frame: pd.DataFrame) -> list[int]:
+    """Positions of the transformer's columns, found by type since pipelines rename them."""
+    return [
+        position
+        for position, dtype in enumerate(frame.dtypes)
+        if isinstance(dtype, PopulationDtype)
+        or (dtype == np.object_ and len(frame) and isinstance(frame.iat[0, position], Person))
+    ]
+
+
+def find_population(frame: pd.DataFrame) -> Population | None:
+    """The population that `RateTableTransformer` left in `frame`, if it did."""
+    positions = population_columns(frame)
+    if len(positions) > 1:
+        raise InputError(
+            f"The columns {listing(frame.columns[positions])} each come from a "
+            "RateTableTransformer. Keep only one."
+        )
+    if not positions:
+        return None
+    column = frame.iloc[:, positions[0]]
+    reject_missing(column)
+    array = column.array
+    if not isinstance(array, PopulationArray):
+        array = PopulationArray._from_sequence(column.to_numpy())
+    return array.population()

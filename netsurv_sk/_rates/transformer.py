@@ -1,0 +1,169 @@
+"""Placing patients in a rate table."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from netsurv_sk._columns.dates import to_days
+from netsurv_sk._columns.rows import as_frame, named_column
+from netsurv_sk._columns.units import ages_in_years, per_year
+from netsurv_sk._core.errors import InputError
+from netsurv_sk._population.people import Population
+from netsurv_sk._rates.bundled import load_rate_table
+from netsurv_sk._rates.column import PopulationArray, find_population
+from netsurv_sk._rates.table import RateTable
+
+COLUMN = "population"
+
+
+class RateTableTransformer(TransformerMixin, BaseEstimator):
+    """Say how a cohort's columns map to a rate table.
+
+    Give it to an estimator as ``rate_table=``, or use it as a pipeline step: `transform` adds
+    one column, ``population``, in which later steps find each patient's place in the table.
+
+    Parameters
+    ----------
+    table : RateTable or str
+        A table, or the name of a bundled one (see `datasets.load_rate_table`).
+    age : str, default "age"
+        The column of ages at diagnosis.
+    date : str, default "date"
+        The column of dates of diagnosis: dates, date strings or decimal years.
+    strata : dict, optional
+        Maps axes of the table to columns with other names, as in ``{"sex": "gender"}``.
+    age_unit, time_unit : {"years", "months", "days"}, default "years"
+        The unit of the ages, and of every follow-up time that goes in or comes out.
+    passthrough : bool, default True
+        If false, `transform` gives the new column alone, so that in a `ColumnTransformer` the
+        raw age and date do not become a regression's covariates.
+
+    Examples
+    --------
+    >>> from netsurv_sk.datasets import load_colrec
+    >>> RateTableTransformer("slopop").fit_transform(load_colrec())["population"][0]
+    <age 63.0, 1994-08-26, male>
+    """
+
+    def __init__(
+        self,
+        table: RateTable | str,
+        *,
+        age: str = "age",
+        date: str = "date",
+        strata: Mapping[str, str] | None = None,
+        age_unit: str = "years",
+        time_unit: str = "years",
+        passthrough: bool = True,
+    ) -> None:
+        self.table = table
+        self.age = age
+        self.date = date
+        self.strata = strata
+        self.age_unit = age_unit
+        self.time_unit = time_unit
+        self.passthrough = passthrough
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Check the columns of `X` and note their names; nothing is learnt."""
+        frame = as_frame(X)
+        self._columns(frame)
+        self.n_features_in_ = frame.shape[1]
+        self.feature_names_in_ = frame.columns.to_numpy(dtype=object)
+        return self
+
+    def transform(self, X: Any) -> pd.DataFrame:
+        """A copy of `X` with the column ``population`` added."""
+        frame = as_frame(X)
+        kept = frame if self.passthrough else frame[[]]
+        if COLUMN in kept.columns:
+            raise InputError(f"There is already a column {COLUMN!r}. Rename or remove it.")
+        return kept.assign(**{COLUMN: PopulationArray.of(self._place(frame))})
+
+    def get_feature_names_out(self, input_features: Any = None) -> Any:
+        """The input's column names, then ``population``."""
+        check_is_fitted(self, "feature_names_in_")
+        names = self.feature_names_in_ if input_features is None else input_features
+        return np.array([*names, COLUMN] if self.passthrough else [COLUMN], dtype=object)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.requires_fit = False
+        return tags
+
+    def _columns(self, frame: pd.DataFrame) -> tuple[pd.Series, pd.Series, dict[str, pd.Series]]:
+        table, renamed = as_table(self.table), self.strata or {}
+        if not isinstance(renamed, Mapping):
+            raise TypeError("`strata` must map the table's axes to columns: {'sex': 'gender'}.")
+        table._check_axes(renamed)
+        per_year(self.time_unit)
+        hint = "Name the right one with RateTableTransformer(..., {})."
+        strata = {
+            axis: named_column(
+                frame,
+                renamed.get(axis, axis),
+                hint.format(f"strata={{{axis!r}: ...}}") + " Or fix the axis with `table.select`.",
+            )
+            for axis in table.strata
+        }
+        age = named_column(frame, self.age, hint.format("age=..."))
+        return age, named_column(frame, self.date, hint.format("date=...")), strata
+
+    def _place(self, frame: pd.DataFrame) -> Population:
+        table, (age, date, strata) = as_table(self.table), self._columns(frame)
+        years, stratum = ages_in_years(age, self.age_unit), table._stratum(strata, len(frame))
+        return Population(table._rates, years, to_days(date), stratum, self.time_unit)
+
+
+RateTableLike = RateTableTransformer | RateTable | str | None
+
+
+def as_table(table: RateTable | str) -> RateTable:
+    table = load_rate_table(table) if isinstance(table, str) else table
+    if not isinstance(table, RateTable):
+        raise TypeError(
+            f"A rate table must be a RateTable or a bundled table's name, not "
+            f"{type(table).__name__}. Use RateTable.from_frame or read_rate_table."
+        )
+    return table
+
+
+def as_transformer(rate_table: RateTableTransformer | RateTable | str) -> RateTableTransformer:
+    """What a ``rate_table=`` argument stands for."""
+    if isinstance(rate_table, RateTableTransformer):
+        return rate_table
+    return RateTableTransformer(rate_table)
+
+
+def read_population(frame: pd.DataFrame, rate_table: RateTableLike) -> Population:
+    """The patients of `frame`, placed by `rate_table` or by an earlier pipeline step."""
+    placed = find_population(frame)
+    if rate_table is None:
+        if placed is None:
+            raise InputError(
+                "There is no rate table. Pass `rate_table=`, or put a RateTableTransformer "
+                "earlier in the pipeline and let its 'population' column through."
+            )
+        return placed
+    transformer = as_transformer(rate_table)
+    if placed is None:
+        return transformer._place(frame)
+    same_unit = transformer is not rate_table or transformer.time_unit == placed.time_unit
+    if placed.rates != as_table(transformer.table)._rates or not same_unit:
+        raise InputError(
+            "The covariates were already transformed with another rate table or time unit than "
+            "`rate_table`. Leave out `rate_table`, or pass the untransformed covariates."
+        )
+    return placed
+
+
+def same_placing(first: Any, second: Any) -> bool:
+    """Whether two ``rate_table=`` arguments mean the same."""
+    a, b = as_transformer(first), as_transformer(second)
+    return a.get_params() | {"table": as_table(a.table)} == b.get_params() | {
+        "table": as_table(b.table)
+    }

@@ -1,1 +1,0 @@
-"""Population life tables, and patients placed in them."""

@@ -1,0 +1,156 @@
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from helpers import YEAR, shared
+from numpy.testing import assert_allclose
+
+import netsurv_sk as ns
+from netsurv_sk._command.main import main
+
+SAMPLES = Path(__file__).parents[2] / "data" / "samples"
+
+
+@pytest.fixture
+def df(colrec, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    df = colrec[colrec["age"] > 15][::3]
+    df.to_csv("cohort.csv", index=False)
+    return df
+
+
+def run(line):
+    assert main([*shlex.split(line), "-o", "out.csv"]) == 0
+    return pd.read_csv("out.csv")
+
+
+def test_the_example(tmp_path):
+    done = subprocess.run(
+        [sys.executable, "-m", "netsurv_sk"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    assert all(figure in done.stdout for figure in ("0.6818", "0.4413", "0.4212"))
+    assert (tmp_path / "net_survival.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("flags", "estimator", "options"),
+    [
+        ("--by sex,Site", ns.PoharPermeFitter("slopop"), {"by": ["sex", "site"]}),
+        ("--method hakulinen --alpha 0.1", ns.HakulinenFitter("slopop", 0.1), {}),
+        ("--tau -0.3", ns.CopulaPoharPerme("slopop", copula=ns.Frank(-0.3)), {}),
+        (
+            "--copula rotated-gumbel --tau 0.2",
+            ns.CopulaPoharPerme("slopop", copula=ns.Rotated(ns.Gumbel(0.2))),
+            {},
+        ),
+        (
+            "--standardize icss2 --individual",
+            ns.AgeStandardized(ns.PoharPermeFitter("slopop"), "icss2", "individual"),
+            {},
+        ),
+        (
+            "--period 1999-01-01 2000-12-31 --given 1",
+            ns.PoharPermeFitter("slopop"),
+            {"period": ("1999-01-01", "2000-12-31"), "given": 1},
+        ),
+    ],
+)
+def test_flags_reach_survival_table(df, flags, estimator, options):
+    expected = ns.survival_table(estimator, "time", "status", df, times=[2, 5], **options)
+    result = run(f"cohort.csv --table slopop --times 2,5 {flags}")
+    assert_allclose(result[["net_survival", "lower"]], expected[["net_survival", "lower"]])
+
+
+def test_columns_units_and_codes(df):
+    clean = run("cohort.csv --table slopop")
+    coded = {"Days": df["time"] * YEAR, "V": df["status"] * 3 + 2, "G": (df["sex"] == "male") + 1}
+    pd.DataFrame(coded | {"Age m": df["age"] * 12, "date": df["date"]}).to_excel(
+        "other.xlsx", index=False
+    )
+    flags = "--time days --time-unit days --status v --death-codes 5 --sex g --male 2 --female 1"
+    result = run(f"other.xlsx --table slopop {flags} --age 'age m' --age-unit months")
+    assert_allclose(result["net_survival"], clean["net_survival"])
+    assert_allclose(result["time"], clean["time"] * YEAR)
+
+
+def test_a_registrys_dates(df):
+    flags = "--birth born --date diagnosed --exit 'last seen'"
+    flags += " --status 'vital status' --death-codes dead"
+    result = run(
+        f"{SAMPLES}/registry.csv --table {SAMPLES}/life_table.csv {flags} --by site --plot p.svg"
+    )
+    truth = [
+        0.8542,
+        0.6148,
+        0.4538,
+        0.6846,
+        0.3107,
+        0.1497,
+    ]  # see make_samples.py
+    assert (abs(result["net_survival"] - truth) < 3 * result["std_error"]).all()
+    assert b"<svg" in Path("p.svg").read_bytes()
+
+
+def test_statas_colon_in_one_line(df):
+    files = f"{shared('stata/colon.dta')} --table {shared('stata/popmort.dta')}"
+    line = f"{files} --time surv_mm --time-unit months --date dx --death-codes"
+    assert_allclose(run(f"{line} 1 2")["net_survival"], [0.6770, 0.4745, 0.4360], atol=2e-4)
+    assert run(f"{line} 'Dead: cancer' 'Dead: other'").equals(run(f"{line} 1,2"))
+
+
+def test_causes_of_death(df):
+    cause = (df["status"] == 1) & (df["stage"] != 1)
+    df.assign(status=df["status"] + cause).to_csv("cohort.csv")
+    result = run(
+        "cohort.csv --table slopop --death-codes 1 2 --method weighted-km --disease-codes 2"
+    )
+    fitter = ns.WeightedKaplanMeierFitter("slopop").fit("time", "status", df, cause=cause)
+    assert_allclose(result["net_survival"], fitter.predict([1, 5, 10]))
+
+
+def test_dayfirst_reaches_the_options(df):
+    iso = run("cohort.csv --table slopop --period 1999-02-01 2000-12-01")
+    assert run("cohort.csv --table slopop --dayfirst --period 01/02/1999 01/12/2000").equals(iso)
+
+
+def test_an_unknown_status_is_not_alive(df, capsys):
+    df.assign(status=["NA", *df["status"].map({0: "alive", 1: "dead"})[1:]]).to_csv("cohort.csv")
+    assert main(["cohort.csv", "--table", "slopop", "--death-codes", "dead"]) == 1
+    assert "'status' is missing in row 2" in capsys.readouterr().err
+
+
+def test_labels_stay_text(df):
+    df.assign(group=(["=1+1", "@x", "07", "NA", "$a_$"] * len(df))[: len(df)]).to_csv("cohort.csv")
+    run("cohort.csv --table slopop --by group --times 1 --plot p.png")
+    labels = [line.split(",")[0] for line in Path("out.csv").read_text().splitlines()[1:]]
+    assert labels == ["$a_$", "07", "'=1+1", "'@x", "NA"]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("cohort.csv", "--table is needed"),
+        ("absent.csv --table slopop", "no file absent.csv"),
+        ("cohort.csv --table slopo", "--list-tables"),
+        ("cohort.csv --table slopop --time t", "with --time or --exit"),
+        ("cohort.csv --table slopop --time-unit days", "Set --time-unit years"),
+        ("cohort.csv --table slopop --status stage", "--death-codes"),
+        ("cohort.csv --table slopop --sex stage", "--male and --female"),
+        ("cohort.csv --table slopop --copula gumbel --tau -0.2", "tau in [0, 1)"),
+        ("cohort.csv --table slopop --method ederer2 --tau 0.2", "cannot take a copula"),
+        ("cohort.csv --table slopop --plot nowhere/p.png", "Cannot write"),
+        ("cohort.csv --table slopop --table survexp_us", "name goes alone"),
+        ("cohort.csv --table slopop --plot p.doc", "not supported"),
+        ("cohort.csv --table slopop --plot cohort.csv", "must differ"),
+    ],
+)
+def test_an_error_is_one_line_and_leaves_no_output(df, capsys, line, message):
+    assert main([*line.split(), "-o", "out.csv"]) == 1
+    printed = capsys.readouterr()
+    assert (printed.out, printed.err.count("\n")) == ("", 1)
+    assert message in printed.err
+    assert [path.name for path in Path().iterdir()] == ["cohort.csv"]
