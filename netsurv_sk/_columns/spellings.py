@@ -4,8 +4,6 @@ pandas infers a format from the first value and dateutil from each value alone; 
 silently take 01/02/2000 for 2 January. Here the order is settled by all dates together, or refused.
 """
 
-from __future__ import annotations
-
 import datetime
 import re
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """From the command's options to a table, a cohort and an estimator."""
 
-from __future__ import annotations
-
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -20,8 +18,8 @@ from netsurv_sk._core.units import PER_YEAR, to_datetime
 from netsurv_sk._files.cohorts.columns import Options
 from netsurv_sk._files.cohorts.read import load_cohort
 from netsurv_sk._files.text import clean_name
+from netsurv_sk._intake.follow_up import deaths
 from netsurv_sk._rates.bundled import TABLES
-from netsurv_sk._registry.follow_up import deaths
 from netsurv_sk.datasets._fetch import table_key
 
 

@@ -1,12 +1,9 @@
 """Running the command: one message for any error, and output only when all has worked."""
 
-from __future__ import annotations
-
-import io
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +16,7 @@ from netsurv_sk._command.options import make_parser
 from netsurv_sk._core.errors import InputError, Message
 from netsurv_sk._core.units import PER_YEAR
 from netsurv_sk._core.writing import as_text, to_csv_bytes, write_whole
+from netsurv_sk._plots.picture import picture
 
 # The command's words for the names in the library's advice.
 WORDS = {
@@ -74,7 +72,7 @@ def _one_line(message: object) -> str:
 def _example(path: Path) -> str:
     colrec = ns.datasets.load_colrec()
     fitter = ns.PoharPermeFitter("slopop").fit("time", "status", colrec, label="Colorectal cancer")
-    write_whole({path: _picture(path, lambda ax: fitter.plot(ax=ax, ylabel="Net survival"))})
+    write_whole({path: picture(path, lambda ax: fitter.plot(ax=ax, ylabel="Net survival"))})
     summary = fitter.summary_at_times([1, 5, 10]).rename_axis("years").reset_index()
     return (
         f"Net survival (Pohar Perme) of {len(colrec):,} Slovenian colorectal cancer patients, with "
@@ -97,7 +95,7 @@ def _tabulate(args: Namespace) -> str:
         files[Path(args.output)] = to_csv_bytes([list(map(as_text, table)), *cells.to_numpy()])
     if args.plot:
         curves = _table(inputs, np.linspace(args.given or 0, max(times), 121))
-        files[Path(args.plot)] = _picture(
+        files[Path(args.plot)] = picture(
             Path(args.plot), lambda ax: ns.plot_survival_table(curves, ax=ax)
         )
     write_whole(files)
@@ -139,12 +137,3 @@ def _printed(table: pd.DataFrame) -> list[str]:
         shown.insert(shown.shape[1], "unreliable", marks.fillna(""))
     notes = [f"[{k + 1}] {reason}" for k, reason in enumerate(reasons)]
     return [shown.to_string(index=False), *notes]
-
-
-def _picture(path: Path, draw: Callable[[Any], Any]) -> bytes:
-    from matplotlib.figure import Figure
-
-    figure, buffer = Figure(figsize=(7, 4.5), layout="constrained"), io.BytesIO()
-    draw(figure.subplots())
-    figure.savefig(buffer, format=path.suffix[1:].lower() or "png", dpi=150)
-    return buffer.getvalue()

@@ -6,8 +6,8 @@ from typing import NoReturn
 
 import netsurv_sk as ns
 from netsurv_sk._core.units import PER_YEAR
-from netsurv_sk._estimators.intervals import CI_METHODS
-from netsurv_sk._registry.standards import ICSS
+from netsurv_sk._curves.intervals import CI_METHODS
+from netsurv_sk._intake.standards import ICSS
 
 METHODS = {
     "pohar-perme": ns.PoharPermeFitter,

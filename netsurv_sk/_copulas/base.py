@@ -1,7 +1,5 @@
 """What every copula family shares: parameters, edges, sampling."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from numbers import Real
 from typing import Any, ClassVar, Self
@@ -136,8 +134,8 @@ class Copula:
         step = np.maximum(1e-5 * np.minimum(u, 1 - u), np.minimum(1e-15, u / 2))
         above, below = np.minimum(u + step, 1), u - step
         first, second = (
-            (partial(above, v, theta) - partial(below, v, theta)) / (above - below)
-            for partial in (self._partial_u, self._partial_v)
+            (slope(above, v, theta) - slope(below, v, theta)) / (above - below)
+            for slope in (self._partial_u, self._partial_v)
         )
         return first, second
 
@@ -208,3 +206,13 @@ def check_copula(copula: Any) -> None:
                 f"{type(family).__name__}.{name} is not the derivative of its cdf. Correct "
                 f"`_{name}`; a family that is not symmetric needs its own `_partial_v`."
             )
+
+
+def is_independent(copula: Copula | None) -> bool:
+    return copula is None or copula._is_independent
+
+
+def inner_formulas(copula: Copula) -> list[Callable[[Floats, Floats], Any]]:
+    """C, C₁, C₂ and (C₁₁, C₁₂), without the checks and rules that the square's edges need."""
+    formulas = copula._cdf, copula._partial_u, copula._partial_v, copula._curvatures
+    return [lambda u, v, f=f: f(u, v, copula.theta) for f in formulas]  # type: ignore[misc]

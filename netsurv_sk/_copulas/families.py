@@ -1,7 +1,5 @@
 """The built-in families. Each works in logarithms, to stay accurate when τ is near 0 or ±1."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, log_expit, log_ndtr, ndtr, ndtri, spence

@@ -1,7 +1,5 @@
 """Turning a copula by 180°."""
 
-from __future__ import annotations
-
 from typing import Any, Self
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Excel, Stata and Parquet files, through the libraries that know them."""
 
-from __future__ import annotations
-
 import io
 import warnings
 from typing import Any

@@ -1,7 +1,5 @@
 """Files as bytes: size limits, archives, and telling formats apart by content."""
 
-from __future__ import annotations
-
 import bz2
 import gzip
 import importlib

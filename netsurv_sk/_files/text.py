@@ -1,7 +1,5 @@
 """Text files: encodings, separators, headers and numbers."""
 
-from __future__ import annotations
-
 import codecs
 import csv
 import io

@@ -1,7 +1,5 @@
 """The weighted sums under any number of copulas, from one pass over the cohort."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from operator import methodcaller
 from typing import NamedTuple
@@ -9,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._copulas.base import Copula
+from netsurv_sk._copulas.base import Copula, is_independent
 from netsurv_sk._copulas.families import Independence
 from netsurv_sk._core.arrays import Bools, Floats, Ints
 from netsurv_sk._core.threads import CHUNK, thread_map
 from netsurv_sk._kernels import solver
-from netsurv_sk._kernels.grid import Grid, subdivide
+from netsurv_sk._kernels.grid import Grid, holding, subdivide
 from netsurv_sk._kernels.moments import Channel, Scratch, blocks
 from netsurv_sk._kernels.search import snap
 from netsurv_sk._kernels.solver import AFTER_JUMP, BEFORE_JUMP, STEP_START
@@ -58,10 +56,6 @@ class Solution(NamedTuple):
     drift: Floats
     tallies: Floats
     stop: str | None
-
-
-def is_independent(copula: Copula | None) -> bool:
-    return copula is None or copula._is_independent
 
 
 def fine_knots(cohort: Cohort) -> Floats:
@@ -194,7 +188,7 @@ class _Path:
             status, k, self.y, cell, slot = solver.solve(
                 flat,
                 self.slots,
-                surface.table,
+                surface.cells,
                 self.drifts,
                 self.step - steps.start,
                 self.y,
@@ -204,11 +198,11 @@ class _Path:
             if status != solver.NEEDS_CELL:
                 self.stop = REASONS.get(status)
                 return np.empty(0, dtype=np.intp)
-            place = surface.table.place[cell]
+            place = surface.cells.place[cell]
             if place < 0:
                 surface.fill(cell)
                 continue
-            verdicts = surface.table.verdicts[place, self.slots.integrand[slot]]
+            verdicts = surface.cells.verdicts[place, self.slots.integrand[slot]]
             occupied = moments[k:, self.slots.channel[slot], :, 0] != 0
             if (verdicts[occupied[0]] == SPLIT_Y).any():
                 surface.split(cell)
@@ -222,3 +216,9 @@ class _Path:
         return Solution(
             columns[solver.D_END], mean, columns[-1], columns[first_tally:-1], self.stop
         )
+
+
+def horizon_steps(cohort: Cohort, horizons: Floats) -> tuple[Floats, Ints]:
+    """Times fine enough for a test, and the last step that counts for each horizon."""
+    times = holding(fine_knots(cohort), horizons)
+    return times, np.searchsorted(times, snap(horizons, times), side="right") - 1

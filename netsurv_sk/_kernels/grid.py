@@ -7,7 +7,7 @@ import numpy as np
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.threads import chunks, thread_map
-from netsurv_sk._kernels.search import Ruler, make_ruler, positions
+from netsurv_sk._kernels.search import Ruler, make_ruler, positions, snap
 
 
 def tally(places: Ints, values: Floats, length: int) -> Floats:
@@ -27,6 +27,11 @@ def with_times(grid: Floats, times: Floats) -> Floats:
     inside = times[times <= grid[-1]]
     new = np.unique(inside[grid[np.searchsorted(grid, inside)] != inside])
     return np.insert(grid, np.searchsorted(grid, new), new) if len(new) else grid
+
+
+def holding(knots: Floats, times: Floats) -> Floats:
+    """`knots`, with those of `times` added that differ from them by more than rounding."""
+    return with_times(knots, snap(times, knots))
 
 
 def subdivide(times: Floats, longest: float) -> Floats:

@@ -1,10 +1,8 @@
 """A copula's weights as polynomials on cells of (y, x) = (-log u, -log v).
 
-The solver reads only these tables, so a family written in plain numpy runs at compiled speed.
+The solver reads only these cells, so a family written in plain numpy runs at compiled speed.
 Cells are tabulated when first needed, and halved where a polynomial does not follow the copula.
 """
-
-from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -55,7 +53,7 @@ def halve(edges: Floats, cells: np.ndarray) -> Floats:
     return np.union1d(edges, (edges[cells] + edges[cells + 1]) / 2)
 
 
-class Table(NamedTuple):
+class Cells(NamedTuple):
     """What the solver reads. `place` finds a cell of y in the other arrays, or is -1."""
 
     y_edges: Floats
@@ -65,7 +63,7 @@ class Table(NamedTuple):
 
 
 class Surface:
-    """One copula's table."""
+    """One copula's cells."""
 
     def __init__(self, copula: Copula, integrands: Sequence[Integrand]) -> None:
         self.copula, self.integrands = copula, integrands
@@ -96,25 +94,25 @@ class Surface:
             np.empty((*shape[:2], ORDER, shape[2] * ORDER)),
             np.empty(shape, dtype=np.int8),
         )
-        self.table = Table(self.y_edges, place, coefficients, verdicts)
+        self.cells = Cells(self.y_edges, place, coefficients, verdicts)
 
     def split(self, cell: int) -> None:
         """Halve a cell of y."""
         self.y_edges = halve(self.y_edges, np.array([cell]))
-        place = np.insert(self.table.place, cell, -1)
+        place = np.insert(self.cells.place, cell, -1)
         place[cell + 1] = -1
-        self.table = self.table._replace(y_edges=self.y_edges, place=place)
+        self.cells = self.cells._replace(y_edges=self.y_edges, place=place)
 
     def fill(self, cell: int) -> None:
         """Tabulate a cell of y."""
-        _, place, coefficients, verdicts = self.table
+        _, place, coefficients, verdicts = self.cells
         free = place.max() + 1
         if free == len(verdicts):
             coefficients = np.resize(coefficients, (2 * free + 4, *coefficients.shape[1:]))
             verdicts = np.resize(verdicts, (2 * free + 4, *verdicts.shape[1:]))
         place[cell] = free
         coefficients[free], verdicts[free] = self._tabulate(cell)
-        self.table = Table(self.y_edges, place, coefficients, verdicts)
+        self.cells = Cells(self.y_edges, place, coefficients, verdicts)
 
     @np.errstate(all="ignore")  # a cell that is not finite is judged so
     def _tabulate(self, cell: int) -> tuple[Floats, np.ndarray]:

@@ -1,12 +1,11 @@
 """What the plots share."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from netsurv_sk._core.arrays import Floats
 
@@ -45,3 +44,8 @@ def scaled_to(
     reach = reach[np.isfinite(reach)]
     ax.dataLim.intervaly = reach.min(), reach.max()
     ax.autoscale_view(scalex=False)
+
+
+def grouped(frame: pd.DataFrame, by: list[Any]) -> Any:
+    """Each group's label and rows; with no `by`, the one group of all."""
+    return frame.groupby(by, dropna=False, observed=True, sort=False) if by else [("", frame)]

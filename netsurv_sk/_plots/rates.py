@@ -1,7 +1,5 @@
 """Population hazards by age."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

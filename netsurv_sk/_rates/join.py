@@ -1,7 +1,5 @@
 """Joining rate tables across years and strata."""
 
-from __future__ import annotations
-
 from itertools import pairwise, product
 from typing import Any
 

@@ -3,8 +3,6 @@
 Version 1 has the header ``age,year,<strata...>,rate_per_year``. A later version must have another.
 """
 
-from __future__ import annotations
-
 import os
 import re
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Data that are downloaded once, from pinned commits, and checked."""
 
-from __future__ import annotations
-
 import json
 import os
 from collections.abc import Iterable

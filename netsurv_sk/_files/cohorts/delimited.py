@@ -1,7 +1,5 @@
 """Finding a cohort's header and rows in delimited text."""
 
-from __future__ import annotations
-
 import io
 import re
 import warnings

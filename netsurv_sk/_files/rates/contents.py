@@ -1,7 +1,5 @@
 """What one life-table file holds, as a long frame of hazards per year."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """From a grid of text, long or wide, to rows of one value each."""
 
-from __future__ import annotations
-
 import re
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Which values of a life table to use, and what hazard they stand for."""
 
-from __future__ import annotations
-
 import re
 from typing import NamedTuple
 

@@ -4,8 +4,6 @@ Real `ratetable` objects carry a compiled function and its environments, on whic
 package fails (1.1.0). Those are read past here, never run.
 """
 
-from __future__ import annotations
-
 import io
 from dataclasses import dataclass, field
 from typing import Any

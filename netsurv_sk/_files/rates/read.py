@@ -1,7 +1,5 @@
 """Life-table files."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterable, Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """What the words in a life table's headers and cells mean."""
 
-from __future__ import annotations
-
 import re
 from typing import Any, NamedTuple
 

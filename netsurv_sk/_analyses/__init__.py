@@ -1,0 +1,1 @@
+"""Functions over groups and values of τ: tests, sweeps and tabulations."""

@@ -1,0 +1,219 @@
+"""One tidy table of net survival over groups and times."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from netsurv_sk._analyses.shapes import check_group_names
+from netsurv_sk._cohort import Cohort
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import EstimateWarning, listing, warn
+from netsurv_sk._core.parallel import parallel_map
+from netsurv_sk._core.threads import thread_map
+from netsurv_sk._core.units import ROUNDING
+from netsurv_sk._curves.curve import Curve, Support
+from netsurv_sk._curves.intervals import Interval
+from netsurv_sk._fitters.survival import study_of
+from netsurv_sk._intake.cohort import Patients
+from netsurv_sk._intake.times import check_given, read_times
+from netsurv_sk._methods.method import Method
+
+LARGEST_ERROR = 0.15
+COUNTS = ("patients", "deaths", "at_risk")
+ESTIMATES = (
+    "observed_survival",
+    "expected_survival",
+    "net_survival",
+    "std_error",
+    "lower",
+    "upper",
+    "effective_size",
+)
+COLUMNS = ("time", *COUNTS, *ESTIMATES, "unreliable", "reason")
+
+
+def survival_table(
+    estimator: Any,
+    durations: Any,
+    event_observed: Any,
+    covariates: Any,
+    *,
+    times: Any,
+    by: Any = None,
+    period: Any = None,
+    given: float | None = None,
+    entry: Any = None,
+    weights: Any = None,
+    cause: Any = None,
+    min_size: float = 10,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Tabulate net survival by group and time, as a registry publishes it.
+
+    A group that cannot be estimated gets NaN and a reason, and does not stop the others.
+
+    Parameters
+    ----------
+    estimator : fitter
+        Any net survival fitter, `AgeStandardized` included. It is not changed.
+    durations, event_observed, covariates, entry, weights, cause
+        As in the estimator's `fit`.
+    times : array-like
+        Times from diagnosis.
+    by : column name, array-like, or a list of them, optional
+        The groups. A missing label is a group of its own.
+    period : pair of dates, optional
+        Period analysis: only follow-up from the first through the last day counts.
+    given : float, optional
+        Make survival conditional on reaching this time. `times` still count from diagnosis:
+        five more years after the first is ``times=[6], given=1``.
+    min_size : float, default 10
+        Flag a row if the number at risk or the effective sample size is lower, overall or, with
+        traditional standardisation, in any age band. A standard error above 0.15 is flagged too.
+    n_jobs : int, optional
+        How many joblib workers share the groups.
+    progress : bool, default True
+        Show a progress bar when the run takes more than a moment.
+
+    Returns
+    -------
+    DataFrame
+        The `by` columns; ``time``; ``patients``, ``deaths`` up to that time and ``at_risk``;
+        ``observed_survival``, ``expected_survival`` and ``net_survival``; the last one's
+        ``std_error``, ``lower`` and ``upper``; ``effective_size``; ``unreliable`` and its
+        ``reason``. If the estimator standardises, all three survivals are standardised.
+
+    Examples
+    --------
+    >>> from netsurv_sk import PoharPermeFitter
+    >>> from netsurv_sk.datasets import load_colrec
+    >>> table = survival_table(
+    ...     PoharPermeFitter("slopop"), "time", "status", load_colrec(), times=[5], by="sex"
+    ... )
+    >>> table[["sex", "time", "patients", "net_survival", "unreliable"]].round(2)
+          sex  time  patients  net_survival  unreliable
+    0  female   5.0      2682          0.45       False
+    1    male   5.0      3289          0.43       False
+    """
+    columns = {"entry": entry, "weights": weights, "cause": cause}
+    patients = Patients(covariates, durations, event_observed, period=period, **columns)
+    study, rows = study_of(estimator, patients), patients.rows
+    cohort = study.cohort
+    times = read_times(times)
+    given = None if given is None else check_given(given, times)
+    labels, members = rows.groups(by, "by")
+    keys = labels.repeat(len(times)).to_frame(index=False)
+    if labels.names == [None]:
+        keys = keys.iloc[:, :0]
+    check_group_names(keys.columns, COLUMNS, "by")
+
+    # Each task's groups share its worker's threads; there are enough tasks for a progress bar.
+    size = 1 + len(members) // 32
+    batches = [members[start : start + size] for start in range(0, len(members), size)]
+    one = partial(_group, study.method, study.interval, times=times, given=given, min_size=min_size)
+    tasks = ((one, thread_map(cohort.take, batch)) for batch in batches)
+    title = "Survival table" if progress else None
+    done = parallel_map(thread_map, tasks, len(batches), n_jobs, title, prefer="threads")
+    results = [result for batch in done for result in batch]
+    _warn_of_remarks(labels if len(keys.columns) else None, results)
+    numbers = np.concatenate([result.numbers for result in results], axis=1)
+    table = pd.DataFrame(dict(zip(COLUMNS, numbers, strict=False)))
+    if not (cohort.count % 1).any():
+        table = table.astype(dict.fromkeys(COUNTS, np.int64))
+    reasons = pd.Series([reason for result in results for reason in result.reasons], dtype=object)
+    table = pd.concat([keys, table.assign(unreliable=reasons != "", reason=reasons)], axis=1)
+    table.attrs["time_unit"] = cohort.population.time_unit
+    return table
+
+
+class Group(NamedTuple):
+    """One group's columns of numbers, each time's reasons for doubt, and what else to say."""
+
+    numbers: Floats
+    reasons: list[str]
+    remarks: tuple[str, ...] = ()
+
+
+def _warn_of_remarks(labels: pd.Index | None, results: list[Group]) -> None:
+    said = [
+        text if labels is None else f"Group {listing([labels[g]])}: {text}"
+        for g, result in enumerate(results)
+        for text in result.remarks
+    ]
+    if said:
+        more = f" The same holds in {len(said) - 5} more groups." if said[5:] else ""
+        warn(" ".join(said[:5]) + more, EstimateWarning)
+
+
+def _group(
+    method: Method,
+    interval: Interval,
+    cohort: Cohort,
+    times: Floats,
+    given: float | None,
+    min_size: float,
+) -> Group:
+    cohort = cohort.observed()
+    numbers = np.full((len(COLUMNS) - 2, len(times)), np.nan)
+    numbers[:4] = times, *_counts(cohort, times, given)
+    cohort = method.up_to(cohort, times[-1])
+    if not len(cohort):
+        return Group(numbers, ["Nobody is at risk."] * len(times))
+    try:
+        curve = method.curve(cohort, times if given is None else np.append(times, given))
+    except ValueError as error:  # the options were checked before, so it is this group's data
+        return Group(numbers, [str(error)] * len(times))
+    net = curve.at(times) if given is None else curve.conditional(times, given)
+    support = curve.support(times)
+    numbers[4:] = (
+        curve.observed(times, given),
+        curve.expected(times, given),
+        net.survival,
+        net.std_error,
+        *interval(net),
+        support.effective_size,
+    )
+    reasons = _reasons(curve, times, given, support, net.std_error, min_size)
+    return Group(numbers, reasons, tuple(n.text for n in curve.all_notes() if not n.casts_doubt))
+
+
+def _counts(cohort: Cohort, times: Floats, given: float | None) -> Floats:
+    """Patients, deaths and the number at risk at each of `times`."""
+    count, time = cohort.count, cohort.time
+    dying = count * cohort.event * (given is None or time > given * (1 + ROUNDING))
+    entry = -1.0 if cohort.entry is None else np.where(cohort.entry > 0, cohort.entry, -1)
+    rows = []
+    for early, late in zip(times * (1 - ROUNDING), times * (1 + ROUNDING), strict=True):
+        at_risk = count * ((entry < early) & (time >= early))
+        rows.append((count.sum(), (dying * (time <= late)).sum(), at_risk.sum()))
+    return np.transpose(rows)
+
+
+def _reasons(
+    curve: Curve, times: Floats, given: float | None, support: Support, errors: Floats, least: float
+) -> list[str]:
+    last, entry = curve.cohort.time.max(), curve.cohort.entry
+    notes = [n for n in curve.all_notes() if n.casts_doubt and (given is None or given < n.until)]
+    reasons = []
+    for k, time in enumerate(times):
+        found = [note.text for note in notes if note.time <= time][:5]
+        if entry is not None and entry.min() > (given or 0):
+            found.append(f"Nobody is at risk before time {entry.min():g}.")
+        if time > last * (1 + ROUNDING):
+            found.append(f"Follow-up ends at time {last:g}.")
+        for name, part in support.parts or [("", support)]:
+            where = f" in the age band {name}" if name else ""
+            if part.at_risk[k] < least:
+                found.append(f"Few at risk{where} ({part.at_risk[k]:g}).")
+            elif part.effective_size[k] < least * (1 - ROUNDING):
+                found.append(f"Small effective sample{where} ({part.effective_size[k]:.1f}).")
+        # One huge weight leaves its mark on the curve long after that patient has gone.
+        if errors[k] > LARGEST_ERROR:
+            found.append(f"Large standard error ({errors[k]:.2g}).")
+        if np.isnan(errors[k]) and not found:
+            found.append("The estimate is undefined.")
+        reasons.append(" ".join(found))
+    return reasons

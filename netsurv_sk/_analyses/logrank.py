@@ -1,0 +1,193 @@
+"""Grafféo's log-rank-type test of equal net survival."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from lifelines.statistics import StatisticalResult
+
+from netsurv_sk._analyses.shapes import chi_squared
+from netsurv_sk._cohort import Cohort
+from netsurv_sk._columns.rows import Rows
+from netsurv_sk._copulas.base import Copula, check_copula
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import EstimateWarning, InputError, listing, warn
+from netsurv_sk._core.units import ROUNDING
+from netsurv_sk._intake.cohort import Patients, build_cohort
+from netsurv_sk._intake.times import read_horizons
+from netsurv_sk._methods.logrank import logrank
+from netsurv_sk._rates.transformer import RateTableLike
+
+FEWEST_DEATHS = 5
+
+
+def net_logrank_test(
+    durations: Any,
+    event_observed: Any,
+    covariates: Any,
+    groups: Any,
+    *,
+    rate_table: RateTableLike = None,
+    strata: Any = None,
+    copula: Copula | None = None,
+    horizon: Any = None,
+    entry: Any = None,
+    weights: Any = None,
+) -> StatisticalResult:
+    """Test whether any number of groups have the same net survival.
+
+    Parameters
+    ----------
+    durations, event_observed, covariates, entry, weights
+        As in a fitter's `fit`.
+    groups : column name, array-like, or a list of them
+        Each patient's group. A missing label is a group of its own.
+    rate_table : RateTableTransformer, RateTable or str, optional
+        Leave it out if the covariates come already transformed.
+    strata : column name, array-like, or a list of them, optional
+        Groups are compared within these only. A stratum may lack a group.
+    copula : Copula, optional
+        The assumed dependence. A group whose curve ends early leaves the comparison there,
+        with a warning.
+    horizon : float or list of float, optional
+        Follow-up counts up to and including this time; by default, all of it. Late follow-up
+        can be ruled by a few old patients, so choose one.
+
+    Returns
+    -------
+    lifelines.statistics.StatisticalResult
+        ``test_statistic`` and ``p_value`` are arrays if `horizon` is a list.
+
+    References
+    ----------
+    Grafféo, Castell, Belot and Giorgi (2016). A log-rank-type test to compare net survival
+    distributions. Biometrics 72.
+
+    Examples
+    --------
+    >>> from netsurv_sk.datasets import load_colrec
+    >>> df = load_colrec()
+    >>> result = net_logrank_test("time", "status", df, "site", rate_table="slopop", horizon=10)
+    >>> result.p_value > 0.05
+    True
+    """
+    patients = Patients(covariates, durations, event_observed, entry=entry, weights=weights)
+    comparison = Comparison(
+        build_cohort(patients, rate_table), patients.rows, groups, strata, horizon
+    )
+    statistics, freedom = comparison.statistics([copula])[0], len(comparison.labels) - 1
+    return chi_squared(
+        "net_logrank_test", statistics, freedom, horizon, comparison.horizons, copula
+    )
+
+
+def pairwise_net_logrank_test(
+    durations: Any,
+    event_observed: Any,
+    covariates: Any,
+    groups: Any,
+    *,
+    rate_table: RateTableLike = None,
+    strata: Any = None,
+    copula: Copula | None = None,
+    horizon: Any = None,
+    entry: Any = None,
+    weights: Any = None,
+) -> StatisticalResult:
+    """Run `net_logrank_test` on each pair of groups, with no correction for their number.
+
+    Parameters
+    ----------
+    durations, event_observed, covariates, groups
+        As in `net_logrank_test`.
+    rate_table, strata, copula, horizon, entry, weights
+        Likewise.
+
+    Returns
+    -------
+    lifelines.statistics.StatisticalResult
+        Its ``summary`` has a row for each pair, and for each horizon if that is a list.
+
+    Examples
+    --------
+    >>> from netsurv_sk.datasets import load_colrec
+    >>> pairs = pairwise_net_logrank_test(
+    ...     "time", "status", load_colrec(), "stage", rate_table="slopop", horizon=5
+    ... )
+    >>> pairs.summary.index.tolist()
+    [(1, 2), (1, 3), (1, 99), (2, 3), (2, 99), (3, 99)]
+    """
+    patients = Patients(covariates, durations, event_observed, entry=entry, weights=weights)
+    comparison = Comparison(
+        build_cohort(patients, rate_table), patients.rows, groups, strata, horizon
+    )
+    labels, horizons = comparison.labels, comparison.horizons
+    pairs = list(combinations(range(len(labels)), 2))
+    statistics = comparison.statistics([copula], pairs).ravel()
+    times = [[time] if np.ndim(horizon) else [] for time in horizons.tolist()]
+    names = [(labels[a], labels[b], *time) for a, b in pairs for time in times]
+    return chi_squared("pairwise_net_logrank_test", statistics, 1, horizon, horizons, copula, names)
+
+
+class Comparison:
+    """A cohort's groups and strata, up to some horizons."""
+
+    def __init__(self, cohort: Cohort, rows: Rows, groups: Any, strata: Any, horizon: Any) -> None:
+        seen = cohort.ever_at_risk()
+        labels, members = rows.groups(groups, "groups")
+        present = [g for g, among in enumerate(members) if seen[among].any()]
+        self.labels: pd.Index = labels[present]
+        if len(present) < 2:
+            raise InputError(
+                f"The test compares groups, but `groups` holds only {listing(self.labels)}. "
+                "Give a column with at least two."
+            )
+        self.group = np.zeros(len(cohort), dtype=np.intp)
+        for position, g in enumerate(present):
+            self.group[members[g]] = position
+        self.cohort, self.horizons = cohort, read_horizons(horizon, cohort.observed())
+        if cohort.entry is not None:
+            seen &= (cohort.entry == 0) | (cohort.entry < self.horizons.max())
+        self.strata = [among[seen[among]] for among in rows.groups(strata, "strata")[1]]
+
+    def statistics(
+        self, copulas: Sequence[Copula | None], subsets: Sequence[Sequence[int]] | None = None
+    ) -> Floats:
+        """χ², with a row for each copula and subset of groups, by horizon."""
+        for copula in copulas:
+            check_copula(copula)
+        subsets = subsets or [range(len(self.labels))]
+        statistics, stops = logrank(
+            self.cohort, self.group, self.strata, self.horizons, copulas, subsets
+        )
+        if stops:
+            time, g, copula, reason = min(stops, key=lambda stop: stop[:2])
+            more = f" So do {len(stops) - 1} more, later." if stops[1:] else ""
+            warn(
+                f"Under {copula}, group {listing([self.labels[g]])} leaves the comparison at time "
+                f"{time:g}, because {reason}.{more}",
+                EstimateWarning,
+            )
+        if np.isnan(statistics).any():
+            warn(
+                "The test is undefined at some horizon, and NaN there: no death occurs while the "
+                "groups are at risk together. Use a later horizon, or merge groups or strata.",
+                EstimateWarning,
+            )
+        self._warn_of_few_deaths(self.horizons[np.isfinite(statistics).any(axis=0)])
+        return statistics
+
+    def _warn_of_few_deaths(self, horizons: Floats) -> None:
+        """The variance comes from each group's own deaths, so it collapses without them."""
+        cohort, horizon = self.cohort, horizons.min(initial=np.inf)
+        dying = cohort.count * (cohort.event & (cohort.time <= horizon * (1 + ROUNDING)))
+        few = np.bincount(self.group, dying, len(self.labels)) < FEWEST_DEATHS
+        if len(horizons) and few.any():
+            warn(
+                f"Fewer than {FEWEST_DEATHS} die by time {horizon:g} in group "
+                f"{listing(self.labels[few])}, so the p-value may be far too small. Merge or "
+                "leave out such groups.",
+                EstimateWarning,
+            )

@@ -1,0 +1,226 @@
+"""How far results move as the assumed dependence does."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, chdtri
+from sklearn.base import clone
+
+from netsurv_sk._analyses.logrank import Comparison
+from netsurv_sk._analyses.shapes import check_group_names
+from netsurv_sk._cohort import Cohort
+from netsurv_sk._copulas.families import Frank, Independence
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import EstimateWarning, InputError, listing, warn
+from netsurv_sk._core.units import ROUNDING
+from netsurv_sk._curves.curve import Curve
+from netsurv_sk._fitters.frames import survival_frame
+from netsurv_sk._fitters.survival import study_of
+from netsurv_sk._intake.cohort import Patients
+from netsurv_sk._intake.times import read_times
+from netsurv_sk._methods.method import Method
+from netsurv_sk._plots.axes import Axes
+from netsurv_sk._plots.fans import plot_fans
+
+CURVE_POINTS = 121
+COLUMNS = ("tau", "time", "estimate", "std_error", "lower", "upper")
+
+
+@dataclass(frozen=True, eq=False)
+class SensitivityResult:
+    """What `sensitivity_analysis` returns.
+
+    Attributes
+    ----------
+    summary : DataFrame
+        A row for each group, ``tau`` and ``time``, with ``estimate``, ``std_error``, ``lower``
+        and ``upper``.
+    curves : DataFrame
+        The same on a fine grid from 0 to the last time.
+    envelope : DataFrame
+        For each group and time, the ``lowest`` and ``highest`` estimate over τ and the outermost
+        limits, ``lower`` and ``upper``. It is NaN where any curve has ended.
+    p_values : DataFrame or None
+        With groups: `net_logrank_test` for each τ (rows) and horizon (columns).
+    tipping_points : DataFrame or None
+        With groups: each ``tau`` at which p crosses the estimator's `alpha`, interpolated
+        between the neighbouring values tried, and where the test is ``significant``: "above" or
+        "below" that τ, or, with no crossing, "always" or "never".
+
+    Examples
+    --------
+    >>> from netsurv_sk import CopulaPoharPerme, Frank
+    >>> from netsurv_sk.datasets import load_colrec
+    >>> estimator = CopulaPoharPerme("slopop", copula=Frank())
+    >>> result = sensitivity_analysis(
+    ...     estimator, "time", "status", load_colrec(), taus=[0, 0.3], times=[5], groups="stage"
+    ... )
+    >>> result.tipping_points
+       horizon  tau significant
+    0      5.0  NaN      always
+    """
+
+    summary: pd.DataFrame
+    curves: pd.DataFrame = field(repr=False)
+    envelope: pd.DataFrame = field(repr=False)
+    p_values: pd.DataFrame | None = field(repr=False)
+    tipping_points: pd.DataFrame | None = field(repr=False)
+    _time_unit: str = field(repr=False)
+
+    def plot(self, *, ax: Axes | None = None, ci_show: bool = True) -> Axes:
+        """Draw a fan of curves for each group, coloured by τ, over the envelope of intervals."""
+        by = self.curves.columns[: -len(COLUMNS)].tolist()
+        band = _envelope(self.curves, by) if ci_show else None
+        return plot_fans(self.curves, band, by, self._time_unit, ax)
+
+
+def sensitivity_analysis(
+    estimator: Any,
+    durations: Any,
+    event_observed: Any,
+    covariates: Any,
+    *,
+    taus: Any,
+    times: Any,
+    groups: Any = None,
+    strata: Any = None,
+    entry: Any = None,
+    weights: Any = None,
+    cause: Any = None,
+) -> SensitivityResult:
+    """Estimate net survival, and compare groups, over a range of Kendall's τ.
+
+    The data cannot identify the dependence between the disease and other causes of death. This
+    shows which conclusions hold over the values that are plausible.
+
+    Parameters
+    ----------
+    estimator : fitter
+        Any that takes a copula, which gives the family (`Frank` if it has none). It is not
+        changed.
+    durations, event_observed, covariates, entry, weights, cause
+        As in the estimator's `fit`.
+    taus : array-like
+        The values of τ.
+    times : array-like
+        The times of the summary, and the horizons of the tests.
+    groups : column name, array-like, or a list of them, optional
+        Fit each group, and compare them by `net_logrank_test`, whatever the estimator.
+    strata : column name, array-like, or a list of them, optional
+        Stratify those tests. For `AgeStandardized` they are also stratified by its age bands.
+
+    Returns
+    -------
+    SensitivityResult
+
+    Examples
+    --------
+    >>> from netsurv_sk import CopulaPoharPerme, Frank
+    >>> from netsurv_sk.datasets import load_colrec
+    >>> estimator = CopulaPoharPerme("slopop", copula=Frank())
+    >>> result = sensitivity_analysis(
+    ...     estimator, "time", "status", load_colrec(), taus=[-0.3, 0, 0.3], times=[5]
+    ... )
+    >>> result.envelope.round(2)
+       time  lowest  highest  lower  upper
+    0   5.0    0.39      0.5   0.38   0.52
+    """
+    columns = {"entry": entry, "weights": weights, "cause": cause}
+    patients = Patients(covariates, durations, event_observed, **columns)
+    study, rows = study_of(estimator, patients), patients.rows
+    method, cohort = study.method, study.cohort
+    times, taus = read_times(times), np.unique(np.asarray(taus, dtype=np.float64))
+    if not len(taus):
+        raise InputError("Give at least one value in `taus`.")
+    if strata is not None and groups is None:
+        raise InputError("`strata` stratifies the tests between groups: give `groups` too.")
+    if method.copula is None:
+        raise InputError(
+            f"{type(getattr(estimator, 'estimator', estimator)).__name__} assumes independence "
+            "and has no τ to vary. Use CopulaPoharPerme, or another estimator with a `copula`."
+        )
+    family = Frank() if isinstance(method.copula, Independence) else method.copula
+    copulas = [clone(family).set_params(tau=tau) for tau in taus.tolist()]
+    labels, members = rows.groups(groups, "groups")
+    by = [] if groups is None else list(labels.names)
+    check_group_names(by, (*COLUMNS, "lowest", "highest"), "groups")
+
+    fine = np.union1d(np.linspace(0, times[-1], CURVE_POINTS), times)
+    frames = []
+    for g, among in enumerate(members):
+        name = f"Group {listing([labels[g]])}: " if by else ""
+        part = (cohort.take(among) if by else cohort).observed()
+        keys = dict(labels[[g]].to_frame(index=False).iloc[0]) if by else {}
+        for tau, curve in zip(taus, _sweep(method, part, fine, copulas, name), strict=True):
+            frame = survival_frame(fine, curve.at(fine), study.interval).reset_index()
+            frames.append(pd.DataFrame(keys | {"tau": tau}, frame.index).join(frame))
+    curves = pd.concat(frames, ignore_index=True)
+    summary = curves[curves["time"].isin(times)].reset_index(drop=True)
+
+    p_values = tipping = None
+    if by:
+        layers = [] if strata is None else rows.columns(strata, "strata")
+        if (own := method.strata(cohort)) is not None:
+            layers.append(pd.Series(own, rows.frame.index))
+        comparison = Comparison(cohort, rows, groups, layers, times)
+        statistics, freedom = comparison.statistics(copulas), len(comparison.labels) - 1
+        axes = pd.Index(taus, name="tau"), pd.Index(times, name="horizon")
+        p_values = pd.DataFrame(chdtrc(freedom, statistics), *axes)
+        margins = np.sqrt(statistics) - np.sqrt(chdtri(freedom, study.interval.alpha))
+        tipping = _tipping_points(taus, times, margins)
+    unit = cohort.population.time_unit
+    return SensitivityResult(summary, curves, _envelope(summary, by), p_values, tipping, unit)
+
+
+def _sweep(
+    method: Method, cohort: Cohort, times: Floats, copulas: list[Any], name: str
+) -> list[Curve]:
+    """One group's curves, with its errors and warnings under its `name`."""
+    cohort = method.up_to(cohort, times[-1])
+    if not len(cohort):
+        raise InputError(f"{name}Nobody is at risk by time {times[-1]:g}.")
+    try:
+        curves = method.sweep(cohort, times, copulas)
+    except InputError as error:
+        raise error.within(name) from None
+    said: dict[str, list[str]] = {}
+    for copula, curve in zip(copulas, curves, strict=True):
+        texts = [note.text for note in curve.all_notes() if note.time <= times[-1]]
+        if cohort.time.max() <= curve.end < times[-1] * (1 - ROUNDING):
+            texts.append(f"Follow-up ends at time {curve.end:g}, so later estimates are NaN.")
+        for text in texts:
+            said.setdefault(text, []).append(f"{copula.tau:g}")
+    for text, taus in said.items():
+        warn(f"{name}At τ = {', '.join(taus)}: {text}", EstimateWarning)
+    return curves
+
+
+def _envelope(curves: pd.DataFrame, by: list[Any]) -> pd.DataFrame:
+    over_tau = curves.groupby([*by, "time"], dropna=False, observed=True, sort=False)
+    envelope = over_tau.agg(
+        lowest=("estimate", "min"),
+        highest=("estimate", "max"),
+        lower=("lower", "min"),
+        upper=("upper", "max"),
+    )
+    envelope[(over_tau["estimate"].count() < over_tau.size()).to_numpy()] = np.nan
+    return envelope.reset_index()
+
+
+def _tipping_points(taus: Floats, horizons: Floats, margins: Floats) -> pd.DataFrame:
+    """Where each column of `margins`, which is positive if significant, changes sign."""
+    found = []
+    for horizon, column in zip(horizons, margins.T, strict=True):
+        tau, margin = taus[np.isfinite(column)], column[np.isfinite(column)]
+        changes = np.flatnonzero(np.diff(margin > 0))
+        for k in changes:
+            root = tau[k] + (tau[k + 1] - tau[k]) * margin[k] / (margin[k] - margin[k + 1])
+            found.append((horizon, root, "below" if margin[k] > 0 else "above"))
+        if not len(changes):
+            verdict = (
+                "undefined" if len(tau) < len(taus) else "always" if margin[0] > 0 else "never"
+            )
+            found.append((horizon, np.nan, verdict))
+    return pd.DataFrame(found, columns=["horizon", "tau", "significant"])

@@ -1,0 +1,1 @@
+"""Curves: estimates with their uncertainty at any time, as plain arrays."""

@@ -1,0 +1,144 @@
+"""Estimated net survival curves, free of pandas and of any one estimator."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from netsurv_sk._cohort import Cohort
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._kernels.grid import Grid, lookup, with_times
+from netsurv_sk._kernels.search import snap
+from netsurv_sk._kernels.weighted import expected_hazard, observed_hazard, product_limit, ratio
+
+
+class Estimate(NamedTuple):
+    """A curve at some times; NaN where it is not known."""
+
+    survival: Floats
+    log_variance: Floats  # of log survival, and so of the cumulative hazard
+    cumulative_hazard: Floats
+
+    @property
+    def std_error(self) -> Floats:
+        return self.survival * np.sqrt(self.log_variance)
+
+
+class Note(NamedTuple):
+    """A warning that concerns the curve from `time` on, unless it is conditional on `until`."""
+
+    time: float
+    text: str
+    casts_doubt: bool = True
+    at_fit: bool = True  # if not, it waits until the curve is asked for
+    until: float = np.inf
+
+
+class Support(NamedTuple):
+    """How many are at risk, what they are worth, and the same for each named part."""
+
+    at_risk: Floats
+    effective_size: Floats
+    parts: tuple[tuple[str, Support], ...] = ()
+
+
+class Curve(ABC):
+    """Net survival as a function of time, with what is derived from it."""
+
+    cohort: Cohort
+    times: Floats  # where the curve can jump, from 0
+    end: float  # the last time at which it is known
+    remarks: Sequence[Note] = ()  # from the method that made it
+
+    @abstractmethod
+    def at(self, times: Floats) -> Estimate:
+        """The curve at `times`."""
+
+    @abstractmethod
+    def conditional(self, times: Floats, given: float) -> Estimate:
+        """Net survival to `times` of those who reach `given`."""
+
+    @abstractmethod
+    def restricted_mean(self, times: Floats) -> tuple[Floats, Floats]:
+        """The area under the curve up to each of `times`, and its variance."""
+
+    def each(self, design: Floats, times: Floats) -> Floats:
+        """Net survival at `times` for each row of covariates; one row may stand for all."""
+        return self.at(times).survival
+
+    def own(self, design: Floats, time: Floats) -> Floats:
+        """Net survival for each row of covariates, at its own `time`."""
+        return self.at(time).survival
+
+    def effective_size(self, times: Floats) -> Floats:
+        """How many equally weighted patients would carry as much information."""
+        return np.full(len(times), np.nan)
+
+    def observed(self, times: Floats, given: float | None = None) -> Floats:
+        """Kaplan and Meier's all-cause survival, from diagnosis or from `given`."""
+        return self._survival(lambda grid: product_limit(observed_hazard(grid).jump), times, given)
+
+    def expected(self, times: Floats, given: float | None = None) -> Floats:
+        """The survival of the general population in the patients' place."""
+        return self._survival(lambda g: np.exp(-np.cumsum(self._expected_hazard(g))), times, given)
+
+    def _survival(
+        self, on_grid: Callable[[Grid], Floats], times: Floats, given: float | None
+    ) -> Floats:
+        grid, times = self._grid_through(np.append(times, given or 0))
+        values = lookup(grid.times, on_grid(grid), times)
+        return values[:-1] if given is None else ratio(values[:-1], values[-1], np.nan)
+
+    def support(self, times: Floats) -> Support:
+        """What the estimate rests on at `times`."""
+        grid, snapped = self._grid_through(times)
+        at_risk = np.nan_to_num(lookup(grid.times, grid.at_risk(self.cohort.count), snapped))
+        return Support(at_risk, self.effective_size(times))
+
+    def _expected_hazard(self, grid: Grid) -> Floats:
+        return expected_hazard(grid)
+
+    def _grid_through(self, times: Floats) -> tuple[Grid, Floats]:
+        """A grid that holds those of `times` within follow-up, and `times` as it holds them."""
+        times = snap(times, self.cohort.knots)
+        return Grid(self.cohort, with_times(self.cohort.knots, times)), times
+
+    def notes(self) -> list[Note]:
+        """What the curve itself has to warn of."""
+        return []
+
+    def all_notes(self) -> list[Note]:
+        """What the user must be warned of."""
+        return [*self.remarks, *self.notes()]
+
+    def first_time(self, value: Callable[[Estimate], Floats], level: float) -> float:
+        """When a `value` of the curve is first at or below `level`; infinite if it never is."""
+        below = value(self.at(self.times)) <= level * (1 + 1e-12)
+        return float(self.times[below.argmax()]) if below.any() else np.inf
+
+    def time_to_halve(self, times: Floats, survival: Floats) -> Floats:
+        """From each of the rising `times`, how long until the curve is half its `survival`."""
+        return _time_to_halve(self.times, self.at(self.times).survival, times, survival)
+
+
+def _time_to_halve(knots: Floats, curve: Floats, times: Floats, values: Floats) -> Floats:
+    """Going backwards, keep the later knots that set a new low; they are sorted by value."""
+    lows: list[float] = []
+    when: list[float] = []
+    waits = np.full(len(times), np.nan)
+    pending = [(t, s) for t, s in zip(knots.tolist(), curve.tolist(), strict=True) if s >= 0]
+    for j in np.flatnonzero(values >= 0)[::-1].tolist():
+        while pending and pending[-1][0] >= times[j]:
+            time, value = pending.pop()
+            while lows and lows[-1] >= value:
+                lows.pop()
+                when.pop()
+            lows.append(value)
+            when.append(time)
+        found = bisect_right(lows, values[j] / 2 * (1 + 1e-12))
+        waits[j] = when[found - 1] - times[j] if found else np.inf
+    return waits

@@ -1,0 +1,38 @@
+"""Confidence intervals from an estimate and its variance."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.normal import normal_quantile
+from netsurv_sk._curves.curve import Estimate
+
+CI_METHODS = ("log", "log-log", "plain")
+
+
+class Interval(NamedTuple):
+    """The level and scale of intervals of survival."""
+
+    alpha: float
+    scale: str
+
+    def __call__(self, estimate: Estimate) -> tuple[Floats, Floats]:
+        """The lower and upper limits. Like the estimate, they may pass 1."""
+        survival = estimate.survival
+        reach = normal_quantile(self.alpha) * np.sqrt(estimate.log_variance)
+        if self.scale == "plain":
+            return np.maximum(survival * (1 - reach), 0), survival * (1 + reach)
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            lower, upper = survival * np.exp(-reach), survival * np.exp(reach)
+            if self.scale == "log-log":  # which does not exist at or above 1: log stays there
+                inside, power = (survival > 0) & (survival < 1), np.exp(-reach / np.log(survival))
+                lower = np.where(inside, survival**power, lower)
+                upper = np.where(inside, survival ** (1 / power), upper)
+        return lower, upper
+
+
+def plain_interval(value: Floats, variance: Floats, alpha: float) -> tuple[Floats, Floats]:
+    """The value less and plus so many standard errors."""
+    reach = normal_quantile(alpha) * np.sqrt(variance)
+    return value - reach, value + reach

@@ -1,0 +1,67 @@
+"""Curves over age bands."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from netsurv_sk._cohort import Cohort
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.threads import thread_map
+from netsurv_sk._curves.curve import Curve, Estimate, Note, Support
+from netsurv_sk._kernels.weighted import ratio
+
+
+class MixtureCurve(Curve):
+    """Σ w_g S_g(t) over independent bands, known as long as all of them are."""
+
+    def __init__(self, cohort: Cohort, shares: Floats, bands: dict[str, Curve]) -> None:
+        self.cohort, self.shares, self.bands = cohort, shares, bands
+        self.curves = list(bands.values())
+        self.end = min(curve.end for curve in self.curves)
+
+    @cached_property
+    def times(self) -> Floats:  # type: ignore[override]
+        return np.unique(np.concatenate([curve.times for curve in self.curves]))
+
+    def at(self, times: Floats) -> Estimate:
+        return self._mix([curve.at(times) for curve in self.curves])
+
+    def conditional(self, times: Floats, given: float) -> Estimate:
+        return self._mix([curve.conditional(times, given) for curve in self.curves])
+
+    def restricted_mean(self, times: Floats) -> tuple[Floats, Floats]:
+        areas, variances = zip(*(c.restricted_mean(times) for c in self.curves), strict=True)
+        return self._mean(areas), self._mean(variances, power=2)
+
+    def observed(self, times: Floats, given: float | None = None) -> Floats:
+        return self._mean(curve.observed(times, given) for curve in self.curves)
+
+    def expected(self, times: Floats, given: float | None = None) -> Floats:
+        return self._mean(thread_map(lambda curve: curve.expected(times, given), self.curves))
+
+    def effective_size(self, times: Floats) -> Floats:
+        return self.support(times).effective_size
+
+    def support(self, times: Floats) -> Support:
+        parts = thread_map(lambda curve: curve.support(times), self.curves)
+        inverses = [ratio(np.ones(len(times)), part.effective_size, np.inf) for part in parts]
+        at_risk = np.sum([part.at_risk for part in parts], axis=0)
+        named = tuple(zip(self.bands, parts, strict=True))
+        return Support(at_risk, 1 / self._mean(inverses, power=2), named)
+
+    def notes(self) -> list[Note]:
+        return [
+            note._replace(text=f"Age band {name}: {note.text}")
+            for name, curve in self.bands.items()
+            for note in curve.notes()
+        ]
+
+    def _mean(self, values: Iterable[Floats], power: int = 1) -> Floats:
+        return self.shares**power @ np.array(list(values))
+
+    def _mix(self, estimates: list[Estimate]) -> Estimate:
+        survival = self._mean(estimate.survival for estimate in estimates)
+        variance = self._mean((estimate.std_error**2 for estimate in estimates), power=2)
+        with np.errstate(divide="ignore"):
+            return Estimate(survival, ratio(variance, survival**2), -np.log(survival))

@@ -1,1 +1,0 @@
-"""Fitters, and the curves that they estimate."""

@@ -1,0 +1,320 @@
+"""What every fitter shares: one `fit` for lifelines' calls and scikit-learn's."""
+
+import copy
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+from sklearn.utils.metadata_routing import UNUSED
+
+from netsurv_sk._cohort import Cohort
+from netsurv_sk._columns.checks import query_times
+from netsurv_sk._columns.rows import as_frame
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import EstimateWarning, InputError, choose, warn
+from netsurv_sk._core.normal import normal_quantile
+from netsurv_sk._curves.curve import Curve, Note
+from netsurv_sk._curves.intervals import CI_METHODS, Interval
+from netsurv_sk._fitters.frames import event_frame
+from netsurv_sk._fitters.outlook import Outlook, StepFunction
+from netsurv_sk._fitters.study import Study
+from netsurv_sk._intake.cohort import Patients, build_cohort, split_outcome
+from netsurv_sk._methods.method import Method
+from netsurv_sk._rates.transformer import RateTableLike
+
+MOST_WARNINGS = 10
+NO_TIMES = np.empty(0)
+
+
+class Fitter(BaseEstimator):
+    """Reads a cohort, keeps the curve that its method makes, and predicts from that."""
+
+    __metadata_request__fit: ClassVar = dict.fromkeys(
+        ["covariates", "durations", "event_observed", "timeline", "label", "alpha", "ci_labels"],
+        UNUSED,
+    )
+    __metadata_request__predict: ClassVar = {"times": UNUSED, "interpolate": UNUSED}
+    __metadata_request__score: ClassVar = {"times": UNUSED}
+
+    alpha: Any
+    ci_method: str
+    _takes_cause: ClassVar[bool] = False
+    label: str | None = None
+    rate_table: RateTableLike
+    _unsaid: list[Note]
+    _default_label: ClassVar[str]
+
+    def fit(
+        self,
+        X: Any = None,
+        y: Any = None,
+        covariates: Any = None,
+        *,
+        durations: Any = None,
+        event_observed: Any = None,
+        entry: Any = None,
+        weights: Any = None,
+        sample_weight: Any = None,
+        cause: Any = None,
+        timeline: Any = None,
+        label: str | None = None,
+        alpha: float | None = None,
+        ci_labels: Any = None,
+    ) -> Self:
+        """Fit as in lifelines, ``fit(T, E, covariates)``, or as in scikit-learn, ``fit(X, y)``.
+
+        Each argument with one value per patient is an array or the name of a covariate.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame
+            Follow-up times from diagnosis; or the covariates, if `y` is a structured array.
+        y : array-like
+            1 for a death from any cause and 0 for censoring (by default everyone died); or
+            scikit-survival's structured array of (event, time).
+        covariates : DataFrame
+            Age and date at diagnosis, and the rate table's strata.
+        durations, event_observed : array-like, optional
+            lifelines' names for the first two arguments.
+        entry : array-like, optional
+            Time from diagnosis to late entry. A patient is at risk just after it.
+        weights, sample_weight : array-like, optional
+            How many patients each row stands for: 2 equals the row twice.
+        cause : array-like, optional
+            For `WeightedKaplanMeierFitter`: true where a death is reported as due to the disease.
+        timeline : array-like, optional
+            The times of the result frames. By default, 0 and every entry and exit.
+        label : str, optional
+            The name of the estimate in frames and plots.
+        alpha : float, optional
+            Overrides the constructor's for this fit.
+        ci_labels : pair of str, optional
+            Names for the lower and upper limits' columns.
+
+        Returns
+        -------
+        self
+        """
+        self.__dict__.pop("_result", None)  # a failed fit must not leave the last one's answers
+        times = _either(X, durations, "X", "durations")
+        events = _either(y, event_observed, "y", "event_observed")
+        structured = getattr(getattr(y, "dtype", None), "names", None) is not None
+        if covariates is None and (structured or np.ndim(X) == 2):
+            covariates, (times, events) = X, split_outcome(y)
+        if ci_labels is not None and len(ci_labels) != 2:
+            raise InputError("ci_labels must hold two names: the lower and the upper limit's.")
+
+        weights = _either(weights, sample_weight, "weights", "sample_weight")
+        patients = Patients(covariates, times, events, entry=entry, weights=weights, cause=cause)
+        study = self._read(patients)
+        if alpha is not None:
+            study = replace(study, interval=study.interval._replace(alpha=alpha))
+        normal_quantile(study.interval.alpha)
+        self._timeline = None if timeline is None else np.unique(query_times(timeline, "timeline"))
+        self._study, self._ci_labels = study, ci_labels
+        self._label = study.label if label is None else label
+        self._cache: dict[str, Any] = {}
+        self.n_features_in_ = patients.rows.frame.shape[1]
+        wanted = NO_TIMES if self._timeline is None else self._timeline
+        self._result = study.method.curve(study.cohort.observed(), wanted)
+        self._unsaid = self._result.all_notes()
+        self._warn_until(np.inf if self._timeline is None else wanted.max(initial=0), fitting=True)
+        return self
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters as in scikit-learn, nested ones such as ``copula__tau`` included."""
+        unset = params.get("copula", getattr(self, "copula", "")) is None
+        if unset and any(name.startswith("copula__") for name in params):
+            raise InputError("To set the copula's τ, give the estimator a family: copula=Frank().")
+        return super().set_params(**params)
+
+    def _warn_until(self, time: float, fitting: bool = False) -> None:
+        """Give, once, each warning about the estimate up to `time`."""
+        due = [note for note in self._unsaid if note.time <= time and (note.at_fit or not fitting)]
+        self._unsaid = [note for note in self._unsaid if note not in due]
+        for note in due[:MOST_WARNINGS]:
+            warn(note.text, EstimateWarning)
+
+    def _asked(self, times: Any, name: str = "times") -> Floats:
+        """The times at which a result is wanted, once the user has been warned about them."""
+        _, values = self._fitted, query_times(times, name)
+        self._warn_until(values.max(initial=0))
+        return values
+
+    def _read(self, patients: Patients, rate_table: RateTableLike = None) -> Study:
+        """The cohort and the method. A wrapper may bring the `rate_table`."""
+        rate_table = copy.deepcopy(self.rate_table if rate_table is None else rate_table)
+        cohort = build_cohort(patients, rate_table)
+        if cohort.cause is not None and not self._takes_cause:
+            raise InputError(
+                f"{type(self).__name__} does not use the cause of death. Leave out `cause`, or "
+                "use WeightedKaplanMeierFitter.",
+                argument="cause",
+            )
+        choose(self.ci_method, "ci_method", CI_METHODS)
+        interval = Interval(self.alpha, self.ci_method)
+        return Study(self._method(cohort), cohort, rate_table, interval, self._name())
+
+    def _method(self, cohort: Cohort) -> Method:
+        """The method that the options describe, if it can support them and the cohort."""
+        raise NotImplementedError
+
+    def _name(self) -> str:
+        return self._default_label if self.label is None else self.label
+
+    @property
+    def _cohort(self) -> Cohort:
+        return self._study.cohort
+
+    @property
+    def _alpha(self) -> float:
+        return self._study.interval.alpha
+
+    @property
+    def _fitted(self) -> Curve:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet: call `fit` first.")
+        return self._result
+
+    def _once(self, name: str, make: Any) -> Any:
+        """A result that is built when first asked for: frames cost more than the arithmetic."""
+        _ = self._fitted
+        if name not in self._cache:
+            self._cache[name] = make()
+        return self._cache[name]
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_result" in self.__dict__
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+    @property
+    def timeline(self) -> Floats:
+        """The times of the result frames."""
+        return self._once(
+            "timeline",
+            lambda: self._default_timeline() if self._timeline is None else self._timeline,
+        )
+
+    def _default_timeline(self) -> Floats:
+        return self._cohort.knots
+
+    @property
+    def event_table(self) -> pd.DataFrame:
+        """Entries, deaths and censorings at each time, laid out as in lifelines."""
+        return self._once("event_table", lambda: event_frame(self._cohort))
+
+    @property
+    def unique_times_(self) -> Floats:
+        """The distinct follow-up times up to the curve's end."""
+        end = self._fitted.end
+        return np.unique(self._cohort.time[self._cohort.time <= end])
+
+    def predict(self, X: Any = None, interpolate: bool = False, *, times: Any = None) -> Any:
+        """Net survival at given times, as in lifelines; or, for a 2-D `X`, a risk score.
+
+        Parameters
+        ----------
+        X : float, array-like or DataFrame
+            Times, or covariates.
+        interpolate : bool
+            Accepted for lifelines' sake; values are exact either way.
+        times : float or array-like, optional
+            lifelines' name for the first argument.
+
+        Returns
+        -------
+        float, Series or ndarray
+            For covariates, each patient's probability of death from any cause, averaged over
+            the fitted follow-up: higher is worse, as scikit-survival's metrics expect.
+        """
+        if X is not None and times is not None:
+            raise InputError("For survival by patient and time, use `predict_survival_function`.")
+        if np.ndim(X) == 2:
+            grid = np.linspace(0, min(self._fitted.end, self._cohort.time.max()), 33)[1:]
+            return 1 - self.predict_survival_function(X, True, times=grid).mean(axis=1)
+        wanted = times if X is None else X
+        estimate = self._estimate_at(wanted)
+        if np.ndim(wanted) > 0:
+            return estimate
+        return estimate.iloc[0] if estimate.ndim > 1 else float(estimate.iloc[0])
+
+    def _estimate_at(self, times: Any) -> Any:
+        raise NotImplementedError
+
+    def predict_net_survival(self, X: Any, times: Any) -> pd.DataFrame:
+        """Net survival of each patient (rows) at each of `times` (columns)."""
+        frame, times = as_frame(X), query_times(times)
+        survival = self._fitted.each(self._study.encode(frame), times)
+        survival = np.broadcast_to(survival, (len(frame), len(times)))
+        return pd.DataFrame(survival, frame.index, pd.Index(times, name="time"), copy=True)
+
+    def predict_survival_function(
+        self, X: Any, return_array: bool = False, *, times: Any = None
+    ) -> Any:
+        """All-cause survival of each patient, as in scikit-survival.
+
+        Parameters
+        ----------
+        X : DataFrame
+            Covariates, as given to `fit`.
+        return_array : bool, default False
+            Return an array of patients by times, rather than one step function per patient.
+        times : array-like, optional
+            By default, `unique_times_`.
+
+        Returns
+        -------
+        ndarray
+        """
+        times = self.unique_times_ if times is None else query_times(times)
+        times = times if return_array else np.unique(times)
+        survival = Outlook(self._study, self._fitted, as_frame(X)).all_cause(times)
+        if return_array:
+            return survival
+        return np.array([StepFunction(times, row) for row in survival], dtype=object)
+
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, *, entry: Any = None, times: Any = None
+    ) -> float:
+        """Minus the integrated Brier score of all-cause survival: higher is better.
+
+        Censoring is weighted for with the fitted cohort's Kaplan-Meier curve of censoring, as in
+        scikit-survival's `integrated_brier_score`.
+
+        Parameters
+        ----------
+        X : DataFrame
+            Covariates, as given to `fit`.
+        y : structured array
+            (event, time).
+        sample_weight : array-like, optional
+            How many patients each row stands for.
+        entry : array-like, optional
+            Late entry. Each patient is then scored on survival from entry.
+        times : array-like, optional
+            Where the score is integrated. By default, 100 even steps from the 10th to the 90th
+            percentile of the times in `y`, within the fitted follow-up and ten years.
+
+        Returns
+        -------
+        float
+        """
+        curve, patients = (
+            self._fitted,
+            Patients(X, *split_outcome(y), entry=entry, weights=sample_weight),
+        )
+        test = build_cohort(patients, self._study.rate_table)
+        return Outlook(self._study, curve, patients.rows.frame).score(test, times)
+
+
+def _either(first: Any, second: Any, name: str, synonym: str) -> Any:
+    if first is not None and second is not None:
+        raise InputError(f"`{name}` and `{synonym}` are the same argument: give only one.")
+    return second if first is None else first

@@ -1,0 +1,147 @@
+"""The real-world probabilities of dying of the disease and of other causes."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import InputError
+from netsurv_sk._curves.intervals import Interval, plain_interval
+from netsurv_sk._fitters.base import Fitter
+from netsurv_sk._fitters.frames import CAUSES, summary_by_cause
+from netsurv_sk._fitters.nonparametric import NonParametricFitter, wrapped
+from netsurv_sk._fitters.relative import EdererIIFitter
+from netsurv_sk._fitters.study import Study
+from netsurv_sk._intake.cohort import Patients
+from netsurv_sk._methods.crude import CrudeCurve, Split
+from netsurv_sk._methods.method import HazardMethod
+from netsurv_sk._plots.axes import Axes
+from netsurv_sk._plots.curves import plot_causes
+from netsurv_sk._rates.transformer import RateTableLike, same_placing
+
+
+@dataclass(repr=False, eq=False)
+class CrudeMortalityFitter(Fitter):
+    """Crude mortality: the probabilities of death from the disease and from other causes.
+
+    The two always sum to one minus Kaplan-Meier. Intervals are on the plain scale.
+
+    Parameters
+    ----------
+    rate_table : RateTableTransformer, RateTable or str, optional
+        The population's mortality. It may be given to `estimator` instead.
+    alpha : float, default 0.05
+        Intervals have the level ``1 - alpha``.
+    label : str, optional
+        The name in tables of numbers at risk.
+    estimator : non-parametric fitter, optional
+        Supplies the excess hazard; `CopulaPoharPerme` too. By default, `EdererIIFitter`.
+
+    References
+    ----------
+    Cronin and Feuer (2000). Cumulative cause-specific mortality for cancer patients in the
+    presence of other causes. Statistics in Medicine 19.
+
+    Examples
+    --------
+    >>> from netsurv_sk.datasets import load_colrec
+    >>> crude = CrudeMortalityFitter("slopop").fit("time", "status", load_colrec())
+    >>> crude.cumulative_density_at_times([5]).round(3)
+          disease  other
+    time
+    5.0     0.534  0.104
+    """
+
+    _default_label = "crude_mortality"
+
+    rate_table: RateTableLike = None
+    alpha: float = 0.05
+    label: str | None = None
+    _: KW_ONLY
+    estimator: NonParametricFitter | None = None
+
+    def _read(self, patients: Patients, rate_table: RateTableLike = None) -> Study:
+        inner = EdererIIFitter() if self.estimator is None else wrapped(self, self.estimator)
+        tables = [table for table in (self.rate_table, inner.rate_table) if table is not None]
+        if len(tables) == 2 and not same_placing(*tables):
+            raise InputError("The fitter and its `estimator` have different rate tables: give one.")
+        study = inner._read(patients, self.rate_table)
+        if not isinstance(study.method, HazardMethod):
+            raise InputError(
+                "Crude mortality has its own variance, which does not use the estimator's "
+                "bootstrap. Leave the estimator at variance='plug-in'."
+            )
+        return replace(study, interval=Interval(self.alpha, "plain"), label=self._name())
+
+    @property
+    def _crude(self) -> CrudeCurve:
+        return self._once("crude", lambda: CrudeCurve(self._fitted))  # type: ignore[arg-type]
+
+    def cumulative_density_at_times(self, times: Any) -> pd.DataFrame:
+        """The probabilities of having died by these times: columns ``disease`` and ``other``."""
+        times = self._asked(times)
+        return _by_cause(self._crude.split(times).probability, times, "time")
+
+    _estimate_at = cumulative_density_at_times
+
+    def confidence_interval_at_times(self, times: Any) -> pd.DataFrame:
+        """The lower and upper limits of both probabilities at these times."""
+        times = self._asked(times)
+        return self._limits_frame(self._crude.split(times), times, "time")
+
+    def summary_at_times(self, times: Any) -> pd.DataFrame:
+        """``estimate``, ``std_error``, ``lower`` and ``upper``, by cause and time."""
+        times = self._asked(times)
+        split = self._crude.split(times)
+        return summary_by_cause(times, split.probability, split.variance, self._alpha)
+
+    def years_lost(self, horizon: Any) -> pd.DataFrame:
+        """The life lost to each cause up to each horizon, in the rate table's `time_unit`."""
+        times = self._asked(horizon, "horizon")
+        return _by_cause(self._crude.split(times, fine=True).area, times, "horizon")
+
+    @property
+    def cumulative_density_(self) -> pd.DataFrame:
+        """Both probabilities on the timeline."""
+        return _by_cause(self._on_timeline.probability, self.timeline, "timeline")
+
+    @property
+    def confidence_interval_(self) -> pd.DataFrame:
+        """The limits of both probabilities on the timeline."""
+        return self._limits_frame(self._on_timeline, self.timeline, "timeline")
+
+    def plot(
+        self,
+        *,
+        ax: Axes | None = None,
+        loc: slice | None = None,
+        at_risk_counts: bool = False,
+        **kwargs: Any,
+    ) -> Axes:
+        """Stack the two probabilities over the times `loc`; `kwargs` go to ``stackplot``."""
+        shown, unit = (
+            self.cumulative_density_.loc[loc or slice(None)],
+            self._cohort.population.time_unit,
+        )
+        return plot_causes(shown.dropna(), unit, ax, self if at_risk_counts else None, kwargs)
+
+    plot_cumulative_density = plot
+
+    @property
+    def _on_timeline(self) -> Split:
+        return self._once("split", lambda: self._crude.split(self.timeline))
+
+    def _limits_frame(self, split: Split, times: Floats, name: str) -> pd.DataFrame:
+        limits = plain_interval(split.probability, split.variance, self._alpha)
+        sides = [f"{side}_{1 - self._alpha:g}" for side in ("lower", "upper")]
+        columns = {
+            f"{cause}_{side}": limit[row]
+            for row, cause in enumerate(CAUSES)
+            for side, limit in zip(self._ci_labels or sides, limits, strict=True)
+        }
+        return pd.DataFrame(columns, index=pd.Index(times, name=name))
+
+
+def _by_cause(values: Floats, times: Floats, name: str) -> pd.DataFrame:
+    return pd.DataFrame(values.T, index=pd.Index(times, name=name), columns=CAUSES, copy=True)

@@ -1,0 +1,124 @@
+"""Net survival when the disease and other causes of death depend on each other."""
+
+import copy
+from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Integral
+from typing import Any
+
+from netsurv_sk._cohort import Cohort
+from netsurv_sk._copulas.base import Copula
+from netsurv_sk._core.errors import InputError, choose
+from netsurv_sk._fitters.nonparametric import NonParametricFitter
+from netsurv_sk._fitters.study import frozen_copula
+from netsurv_sk._methods.bootstrapped import Bootstrapped
+from netsurv_sk._methods.generalised import Generalised
+from netsurv_sk._methods.method import Method
+from netsurv_sk._methods.weighted_kaplan_meier import WeightedKaplanMeier
+
+
+@dataclass(repr=False, eq=False)
+class CopulaPoharPerme(NonParametricFitter):
+    """The generalised Pohar Perme estimator: net survival under an assumed copula.
+
+    The data cannot tell which copula holds, so see how the result moves with τ in
+    `sensitivity_analysis`. At τ = 0 this is `PoharPermeFitter`. Where the equation cannot go on,
+    the curve ends with a warning that gives the time and the reason.
+
+    Parameters
+    ----------
+    rate_table, alpha, label, ci_method, form
+        As in `PoharPermeFitter`.
+    copula : Copula, optional
+        Joins net survival and population survival. By default, independence.
+    variance : {"plug-in", "bootstrap"}, default "plug-in"
+        The plug-in variance treats the weights as known; the bootstrap resamples patients.
+    n_bootstrap : int, default 200
+        The number of resamples.
+    random_state : int or numpy.random.Generator, optional
+        The bootstrap's seed. Results do not depend on `n_jobs`.
+    n_jobs : int, optional
+        How many joblib workers share the resamples.
+    progress : bool, default True
+        Show a progress bar when the bootstrap takes more than a moment.
+
+    References
+    ----------
+    Laverny (2025). Non-parametric estimation of net survival under dependence assumptions.
+
+    Examples
+    --------
+    >>> from netsurv_sk import Frank
+    >>> from netsurv_sk.datasets import load_colrec
+    >>> df = load_colrec()
+    >>> fitter = CopulaPoharPerme("slopop", copula=Frank(tau=0.3))
+    >>> round(fitter.fit(df["time"], df["status"], df, timeline=[5]).predict(5), 3)
+    0.391
+    """
+
+    _default_label = "copula_PP_estimate"
+    _method_type = Generalised
+
+    _: KW_ONLY
+    copula: Copula | None = None
+    variance: str = "plug-in"
+    n_bootstrap: int = 200
+    random_state: Any = None
+    n_jobs: int | None = None
+    progress: bool = True
+
+    def _method(self, cohort: Cohort) -> Method:
+        method: Any = NonParametricFitter._method(self, cohort)
+        method = replace(method, copula=frozen_copula(self.copula))
+        choose(self.variance, "variance", ("plug-in", "bootstrap"))
+        if not (isinstance(self.n_bootstrap, Integral) and self.n_bootstrap >= 2):
+            raise InputError(
+                f"n_bootstrap must be a whole number from 2, not {self.n_bootstrap!r}."
+            )
+        if self.variance == "plug-in":
+            return method
+        return Bootstrapped(
+            inner=method,
+            copula=method.copula,
+            n=self.n_bootstrap,
+            random_state=copy.deepcopy(self.random_state),
+            n_jobs=self.n_jobs,
+            progress=self.progress,
+        )
+
+
+class WeightedKaplanMeierFitter(NonParametricFitter):
+    """Kaplan-Meier for deaths from the disease, weighted by inverse population survival.
+
+    `fit` needs ``cause=``, true where a death is reported as due to the disease. It may be
+    missing for survivors. `misclassification_test` checks those reports against the rate table.
+
+    Parameters
+    ----------
+    rate_table, alpha, label, copula, ci_method, form
+        As in `CopulaPoharPerme`.
+    variance, n_bootstrap, random_state, n_jobs, progress
+        Likewise.
+
+    Examples
+    --------
+    >>> from netsurv_sk.datasets import make_cohort
+    >>> df = make_cohort(20_000, excess=10.0, random_state=0)
+    >>> fitter = WeightedKaplanMeierFitter("slopop").fit("time", "status", df, cause="cause")
+    >>> round(fitter.predict(5), 1)  # the truth is exp(-0.5)
+    0.6
+    """
+
+    _default_label = "weighted_KM_estimate"
+    _method_type = WeightedKaplanMeier
+    _takes_cause = True
+
+    __init__: Any = CopulaPoharPerme.__init__
+
+    def _method(self, cohort: Cohort) -> Method:
+        if cohort.cause is None:
+            raise InputError(
+                "WeightedKaplanMeierFitter needs `cause=`: true where a death is reported as due "
+                "to the disease. Without causes of death, use PoharPermeFitter.",
+                argument="cause",
+            )
+        return CopulaPoharPerme._method(self, cohort)

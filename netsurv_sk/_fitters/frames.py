@@ -1,0 +1,58 @@
+"""The layouts of results."""
+
+import numpy as np
+import pandas as pd
+
+from netsurv_sk._cohort import Cohort
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._curves.curve import Estimate
+from netsurv_sk._curves.intervals import Interval, plain_interval
+
+CAUSES = ["disease", "other"]
+
+
+def summary_frame(
+    times: Floats, value: Floats, std_error: Floats, limits: tuple[Floats, Floats]
+) -> pd.DataFrame:
+    """The layout shared by every estimate that comes with an interval."""
+    return pd.DataFrame(
+        np.column_stack([value, std_error, *limits]),
+        index=pd.Index(times, name="time"),
+        columns=["estimate", "std_error", "lower", "upper"],
+    )
+
+
+def survival_frame(times: Floats, estimate: Estimate, interval: Interval) -> pd.DataFrame:
+    return summary_frame(times, estimate.survival, estimate.std_error, interval(estimate))
+
+
+def plain_frame(times: Floats, value: Floats, variance: Floats, alpha: float) -> pd.DataFrame:
+    return summary_frame(times, value, np.sqrt(variance), plain_interval(value, variance, alpha))
+
+
+def summary_by_cause(
+    times: Floats, values: Floats, variances: Floats, alpha: float
+) -> pd.DataFrame:
+    """The rows of `values`, the disease's and the others', with plain intervals."""
+    frames = [plain_frame(times, m, v, alpha) for m, v in zip(values, variances, strict=True)]
+    return pd.concat(frames, keys=CAUSES, names=["cause"])
+
+
+def event_frame(cohort: Cohort) -> pd.DataFrame:
+    times = cohort.knots
+    entry = np.zeros(len(cohort)) if cohort.entry is None else cohort.entry
+    exits, entries = np.searchsorted(times, cohort.time), np.searchsorted(times, entry)
+    observed = np.bincount(exits, cohort.count * cohort.event, len(times))
+    censored = np.bincount(exits, cohort.count * ~cohort.event, len(times))
+    entrance, removed = np.bincount(entries, cohort.count, len(times)), observed + censored
+    table = pd.DataFrame(
+        {
+            "removed": removed,
+            "observed": observed,
+            "censored": censored,
+            "entrance": entrance,
+            "at_risk": np.cumsum(entrance - removed) + removed,
+        },
+        index=pd.Index(times, name="event_at"),
+    )
+    return table if (cohort.count % 1).any() else table.astype(np.int64)

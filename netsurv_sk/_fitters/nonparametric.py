@@ -1,0 +1,95 @@
+"""The base of the non-parametric fitters, and Pohar Perme's."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from netsurv_sk._cohort import Cohort
+from netsurv_sk._core.errors import choose
+from netsurv_sk._fitters.base import Fitter
+from netsurv_sk._fitters.survival import SurvivalFitter
+from netsurv_sk._methods.method import HazardMethod, Method
+from netsurv_sk._methods.pohar_perme import PoharPerme
+from netsurv_sk._rates.transformer import RateTableLike
+
+
+@dataclass(repr=False, eq=False)
+class NonParametricFitter(SurvivalFitter):
+    """A fitter whose curve rests on those at risk."""
+
+    _method_type: ClassVar[type[HazardMethod]]
+
+    rate_table: RateTableLike = None
+    alpha: float = 0.05
+    label: str | None = None
+    _: KW_ONLY
+    ci_method: str = "log"
+    form: str = "product-limit"
+
+    def _method(self, cohort: Cohort) -> Method:
+        choose(self.form, "form", ("product-limit", "exponential"))
+        return self._method_type(self.form)
+
+    def effective_sample_size_at_times(self, times: Any, label: str | None = None) -> pd.Series:
+        """(Σ w)² / Σ w² over those at risk, where w are the estimator's weights.
+
+        It falls far below the number at risk when a few old patients carry the curve.
+        """
+        return self._series(times, label, self._fitted.effective_size)
+
+    @property
+    def effective_sample_size_(self) -> pd.DataFrame:
+        """The effective sample size on the timeline."""
+        return self._once("size", lambda: self._frame(self._fitted.effective_size(self.timeline)))
+
+
+def wrapped(wrapper: Fitter, estimator: Any) -> NonParametricFitter:
+    """The `estimator` that another fitter is built on."""
+    if not isinstance(estimator, NonParametricFitter):
+        raise TypeError(
+            f"{type(wrapper).__name__} is built on the hazard of one non-parametric net survival "
+            f"fitter, such as PoharPermeFitter(...), and cannot use {estimator!r}."
+        )
+    return estimator
+
+
+class PoharPermeFitter(NonParametricFitter):
+    """The Pohar Perme estimator of net survival.
+
+    Each patient is weighted by the inverse of their population survival, and the population
+    term is integrated exactly. The curve rises between deaths and can pass 1. Past the end of
+    follow-up it is NaN.
+
+    Parameters
+    ----------
+    rate_table : RateTableTransformer, RateTable or str, optional
+        The population's mortality. Leave it out if the covariates come already transformed.
+    alpha : float, default 0.05
+        Intervals have the level ``1 - alpha``.
+    label : str, optional
+        The name of the estimate in frames and plots.
+    ci_method : {"log", "log-log", "plain"}, default "log"
+        The scale of the intervals. Where the estimate is 1 or more, "log-log" does not exist
+        and gives the "log" interval.
+    form : {"product-limit", "exponential"}, default "product-limit"
+        Whether each jump x of the hazard multiplies the curve by 1 - x or by exp(-x).
+
+    References
+    ----------
+    Pohar Perme, Stare and Estève (2012). On estimation in relative survival. Biometrics 68.
+
+    Examples
+    --------
+    >>> from netsurv_sk.datasets import load_colrec
+    >>> df = load_colrec()
+    >>> ppf = PoharPermeFitter("slopop").fit(df["time"], df["status"], df)
+    >>> ppf.summary_at_times([1, 5]).round(3)
+          estimate  std_error  lower  upper
+    time
+    1.0      0.682      0.006  0.669  0.695
+    5.0      0.441      0.008  0.426  0.457
+    """
+
+    _default_label = "PP_estimate"
+    _method_type = PoharPerme

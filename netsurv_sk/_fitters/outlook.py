@@ -1,0 +1,77 @@
+"""Predictions for each patient, and their score, as scikit-learn and scikit-survival expect."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from netsurv_sk._cohort import Cohort
+from netsurv_sk._columns.checks import query_times
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import EstimateWarning, InputError, warn
+from netsurv_sk._core.threads import chunks
+from netsurv_sk._curves.curve import Curve
+from netsurv_sk._fitters.study import Study
+from netsurv_sk._methods.brier import brier_scores, default_times
+
+
+@dataclass(frozen=True, eq=False)
+class StepFunction:
+    """A curve known at the times `x`, called as scikit-survival calls its own."""
+
+    x: Floats
+    y: Floats
+
+    @property
+    def domain(self) -> tuple[float, float]:
+        return 0.0, float(self.x[-1])
+
+    def __call__(self, times: Any) -> Any:
+        wanted = np.asarray(times, dtype=np.float64)
+        if not ((wanted >= 0) & (wanted <= self.x[-1])).all():
+            raise InputError(f"Times must lie within the fitted follow-up, 0 to {self.x[-1]:g}.")
+        return np.append(1.0, self.y)[np.searchsorted(self.x, wanted, side="right")]
+
+
+class Outlook:
+    """Joins the net survival of each row of `frame` with its population survival."""
+
+    def __init__(self, study: Study, curve: Curve, frame: pd.DataFrame) -> None:
+        self.study, self.curve, self.design = study, curve, study.encode(frame)
+        self.people = study.place(frame)
+
+    def all_cause(self, times: Floats, held_from: float = np.inf) -> Floats:
+        """By patient and time. Net survival keeps the value that it has at `held_from`."""
+        survival = np.empty((len(self.people), len(times)))
+        for rows in chunks(len(survival), 1 + 2**20 // max(len(times), 1)):
+            net = self.curve.each(self.design[rows], np.minimum(times, held_from))
+            survival[rows] = self._join(net, self.people.take(rows).survival(times))
+        return survival
+
+    def score(self, test: Cohort, times: Any) -> float:
+        """Minus the integrated Brier score of these patients, whose outcomes `test` holds."""
+        train, end = self.study.cohort, self.curve.end
+        grid = default_times(test, train) if times is None else np.unique(query_times(times))
+        if grid[-1] > max(end, train.time.max()):
+            raise InputError(f"`times` must lie within the fitted follow-up, up to {end:g}.")
+        if grid[-1] > end:
+            # Cutting the window instead would favour the candidates that end early.
+            warn(
+                f"The curve ends at time {end:g}, and is scored at its last value after that.",
+                EstimateWarning,
+            )
+        survival = self.all_cause(grid, held_from=end)
+        if test.entry is not None:
+            entry = np.minimum(test.entry, end)
+            population = np.exp(-self.people.cumulative_hazard(entry))
+            survival /= self._join(self.curve.own(self.design, entry), population)[:, None]
+        scores = brier_scores(train.observed(), test, survival, grid)
+        if len(grid) == 1:
+            return -float(scores[0])
+        return -float(np.trapezoid(scores, grid) / (grid[-1] - grid[0]))
+
+    def _join(self, net: Floats, population: Floats) -> Floats:
+        """All-cause survival: C(S_E, S_P), with S_E at most 1."""
+        copula, net = self.study.method.copula, np.minimum(net, 1)
+        return net * population if copula is None else copula.cdf(net, population)

@@ -1,0 +1,116 @@
+"""Relative survival: observed survival over one of three expected survivals."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from netsurv_sk._cohort import Cohort
+from netsurv_sk._columns.dates import last_day
+from netsurv_sk._core.errors import InputError
+from netsurv_sk._core.units import DAYS_PER_YEAR, to_datetime
+from netsurv_sk._fitters.base import Fitter
+from netsurv_sk._fitters.nonparametric import NonParametricFitter
+from netsurv_sk._methods.ederer1 import EdererI
+from netsurv_sk._methods.ederer2 import EdererII
+from netsurv_sk._methods.hakulinen import Hakulinen
+from netsurv_sk._methods.method import Method
+
+
+class EdererIIFitter(NonParametricFitter):
+    """Ederer II relative survival: the expected hazard is the mean over those still at risk.
+
+    It equals net survival only if the excess hazard does not depend on age, sex or date.
+
+    Parameters
+    ----------
+    rate_table, alpha, label, ci_method, form
+        As in `PoharPermeFitter`.
+
+    Examples
+    --------
+    >>> from netsurv_sk.datasets import load_colrec
+    >>> round(EdererIIFitter("slopop").fit("time", "status", load_colrec()).predict(10), 3)
+    0.411
+    """
+
+    _default_label = "Ederer_II_estimate"
+    _method_type = EdererII
+
+
+class EdererIFitter(NonParametricFitter):
+    """Ederer I relative survival: expected survival is the mean over the whole cohort.
+
+    It cannot take late entry.
+
+    Parameters
+    ----------
+    rate_table, alpha, label, ci_method, form
+        As in `PoharPermeFitter`.
+
+    Examples
+    --------
+    >>> from netsurv_sk.datasets import load_colrec
+    >>> round(EdererIFitter("slopop").fit("time", "status", load_colrec()).predict(10), 3)
+    0.436
+    """
+
+    _default_label = "Ederer_I_estimate"
+    _method_type = EdererI
+
+    def _method(self, cohort: Cohort) -> Method:
+        _refuse_late_entry(self, cohort)
+        return super()._method(cohort)
+
+
+@dataclass(repr=False, eq=False)
+class HakulinenFitter(NonParametricFitter):
+    """Hakulinen's relative survival: the expected cohort is censored as the real one could be.
+
+    Those who died count up to the closing date, and the others up to their own exit. It cannot
+    take late entry.
+
+    Parameters
+    ----------
+    rate_table, alpha, label, ci_method, form
+        As in `PoharPermeFitter`.
+    closing_date : date, str or float, optional
+        The study's last day. By default, the latest exit in the data.
+
+    Examples
+    --------
+    >>> from netsurv_sk.datasets import load_colrec
+    >>> round(HakulinenFitter("slopop").fit("time", "status", load_colrec()).predict(10), 3)
+    0.436
+    """
+
+    _default_label = "Hakulinen_estimate"
+    _method_type = Hakulinen
+
+    closing_date: Any = field(default=None, kw_only=True)
+
+    def _method(self, cohort: Cohort) -> Method:
+        _refuse_late_entry(self, cohort)
+        population = cohort.population
+        exits = population.day + cohort.time * (DAYS_PER_YEAR / population.per_year)
+        closing = latest = exits[cohort.count > 0].max()
+        if self.closing_date is not None:
+            closing = last_day(self.closing_date, "closing_date")
+        # A day's grace, since times in years were often made with 365.25.
+        if late := np.count_nonzero((exits > closing + 1) & (cohort.count > 0)):
+            raise InputError(
+                f"{late:,} rows are followed past closing_date={self.closing_date!r}, up to "
+                f"{to_datetime(latest).astype('M8[D]')}. Give a later date, or censor them first."
+            )
+        return replace(super()._method(cohort), closing=closing)  # type: ignore[type-var]
+
+
+def _refuse_late_entry(fitter: Fitter, cohort: Cohort) -> None:
+    if cohort.entry is not None:
+        raise InputError(
+            f"{type(fitter).__name__} cannot take late entry or a period: its expected survival "
+            "follows the whole cohort from diagnosis, and those who died before entering are "
+            "not seen.",
+            "Use {late_methods:EdererIIFitter or PoharPermeFitter}.",
+            "entry",
+        )

@@ -1,0 +1,62 @@
+"""Net survival at a standard age distribution."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from netsurv_sk._core.errors import choose
+from netsurv_sk._fitters.nonparametric import NonParametricFitter, wrapped
+from netsurv_sk._fitters.study import Study
+from netsurv_sk._fitters.survival import SurvivalFitter
+from netsurv_sk._intake.cohort import Patients
+from netsurv_sk._intake.standards import read_standard
+from netsurv_sk._methods.standardized import Standardized
+from netsurv_sk._rates.transformer import RateTableLike
+
+
+@dataclass(repr=False, eq=False)
+class AgeStandardized(SurvivalFitter):
+    """Age-standardised net survival, from any non-parametric fitter.
+
+    An empty age band is an error. A band whose follow-up ends early gets a warning, and so do
+    patients younger than the first band, who are counted in it.
+
+    Parameters
+    ----------
+    estimator : non-parametric fitter
+        It brings the rate table, the level and scale of the intervals, and any copula.
+    standard : {"icss1", "icss2", "icss3"} or mapping, default "icss1"
+        An International Cancer Survival Standard, or each band's first age with its weight, as
+        in ``{15: 0.2, 55: 0.3, 70: 0.5}``.
+    method : {"traditional", "individual"}, default "traditional"
+        "traditional" takes the weighted mean of the bands' curves, and ends with the first of
+        them. "individual" (Brenner's) makes one fit, weighting each patient by their band's
+        share of the standard over its share of the cohort.
+
+    Examples
+    --------
+    >>> from netsurv_sk import PoharPermeFitter
+    >>> from netsurv_sk.datasets import load_colrec
+    >>> adults = load_colrec().query("age >= 15")
+    >>> fitter = AgeStandardized(PoharPermeFitter("slopop"))
+    >>> round(fitter.fit("time", "status", adults, timeline=[1, 5]).predict(5), 2)
+    0.44
+    """
+
+    estimator: NonParametricFitter
+    standard: Any = "icss1"
+    method: str = "traditional"
+
+    @property
+    def alpha(self) -> float:
+        """The estimator's: intervals have the level ``1 - alpha``."""
+        return self.estimator.alpha
+
+    effective_sample_size_at_times = NonParametricFitter.effective_sample_size_at_times
+    effective_sample_size_ = NonParametricFitter.effective_sample_size_
+
+    def _read(self, patients: Patients, rate_table: RateTableLike = None) -> Study:
+        choose(self.method, "method", ("traditional", "individual"))
+        standard, inner = read_standard(self.standard), wrapped(self, self.estimator)
+        study = inner._read(patients)
+        method = Standardized(study.method, standard, self.method == "individual")
+        return replace(study, method=method, label=inner.label or f"standardized_{study.label}")

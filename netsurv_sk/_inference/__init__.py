@@ -1,1 +1,0 @@
-"""Tests, and their sensitivity to dependence."""

@@ -1,0 +1,1 @@
+"""From users' arguments to a cohort, a design matrix or a standard."""

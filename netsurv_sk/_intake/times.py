@@ -1,0 +1,37 @@
+"""Times that users ask for."""
+
+from typing import Any
+
+import numpy as np
+
+from netsurv_sk._cohort import Cohort
+from netsurv_sk._columns.checks import query_times
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import InputError
+
+
+def check_given(given: float, times: Floats) -> float:
+    """The time that conditional survival starts from, which no time asked for may precede."""
+    start = query_times(given, "given").item()
+    if (times < start).any():
+        raise InputError(
+            f"Times count from diagnosis, so none may come before given={start:g}. For five "
+            "more years after the first, ask for time 6 given 1."
+        )
+    return start
+
+
+def read_times(times: Any) -> Floats:
+    """Distinct rising times, at least one."""
+    distinct = np.unique(query_times(times))
+    if not len(distinct):
+        raise InputError("Give at least one time.")
+    return distinct
+
+
+def read_horizons(horizon: Any, cohort: Cohort) -> Floats:
+    """The horizons asked for; by default, the end of follow-up."""
+    horizons = query_times(cohort.time.max() if horizon is None else horizon, "horizon")
+    if not len(horizons):
+        raise InputError("Give at least one horizon, or None for the whole follow-up.")
+    return horizons

@@ -1,0 +1,1 @@
+"""Models of the excess hazard, and their one likelihood."""

@@ -1,0 +1,100 @@
+"""Functions of time on which a log hazard is expanded. All times are in years."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.interpolate import CubicSpline
+
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.units import ROUNDING
+
+NODES = 7  # on each panel
+WIDEST_PANEL = 0.6  # in log time
+
+
+class Basis(ABC):
+    """The first function is 1, and the others are 0 at diagnosis."""
+
+    labels: list[str]  # of the others
+    nodes: Floats  # where a hazard is evaluated, to be integrated
+    end: float
+
+    @abstractmethod
+    def __call__(self, years: Floats) -> Floats:
+        """A row of basis values for each of `years`."""
+
+    @abstractmethod
+    def quadrature(self, years: Floats) -> Callable[[], Floats]:
+        """Makes, from a compact form, the weights on `nodes` that integrate up to each time."""
+
+
+class Steps(Basis):
+    """Constant on each interval (a, b]."""
+
+    def __init__(self, breakpoints: Floats, end: float, per_year: float) -> None:
+        self.edges, self.end = np.concatenate([[0], breakpoints, [end]]), end
+        self.nodes = (self.edges[:-1] + self.edges[1:]) / 2
+        self.labels = [f"t>{edge * per_year:.6g}" for edge in breakpoints]
+
+    def __call__(self, years: Floats) -> Floats:
+        values = np.eye(len(self.nodes))
+        values[:, 0] = 1
+        return values[np.searchsorted(self.edges[1:-1] * (1 + ROUNDING), years)]
+
+    def quadrature(self, years: Floats) -> Callable[[], Floats]:
+        return lambda: np.clip(years[:, None] - self.edges[:-1], 0, np.diff(self.edges))
+
+
+class Spline(Basis):
+    """A natural cubic spline in log(t + shift), by its values at the knots less that at 0.
+
+    The logarithm follows the steep early hazard of many cancers; the shift keeps it finite at 0.
+    """
+
+    def __init__(self, knots: Floats, end: float, shift: float, per_year: float) -> None:
+        self.shift, self.end = shift, end
+        knots = np.concatenate([[0], knots, [end]])
+        self.labels = [f"t={knot * per_year:.6g}" for knot in knots[1:]]
+        places, values = np.log(knots + shift), np.eye(len(knots))
+        values[:, 0] = 1
+        self.spline = CubicSpline(places, values, bc_type="natural")
+
+        parts = np.maximum(np.ceil(np.diff(places) / WIDEST_PANEL), 2).astype(int)
+        panels = [np.linspace(places[k], places[k + 1], n + 1)[1:] for k, n in enumerate(parts)]
+        self.edges = np.concatenate([places[:1], *panels])
+        logs, weights = gauss_rule(self.edges, NODES)
+        stretch = np.exp(logs)  # dt / d log(t + shift)
+        self.nodes, self.scales = (
+            (stretch - shift).ravel(),
+            stretch * np.diff(self.edges)[:, None] / 2,
+        )
+        # Integrals of the polynomials through a panel's nodes, to any point within it.
+        vander = legendre.legvander(legendre.leggauss(NODES)[0], NODES - 1)
+        self.partial = legendre.legint(np.linalg.inv(vander), lbnd=-1)
+        self.whole = np.tri(len(logs), k=-1)[:, :, None] * (stretch * weights)
+
+    def __call__(self, years: Floats) -> Floats:
+        return self.spline(np.log(np.minimum(years, self.end) + self.shift))
+
+    def quadrature(self, years: Floats) -> Callable[[], Floats]:
+        place = np.log(np.minimum(years, self.end) + self.shift)
+        panel = np.searchsorted(self.edges[1:-1], place)
+        inside = 2 * (place - self.edges[panel]) / np.diff(self.edges)[panel] - 1
+        last = legendre.legvander(inside, NODES) @ self.partial * self.scales[panel]
+        last[years == 0] = 0
+
+        def weights() -> Floats:
+            full = self.whole[panel]
+            full[np.arange(len(panel)), panel] = last
+            return full.reshape(len(panel), len(self.nodes))
+
+        return weights
+
+
+def gauss_rule(edges: Floats, order: int) -> tuple[Floats, Floats]:
+    """Gauss-Legendre nodes and weights, with a row for each panel between `edges`."""
+    points, weights = legendre.leggauss(order)
+    half = np.diff(edges)[:, None] / 2
+    return edges[:-1, None] + half * (points + 1), half * weights

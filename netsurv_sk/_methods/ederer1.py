@@ -1,0 +1,23 @@
+"""Ederer I: as Ederer II, but the expected hazard is Σ v_i dΛ_Pi / Σ v_i over the whole cohort."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from netsurv_sk._cohort import Cohort
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._kernels.grid import Grid
+from netsurv_sk._kernels.risk_set import risk_set_sums
+from netsurv_sk._kernels.weighted import ratio
+from netsurv_sk._methods.ederer2 import EdererII
+
+
+class EdererI(EdererII):
+    def potential(self, cohort: Cohort) -> Floats:
+        """How long each patient counts in the expected hazard."""
+        return np.full(len(cohort), cohort.time.max())
+
+    def expected_hazard(self, grid: Grid) -> Floats:
+        matched = Grid(replace(grid.cohort, time=self.potential(grid.cohort)), grid.times)
+        start, end, _ = risk_set_sums(matched, grid.cohort.weight, power=-1)
+        return np.log(ratio(start, end, empty=1.0))

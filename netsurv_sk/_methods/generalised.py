@@ -1,0 +1,50 @@
+"""Generalised Pohar Perme: dΛ_E = Σ (dN_i / a_i - Y_i b_i / (a_i c_i)) / Σ (Y_i / c_i)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+from netsurv_sk._cohort import Cohort
+from netsurv_sk._copulas.base import Copula
+from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._curves.curve import Curve
+from netsurv_sk._curves.hazard import HazardCurve
+from netsurv_sk._kernels import dependent
+from netsurv_sk._kernels.grid import Grid, holding
+from netsurv_sk._kernels.weighted import Hazard
+from netsurv_sk._methods.method import HazardMethod
+
+
+@dataclass(frozen=True)
+class Generalised(HazardMethod):
+    copula: Copula | None = None
+    drifts: ClassVar[bool] = True  # whether the equation has its population term
+
+    def driven(self, grid: Grid) -> Grid:
+        """The grid whose deaths move the estimate."""
+        return grid
+
+    def hazard(self, grid: Grid) -> Hazard:
+        return self._hazards(grid, [self.copula])[0]
+
+    def knots(self, cohort: Cohort) -> Floats:
+        return dependent.fine_knots(cohort)
+
+    def effective_size(self, grid: Grid, steps: Ints) -> Floats:
+        return dependent.dependent_effective_size(
+            self.driven(grid), steps, self.copula, self.drifts
+        )
+
+    def disease_share(self, grid: Grid) -> tuple[Floats, Floats]:
+        return dependent.disease_share(self.driven(grid), self.copula, self.drifts)
+
+    def sweep(self, cohort: Cohort, times: Floats, copulas: Sequence[Copula]) -> list[Curve]:
+        grid = Grid(cohort, holding(self.knots(cohort), times))
+        return [
+            HazardCurve(replace(self, copula=copula), grid, hazard)
+            for copula, hazard in zip(copulas, self._hazards(grid, copulas), strict=True)
+        ]
+
+    def _hazards(self, grid: Grid, copulas: Sequence[Copula | None]) -> list[Hazard]:
+        sums = dependent.weighted_sums(self.driven(grid), copulas, drifts=self.drifts)
+        return [each.hazard() for each in sums]

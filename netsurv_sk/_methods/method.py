@@ -1,0 +1,79 @@
+"""What fitters, tabulations, sweeps and standardisation ask of a method."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from netsurv_sk._cohort import Cohort
+from netsurv_sk._copulas.base import Copula
+from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._curves.curve import Curve
+from netsurv_sk._curves.hazard import HazardCurve
+from netsurv_sk._kernels.grid import Grid, holding
+from netsurv_sk._kernels.weighted import Hazard, effective_size, expected_hazard
+
+
+class Method(Protocol):
+    """A frozen way from a cohort to a curve. It changes nothing and warns of nothing."""
+
+    @property
+    def copula(self) -> Copula | None:
+        """The assumed dependence; None if the method cannot take one."""
+        return None
+
+    def curve(self, cohort: Cohort, times: Floats) -> Curve:
+        """The estimate, ready at `times`."""
+
+    def sweep(self, cohort: Cohort, times: Floats, copulas: Sequence[Copula]) -> list[Curve]:
+        """The estimate under each of `copulas`."""
+        return [replace(self, copula=copula).curve(cohort, times) for copula in copulas]  # type: ignore[type-var]
+
+    def up_to(self, cohort: Cohort, horizon: float) -> Cohort:
+        """As little of the cohort as gives the same estimate up to `horizon`."""
+        return cohort
+
+    def strata(self, cohort: Cohort) -> Ints | None:
+        """What a test between groups must be stratified by, to compare what this estimates."""
+        return None
+
+
+@dataclass(frozen=True)
+class HazardMethod(Method):
+    """A non-parametric method, defined by its `hazard`."""
+
+    form: str = "product-limit"
+
+    def hazard(self, grid: Grid) -> Hazard:
+        """The excess hazard in each step of `grid`."""
+        raise NotImplementedError
+
+    def knots(self, cohort: Cohort) -> Floats:
+        """The times that `hazard` needs on its grid."""
+        return cohort.knots
+
+    def effective_size(self, grid: Grid, steps: Ints) -> Floats:
+        return effective_size(grid, steps, power=0)
+
+    def expected_hazard(self, grid: Grid) -> Floats:
+        """The population's hazard in each step; by default, among those at risk."""
+        return expected_hazard(grid)
+
+    def disease_share(self, grid: Grid) -> tuple[Floats, Floats]:
+        """What turns the excess hazard into the crude one: at each jump, and over each step."""
+        return np.ones(len(grid)), np.ones(len(grid))
+
+    def curve(self, cohort: Cohort, times: Floats) -> Curve:
+        grid = Grid(cohort, holding(self.knots(cohort), times))
+        return HazardCurve(self, grid, self.hazard(grid))
+
+    def up_to(self, cohort: Cohort, horizon: float) -> Cohort:
+        return cohort.censored_at(horizon)
+
+
+def case_mix(cohort: Cohort) -> Floats:
+    """The counts that show the mix at diagnosis: those who survive into a period are healthier."""
+    if cohort.opens is None:
+        return cohort.count
+    return cohort.count * (cohort.population.day > cohort.opens - 1)

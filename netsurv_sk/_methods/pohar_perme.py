@@ -1,0 +1,14 @@
+"""Pohar Perme: dΛ_E = (Σ w_i dN_i - Σ Y_i w_i dΛ_Pi) / Σ Y_i w_i, with w_i = 1 / v_i."""
+
+from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._kernels.grid import Grid
+from netsurv_sk._kernels.weighted import Hazard, effective_size, independent_sums
+from netsurv_sk._methods.method import HazardMethod
+
+
+class PoharPerme(HazardMethod):
+    def hazard(self, grid: Grid) -> Hazard:
+        return independent_sums(grid).hazard()
+
+    def effective_size(self, grid: Grid, steps: Ints) -> Floats:
+        return effective_size(grid, steps, power=1)

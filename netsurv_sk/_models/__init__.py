@@ -1,1 +1,0 @@
-"""Parametric models of the excess hazard, fitted by one likelihood."""

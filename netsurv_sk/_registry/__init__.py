@@ -1,1 +1,0 @@
-"""What a cancer registry publishes."""
