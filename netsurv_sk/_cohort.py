@@ -7,9 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from netsurv_sk._core.arrays import Bools, Floats
+from netsurv_sk._core.arrays import Bools, Floats, Ints
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._population.people import Population
+
+DISEASE, UNKNOWN_CAUSE = 1, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +24,10 @@ class Cohort:
     count: Floats  # how many patients each row stands for
     entry: Floats | None = None
     scale: Floats | None = None  # sampling weights, which enter variances squared
-    cause: Bools | None = None  # deaths reported as due to the disease
+    cause: Ints | None = None  # DISEASE or UNKNOWN_CAUSE; 0 for other deaths and for survivors
+    cluster: Ints | None = None  # codes from 0; rows that share one are not independent
     opens: float | None = None  # in a period analysis, the first day that is observed
+    row: Ints | None = None  # each row's position as the user gave it, once some are taken
 
     def __len__(self) -> int:
         return len(self.time)
@@ -56,15 +60,40 @@ class Cohort:
             return np.zeros(len(self))
         return self.population.cumulative_hazard(self.entry)
 
+    @cached_property
+    def rows(self) -> Ints:
+        """Each row's position as the user gave it."""
+        return np.arange(len(self), dtype=np.int32) if self.row is None else self.row
+
+    @property
+    def is_sample(self) -> bool:
+        """Whether sampling weights or clusters call for the robust variance."""
+        return self.scale is not None or self.cluster is not None
+
+    def totals(self, influence: Floats) -> Floats:
+        """Independent terms whose squares add up to the variance, along the last axis."""
+        if self.cluster is None:
+            return influence * self._spread
+        rows = (influence * self.weight).reshape(-1, len(self))
+        return np.array([np.bincount(self.cluster, row) for row in rows]).reshape(
+            *influence.shape[:-1], -1
+        )
+
+    @cached_property
+    def _spread(self) -> Floats:
+        return np.sqrt(self.squared_weight)
+
     def take(self, rows: Any) -> Self:
         values = ((field.name, getattr(self, field.name)) for field in fields(self))
         arrays = {name: value[rows] for name, value in values if isinstance(value, np.ndarray)}
+        arrays["row"] = self.rows[rows]
         return replace(self, population=self.population.take(rows), **arrays)
 
     def but(self, **changes: Any) -> Self:
         """A copy with other weights or marks, which keeps what was worked out from the times."""
         cohort = copy.copy(self)
         cohort.__dict__.update(changes)
+        cohort.__dict__.pop("_spread", None)
         return cohort
 
     def ever_at_risk(self) -> Bools:
@@ -78,11 +107,18 @@ class Cohort:
         keep = self.ever_at_risk()
         return self if keep.all() else self.take(keep)
 
-    def censored_at(self, horizon: Floats | float) -> Self:
-        """Follow-up cut at `horizon`; a death exactly there counts."""
-        within = self.time <= horizon * (1 + ROUNDING)
+    def censored_at(self, horizon: float) -> Self:
+        """The rows that are at risk by `horizon`, with follow-up cut there."""
+        return self.cut_at(horizon).observed()
+
+    def cut_at(self, end: Floats | float) -> Self:
+        """Every row, with follow-up cut at `end`; a death exactly there counts."""
+        within = self.time <= end * (1 + ROUNDING)
         if within.all():
             return self
-        cause = None if self.cause is None else self.cause & within
-        time = np.where(within, self.time, horizon)
-        return replace(self, time=time, event=self.event & within, cause=cause).observed()
+        cause = None if self.cause is None else self.cause * within
+        time = np.where(within, self.time, np.maximum(end, 0))
+        if self.entry is not None:  # one that would enter later leaves as it enters
+            time = np.maximum(time, self.entry)
+        count = self.count if np.min(end) >= 0 else self.count * (np.asarray(end) >= 0)
+        return replace(self, time=time, event=self.event & within, cause=cause, count=count)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +65,10 @@ class Curve(ABC):
     @abstractmethod
     def restricted_mean(self, times: Floats) -> tuple[Floats, Floats]:
         """The area under the curve up to each of `times`, and its variance."""
+
+    def influence(self, times: Floats) -> Iterator[Floats]:
+        """For each of the rising `times`, the derivative of survival in each row's `weight`."""
+        raise NotImplementedError
 
     def each(self, design: Floats, times: Floats) -> Floats:
         """Net survival at `times` for each row of covariates; one row may stand for all."""

@@ -21,7 +21,8 @@ from netsurv_sk._curves.intervals import CI_METHODS, Interval
 from netsurv_sk._fitters.frames import event_frame
 from netsurv_sk._fitters.outlook import Outlook, StepFunction
 from netsurv_sk._fitters.study import Study
-from netsurv_sk._intake.cohort import Patients, build_cohort, split_outcome
+from netsurv_sk._intake.cohort import Patients, build_cohort, split_outcome, warn_of_fractions
+from netsurv_sk._intake.limits import Limits
 from netsurv_sk._methods.method import Method
 from netsurv_sk._rates.transformer import RateTableLike
 
@@ -33,7 +34,16 @@ class Fitter(BaseEstimator):
     """Reads a cohort, keeps the curve that its method makes, and predicts from that."""
 
     __metadata_request__fit: ClassVar = dict.fromkeys(
-        ["covariates", "durations", "event_observed", "timeline", "label", "alpha", "ci_labels"],
+        [
+            "covariates",
+            "durations",
+            "event_observed",
+            "timeline",
+            "label",
+            "alpha",
+            "ci_labels",
+            "period",
+        ],
         UNUSED,
     )
     __metadata_request__predict: ClassVar = {"times": UNUSED, "interpolate": UNUSED}
@@ -41,7 +51,10 @@ class Fitter(BaseEstimator):
 
     alpha: Any
     ci_method: str
+    max_age: Any
+    max_time: Any
     _takes_cause: ClassVar[bool] = False
+    _takes_unknown_cause: ClassVar[bool] = False
     label: str | None = None
     rate_table: RateTableLike
     _unsaid: list[Note]
@@ -59,6 +72,9 @@ class Fitter(BaseEstimator):
         weights: Any = None,
         sample_weight: Any = None,
         cause: Any = None,
+        sampling_weights: Any = None,
+        cluster: Any = None,
+        period: Any = None,
         timeline: Any = None,
         label: str | None = None,
         alpha: float | None = None,
@@ -74,7 +90,8 @@ class Fitter(BaseEstimator):
             Follow-up times from diagnosis; or the covariates, if `y` is a structured array.
         y : array-like
             1 for a death from any cause and 0 for censoring (by default everyone died); or
-            scikit-survival's structured array of (event, time).
+            scikit-survival's structured array of (event, time), which may have further fields
+            ``entry`` and ``cause``.
         covariates : DataFrame
             Age and date at diagnosis, and the rate table's strata.
         durations, event_observed : array-like, optional
@@ -84,7 +101,14 @@ class Fitter(BaseEstimator):
         weights, sample_weight : array-like, optional
             How many patients each row stands for: 2 equals the row twice.
         cause : array-like, optional
-            For `WeightedKaplanMeierFitter`: true where a death is reported as due to the disease.
+            For `WeightedKaplanMeierFitter` and the models: true where a death is reported as due
+            to the disease. The models take a missing value as a death of unknown cause.
+        sampling_weights : array-like, optional
+            Survey or propensity weights. They make the variance the robust one.
+        cluster : array-like, optional
+            Labels of rows that are not independent. They make the variance the robust one.
+        period : pair of dates, optional
+            Period analysis: only follow-up from the first through the last day counts.
         timeline : array-like, optional
             The times of the result frames. By default, 0 and every entry and exit.
         label : str, optional
@@ -102,13 +126,15 @@ class Fitter(BaseEstimator):
         times = _either(X, durations, "X", "durations")
         events = _either(y, event_observed, "y", "event_observed")
         structured = getattr(getattr(y, "dtype", None), "names", None) is not None
+        columns = {"durations": times, "event_observed": events, "entry": entry, "cause": cause}
         if covariates is None and (structured or np.ndim(X) == 2):
-            covariates, (times, events) = X, split_outcome(y)
+            covariates, columns = X, split_outcome(y, **columns)
         if ci_labels is not None and len(ci_labels) != 2:
             raise InputError("ci_labels must hold two names: the lower and the upper limit's.")
 
         weights = _either(weights, sample_weight, "weights", "sample_weight")
-        patients = Patients(covariates, times, events, entry=entry, weights=weights, cause=cause)
+        design = {"sampling_weights": sampling_weights, "cluster": cluster, "period": period}
+        patients = Patients(covariates, weights=weights, **design, **columns)
         study = self._read(patients)
         if alpha is not None:
             study = replace(study, interval=study.interval._replace(alpha=alpha))
@@ -117,12 +143,22 @@ class Fitter(BaseEstimator):
         self._study, self._ci_labels = study, ci_labels
         self._label = study.label if label is None else label
         self._cache: dict[str, Any] = {}
-        self.n_features_in_ = patients.rows.frame.shape[1]
+        self._index, self._columns = patients.rows.frame.axes
+        self.n_features_in_ = len(self._columns)
         wanted = NO_TIMES if self._timeline is None else self._timeline
         self._result = study.method.curve(study.cohort.observed(), wanted)
         self._unsaid = self._result.all_notes()
         self._warn_until(np.inf if self._timeline is None else wanted.max(initial=0), fitting=True)
         return self
+
+    def fit_interval_censoring(self, *args: Any, **kwargs: Any) -> Self:
+        """Not supported: it raises an error that says what to use."""
+        raise InputError(
+            "Left and interval censoring are not supported: each death needs its own time. For "
+            "follow-up in completed years or months, use LifeTableFitter."
+        )
+
+    fit_left_censoring = fit_interval_censoring
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters as in scikit-learn, nested ones such as ``copula__tau`` included."""
@@ -147,7 +183,8 @@ class Fitter(BaseEstimator):
     def _read(self, patients: Patients, rate_table: RateTableLike = None) -> Study:
         """The cohort and the method. A wrapper may bring the `rate_table`."""
         rate_table = copy.deepcopy(self.rate_table if rate_table is None else rate_table)
-        cohort = build_cohort(patients, rate_table)
+        cohort = build_cohort(patients, rate_table, unknown_causes=self._takes_unknown_cause)
+        warn_of_fractions(patients, cohort)
         if cohort.cause is not None and not self._takes_cause:
             raise InputError(
                 f"{type(self).__name__} does not use the cause of death. Leave out `cause`, or "
@@ -156,14 +193,29 @@ class Fitter(BaseEstimator):
             )
         choose(self.ci_method, "ci_method", CI_METHODS)
         interval = Interval(self.alpha, self.ci_method)
-        return Study(self._method(cohort), cohort, rate_table, interval, self._name())
+        limits = patients.limits.within(self.max_age, self.max_time)
+        method = self._method(cohort, limits)
+        return Study(method, limits.apply(cohort), limits, rate_table, interval, self._name())
 
-    def _method(self, cohort: Cohort) -> Method:
+    def _method(self, cohort: Cohort, limits: Limits) -> Method:
         """The method that the options describe, if it can support them and the cohort."""
         raise NotImplementedError
 
     def _name(self) -> str:
         return self._default_label if self.label is None else self.label
+
+    @property
+    def _names(self) -> list[str]:
+        """The covariates' names, if they are text."""
+        _ = self._fitted
+        return [name for name in self._columns if isinstance(name, str)]
+
+    @property
+    def feature_names_in_(self) -> Any:
+        """The names of the covariates' columns, as in scikit-learn."""
+        if len(self._names) < self.n_features_in_:
+            raise AttributeError("The covariates were fitted without names for their columns.")
+        return np.array(self._names, dtype=object)
 
     @property
     def _cohort(self) -> Cohort:
@@ -236,7 +288,7 @@ class Fitter(BaseEstimator):
         """
         if X is not None and times is not None:
             raise InputError("For survival by patient and time, use `predict_survival_function`.")
-        if np.ndim(X) == 2:
+        if np.ndim(X) == 2 or (isinstance(X, pd.Series) and X.index.isin(self._names).any()):
             grid = np.linspace(0, min(self._fitted.end, self._cohort.time.max()), 33)[1:]
             return 1 - self.predict_survival_function(X, True, times=grid).mean(axis=1)
         wanted = times if X is None else X
@@ -256,7 +308,7 @@ class Fitter(BaseEstimator):
         return pd.DataFrame(survival, frame.index, pd.Index(times, name="time"), copy=True)
 
     def predict_survival_function(
-        self, X: Any, return_array: bool = False, *, times: Any = None
+        self, X: Any, return_array: Any = False, *, times: Any = None
     ) -> Any:
         """All-cause survival of each patient, as in scikit-survival.
 
@@ -266,6 +318,7 @@ class Fitter(BaseEstimator):
             Covariates, as given to `fit`.
         return_array : bool, default False
             Return an array of patients by times, rather than one step function per patient.
+            Anything but a boolean is taken as `times`, and gives the array.
         times : array-like, optional
             By default, `unique_times_`.
 
@@ -273,12 +326,26 @@ class Fitter(BaseEstimator):
         -------
         ndarray
         """
+        if not isinstance(return_array, bool | np.bool_):
+            if times is not None:
+                raise InputError("Give the times once: as the second argument, or as `times`.")
+            return_array, times = True, return_array
         times = self.unique_times_ if times is None else query_times(times)
         times = times if return_array else np.unique(times)
         survival = Outlook(self._study, self._fitted, as_frame(X)).all_cause(times)
         if return_array:
             return survival
         return np.array([StepFunction(times, row) for row in survival], dtype=object)
+
+    def predict_cumulative_hazard_function(
+        self, X: Any, return_array: Any = False, *, times: Any = None
+    ) -> Any:
+        """Minus the logarithm of `predict_survival_function`: the all-cause cumulative hazard."""
+        survival = self.predict_survival_function(X, return_array, times=times)
+        with np.errstate(divide="ignore"):
+            if survival.dtype != object:
+                return -np.log(survival)
+            return np.array([StepFunction(f.x, -np.log(f.y), 0.0) for f in survival], dtype=object)
 
     def score(
         self, X: Any, y: Any, sample_weight: Any = None, *, entry: Any = None, times: Any = None
@@ -293,7 +360,7 @@ class Fitter(BaseEstimator):
         X : DataFrame
             Covariates, as given to `fit`.
         y : structured array
-            (event, time).
+            (event, time), and any further field ``entry``.
         sample_weight : array-like, optional
             How many patients each row stands for.
         entry : array-like, optional
@@ -308,10 +375,11 @@ class Fitter(BaseEstimator):
         """
         curve, patients = (
             self._fitted,
-            Patients(X, *split_outcome(y), entry=entry, weights=sample_weight),
+            Patients(X, **split_outcome(y, entry=entry), weights=sample_weight),
         )
-        test = build_cohort(patients, self._study.rate_table)
-        return Outlook(self._study, curve, patients.rows.frame).score(test, times)
+        return Outlook(self._study, curve, patients.rows.frame).score(
+            self._study.test(patients), times
+        )
 
 
 def _either(first: Any, second: Any, name: str, synonym: str) -> Any:

@@ -37,6 +37,10 @@ class CrudeMortalityFitter(Fitter):
         The name in tables of numbers at risk.
     estimator : non-parametric fitter, optional
         Supplies the excess hazard; `CopulaPoharPerme` too. By default, `EdererIIFitter`.
+    variance : {"plug-in", "influence"}, default "plug-in"
+        As in `PoharPermeFitter`. If the estimator uses the influence, so does this.
+    max_age, max_time : float, optional
+        As in `PoharPermeFitter`. The estimator's own limits hold too.
 
     References
     ----------
@@ -60,13 +64,16 @@ class CrudeMortalityFitter(Fitter):
     label: str | None = None
     _: KW_ONLY
     estimator: NonParametricFitter | None = None
+    variance: str = "plug-in"
+    max_age: float | None = None
+    max_time: float | None = None
 
     def _read(self, patients: Patients, rate_table: RateTableLike = None) -> Study:
         inner = EdererIIFitter() if self.estimator is None else wrapped(self, self.estimator)
         tables = [table for table in (self.rate_table, inner.rate_table) if table is not None]
         if len(tables) == 2 and not same_placing(*tables):
             raise InputError("The fitter and its `estimator` have different rate tables: give one.")
-        study = inner._read(patients, self.rate_table)
+        study = inner._read(patients.limited(self.max_age, self.max_time), self.rate_table)
         if not isinstance(study.method, HazardMethod):
             raise InputError(
                 "Crude mortality has its own variance, which does not use the estimator's "

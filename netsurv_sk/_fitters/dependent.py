@@ -1,15 +1,16 @@
 """Net survival when the disease and other causes of death depend on each other."""
 
 import copy
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula
-from netsurv_sk._core.errors import InputError, choose
+from netsurv_sk._core.errors import InputError
 from netsurv_sk._fitters.nonparametric import NonParametricFitter
 from netsurv_sk._fitters.study import frozen_copula
+from netsurv_sk._intake.limits import Limits
 from netsurv_sk._methods.bootstrapped import Bootstrapped
 from netsurv_sk._methods.generalised import Generalised
 from netsurv_sk._methods.method import Method
@@ -26,7 +27,7 @@ class CopulaPoharPerme(NonParametricFitter):
 
     Parameters
     ----------
-    rate_table, alpha, label, ci_method, form
+    rate_table, alpha, label, ci_method, form, max_age, max_time
         As in `PoharPermeFitter`.
     copula : Copula, optional
         Joins net survival and population survival. By default, independence.
@@ -56,26 +57,24 @@ class CopulaPoharPerme(NonParametricFitter):
     """
 
     _default_label = "copula_PP_estimate"
-    _method_type = Generalised
+    _method_type: ClassVar[type[Generalised]] = Generalised
 
     _: KW_ONLY
     copula: Copula | None = None
-    variance: str = "plug-in"
     n_bootstrap: int = 200
     random_state: Any = None
     n_jobs: int | None = None
     progress: bool = True
 
-    def _method(self, cohort: Cohort) -> Method:
-        method: Any = NonParametricFitter._method(self, cohort)
-        method = replace(method, copula=frozen_copula(self.copula))
-        choose(self.variance, "variance", ("plug-in", "bootstrap"))
+    def _method(self, cohort: Cohort, limits: Limits) -> Method:
+        method = self._method_type(self.form, frozen_copula(self.copula))
         if not (isinstance(self.n_bootstrap, Integral) and self.n_bootstrap >= 2):
             raise InputError(
                 f"n_bootstrap must be a whole number from 2, not {self.n_bootstrap!r}."
             )
-        if self.variance == "plug-in":
-            return method
+        if self.variance != "bootstrap" or cohort.is_sample:
+            return self._wrap(method, cohort, "bootstrap")
+        self._wrap(method, cohort, "bootstrap")
         return Bootstrapped(
             inner=method,
             copula=method.copula,
@@ -96,7 +95,7 @@ class WeightedKaplanMeierFitter(NonParametricFitter):
     ----------
     rate_table, alpha, label, copula, ci_method, form
         As in `CopulaPoharPerme`.
-    variance, n_bootstrap, random_state, n_jobs, progress
+    variance, n_bootstrap, random_state, n_jobs, progress, max_age, max_time
         Likewise.
 
     Examples
@@ -114,11 +113,11 @@ class WeightedKaplanMeierFitter(NonParametricFitter):
 
     __init__: Any = CopulaPoharPerme.__init__
 
-    def _method(self, cohort: Cohort) -> Method:
+    def _method(self, cohort: Cohort, limits: Limits) -> Method:
         if cohort.cause is None:
             raise InputError(
                 "WeightedKaplanMeierFitter needs `cause=`: true where a death is reported as due "
                 "to the disease. Without causes of death, use PoharPermeFitter.",
                 argument="cause",
             )
-        return CopulaPoharPerme._method(self, cohort)
+        return CopulaPoharPerme._method(self, cohort, limits)

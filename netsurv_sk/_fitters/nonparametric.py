@@ -9,6 +9,7 @@ from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.errors import choose
 from netsurv_sk._fitters.base import Fitter
 from netsurv_sk._fitters.survival import SurvivalFitter
+from netsurv_sk._intake.limits import Limits
 from netsurv_sk._methods.method import HazardMethod, Method
 from netsurv_sk._methods.pohar_perme import PoharPerme
 from netsurv_sk._rates.transformer import RateTableLike
@@ -26,10 +27,18 @@ class NonParametricFitter(SurvivalFitter):
     _: KW_ONLY
     ci_method: str = "log"
     form: str = "product-limit"
+    variance: str = "plug-in"
+    max_age: float | None = None
+    max_time: float | None = None
 
-    def _method(self, cohort: Cohort) -> Method:
+    def _method(self, cohort: Cohort, limits: Limits) -> Method:
+        return self._wrap(self._method_type(self.form), cohort)
+
+    def _wrap(self, method: Method, cohort: Cohort, *others: str) -> Method:
+        """`method`, with the variance that the options and the cohort call for."""
         choose(self.form, "form", ("product-limit", "exponential"))
-        return self._method_type(self.form)
+        choose(self.variance, "variance", ("plug-in", "influence", *others))
+        return method
 
     def effective_sample_size_at_times(self, times: Any, label: str | None = None) -> pd.Series:
         """(Σ w)² / Σ w² over those at risk, where w are the estimator's weights.
@@ -74,6 +83,14 @@ class PoharPermeFitter(NonParametricFitter):
         and gives the "log" interval.
     form : {"product-limit", "exponential"}, default "product-limit"
         Whether each jump x of the hazard multiplies the curve by 1 - x or by exp(-x).
+    variance : {"plug-in", "influence"}, default "plug-in"
+        The papers' variance, which treats the weights as known, or the sum of each patient's
+        squared influence, which does not.
+    max_age : float, optional
+        Censor follow-up at this attained age, in the rate table's `age_unit`. It keeps a few
+        very old survivors from carrying the curve.
+    max_time : float, optional
+        Censor follow-up at this time since diagnosis.
 
     References
     ----------

@@ -22,6 +22,7 @@ class StepFunction:
 
     x: Floats
     y: Floats
+    start: float = 1.0  # the value before the first time
 
     @property
     def domain(self) -> tuple[float, float]:
@@ -31,7 +32,7 @@ class StepFunction:
         wanted = np.asarray(times, dtype=np.float64)
         if not ((wanted >= 0) & (wanted <= self.x[-1])).all():
             raise InputError(f"Times must lie within the fitted follow-up, 0 to {self.x[-1]:g}.")
-        return np.append(1.0, self.y)[np.searchsorted(self.x, wanted, side="right")]
+        return np.append(self.start, self.y)[np.searchsorted(self.x, wanted, side="right")]
 
 
 class Outlook:

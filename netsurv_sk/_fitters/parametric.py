@@ -18,6 +18,7 @@ from netsurv_sk._curves.intervals import plain_interval
 from netsurv_sk._fitters.frames import summary_by_cause
 from netsurv_sk._fitters.model import ModelFitter
 from netsurv_sk._fitters.study import frozen_copula
+from netsurv_sk._intake.limits import Limits
 from netsurv_sk._likelihood.distributions import DISTRIBUTIONS, Distribution
 from netsurv_sk._methods.model_crude import crude_probabilities
 from netsurv_sk._methods.parametric import Parametric
@@ -38,7 +39,7 @@ class ParametricNetSurvival(ModelFitter):
         The distribution of the time to death from the disease.
     copula : Copula, optional
         Joins net survival and population survival. By default, independence.
-    rate_table, alpha, label
+    rate_table, alpha, label, max_age, max_time
         As in `PoharPermeFitter`.
     ci_method : {"log-log", "log", "plain"}, default "log-log"
         The scale of the delta-method intervals of survival.
@@ -67,6 +68,8 @@ class ParametricNetSurvival(ModelFitter):
     alpha: float = 0.05
     label: str | None = None
     ci_method: str = "log-log"
+    max_age: float | None = None
+    max_time: float | None = None
 
     def _model(self) -> Distribution:
         name = str(self.distribution).casefold().replace("-", "").replace("_", "")
@@ -76,7 +79,7 @@ class ParametricNetSurvival(ModelFitter):
     def _takes_time_zero(self) -> bool:
         return self._model().takes_time_zero
 
-    def _method(self, cohort: Cohort) -> Parametric:
+    def _method(self, cohort: Cohort, limits: Limits) -> Parametric:
         return Parametric(self._model(), frozen_copula(self.copula))
 
     def _drawn(self, measure: str, times: Floats) -> tuple[Floats, tuple[Floats, Floats]]:

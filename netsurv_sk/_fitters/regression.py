@@ -19,6 +19,7 @@ from netsurv_sk._fitters.model import ModelFitter
 from netsurv_sk._fitters.study import Study, frozen_copula
 from netsurv_sk._intake.cohort import Patients, read_weights
 from netsurv_sk._intake.design import Encoder
+from netsurv_sk._intake.limits import Limits
 from netsurv_sk._methods.regression import DesignCohort, Regression
 from netsurv_sk._plots.axes import Axes
 from netsurv_sk._plots.forest import forest_plot
@@ -49,7 +50,7 @@ class ExcessHazardRegression(ModelFitter):
     penalizer : float, default 0
         A ridge penalty on the coefficients of the standardised covariates, per patient, as in
         lifelines. The baseline is not penalised.
-    rate_table, alpha, label
+    rate_table, alpha, label, max_age, max_time
         As in `PoharPermeFitter`.
     time_varying : str or list of str, optional
         Terms or columns whose log hazard ratio varies with time, in the baseline's form. Their
@@ -82,6 +83,8 @@ class ExcessHazardRegression(ModelFitter):
     alpha: float = 0.05
     label: str | None = None
     ci_method: str = "log-log"
+    max_age: float | None = None
+    max_time: float | None = None
 
     def _takes_time_zero(self) -> bool:
         return self.baseline != "weibull"
@@ -100,7 +103,7 @@ class ExcessHazardRegression(ModelFitter):
         )
         return replace(study, method=method, cohort=cohort, encode=encoder.transform)
 
-    def _method(self, cohort: Cohort) -> Regression:
+    def _method(self, cohort: Cohort, limits: Limits) -> Regression:
         choose(self.baseline, "baseline", ("spline", "piecewise", "weibull"))
         if self.baseline == "weibull" and self.breakpoints is not None:
             raise InputError("A Weibull baseline has no breakpoints: leave them out.")

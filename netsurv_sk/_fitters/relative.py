@@ -1,6 +1,6 @@
 """Relative survival: observed survival over one of three expected survivals."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.units import DAYS_PER_YEAR, to_datetime
 from netsurv_sk._fitters.base import Fitter
 from netsurv_sk._fitters.nonparametric import NonParametricFitter
+from netsurv_sk._intake.limits import Limits
 from netsurv_sk._methods.ederer1 import EdererI
 from netsurv_sk._methods.ederer2 import EdererII
 from netsurv_sk._methods.hakulinen import Hakulinen
@@ -24,7 +25,7 @@ class EdererIIFitter(NonParametricFitter):
 
     Parameters
     ----------
-    rate_table, alpha, label, ci_method, form
+    rate_table, alpha, label, ci_method, form, variance, max_age, max_time
         As in `PoharPermeFitter`.
 
     Examples
@@ -45,7 +46,7 @@ class EdererIFitter(NonParametricFitter):
 
     Parameters
     ----------
-    rate_table, alpha, label, ci_method, form
+    rate_table, alpha, label, ci_method, form, variance, max_age, max_time
         As in `PoharPermeFitter`.
 
     Examples
@@ -56,11 +57,10 @@ class EdererIFitter(NonParametricFitter):
     """
 
     _default_label = "Ederer_I_estimate"
-    _method_type = EdererI
 
-    def _method(self, cohort: Cohort) -> Method:
+    def _method(self, cohort: Cohort, limits: Limits) -> Method:
         _refuse_late_entry(self, cohort)
-        return super()._method(cohort)
+        return self._wrap(EdererI(self.form, limits.age), cohort)
 
 
 @dataclass(repr=False, eq=False)
@@ -72,7 +72,7 @@ class HakulinenFitter(NonParametricFitter):
 
     Parameters
     ----------
-    rate_table, alpha, label, ci_method, form
+    rate_table, alpha, label, ci_method, form, variance, max_age, max_time
         As in `PoharPermeFitter`.
     closing_date : date, str or float, optional
         The study's last day. By default, the latest exit in the data.
@@ -85,11 +85,10 @@ class HakulinenFitter(NonParametricFitter):
     """
 
     _default_label = "Hakulinen_estimate"
-    _method_type = Hakulinen
 
     closing_date: Any = field(default=None, kw_only=True)
 
-    def _method(self, cohort: Cohort) -> Method:
+    def _method(self, cohort: Cohort, limits: Limits) -> Method:
         _refuse_late_entry(self, cohort)
         population = cohort.population
         exits = population.day + cohort.time * (DAYS_PER_YEAR / population.per_year)
@@ -102,7 +101,7 @@ class HakulinenFitter(NonParametricFitter):
                 f"{late:,} rows are followed past closing_date={self.closing_date!r}, up to "
                 f"{to_datetime(latest).astype('M8[D]')}. Give a later date, or censor them first."
             )
-        return replace(super()._method(cohort), closing=closing)  # type: ignore[type-var]
+        return self._wrap(Hakulinen(self.form, limits.age, closing), cohort)
 
 
 def _refuse_late_entry(fitter: Fitter, cohort: Cohort) -> None:

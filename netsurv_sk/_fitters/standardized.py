@@ -1,6 +1,6 @@
 """Net survival at a standard age distribution."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 from netsurv_sk._core.errors import choose
@@ -31,6 +31,8 @@ class AgeStandardized(SurvivalFitter):
         "traditional" takes the weighted mean of the bands' curves, and ends with the first of
         them. "individual" (Brenner's) makes one fit, weighting each patient by their band's
         share of the standard over its share of the cohort.
+    max_age, max_time : float, optional
+        As in `PoharPermeFitter`. The estimator's own limits hold too.
 
     Examples
     --------
@@ -45,6 +47,9 @@ class AgeStandardized(SurvivalFitter):
     estimator: NonParametricFitter
     standard: Any = "icss1"
     method: str = "traditional"
+    _: KW_ONLY
+    max_age: float | None = None
+    max_time: float | None = None
 
     @property
     def alpha(self) -> float:
@@ -57,6 +62,6 @@ class AgeStandardized(SurvivalFitter):
     def _read(self, patients: Patients, rate_table: RateTableLike = None) -> Study:
         choose(self.method, "method", ("traditional", "individual"))
         standard, inner = read_standard(self.standard), wrapped(self, self.estimator)
-        study = inner._read(patients)
+        study = inner._read(patients.limited(self.max_age, self.max_time))
         method = Standardized(study.method, standard, self.method == "individual")
         return replace(study, method=method, label=inner.label or f"standardized_{study.label}")

@@ -12,8 +12,10 @@ from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula, check_copula
 from netsurv_sk._copulas.families import Independence
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._core.errors import InputError
+from netsurv_sk._core.errors import EstimateWarning, InputError, warn
 from netsurv_sk._curves.intervals import Interval
+from netsurv_sk._intake.cohort import Patients, build_cohort
+from netsurv_sk._intake.limits import Limits
 from netsurv_sk._methods.method import Method
 from netsurv_sk._population.people import Population
 from netsurv_sk._rates.transformer import RateTableLike, read_population
@@ -29,11 +31,22 @@ class Study:
 
     method: Method
     cohort: Cohort
+    limits: Limits
     rate_table: RateTableLike
     interval: Interval
     label: str
     encode: Callable[[pd.DataFrame], Floats] = no_covariates  # for the curve's `each`
     options: dict[str, Any] | None = None  # for a model to print
+
+    def test(self, patients: Patients) -> Cohort:
+        """Other patients to score on, censored as those fitted were."""
+        if self.cohort.entry is not None and self.cohort.opens is None and "entry" not in patients:
+            warn(
+                "The fit had late entry but the score has none, so it takes everyone as followed "
+                "from diagnosis. Give y a field 'entry', or route `entry` as metadata.",
+                EstimateWarning,
+            )
+        return self.limits.censor(build_cohort(patients, self.rate_table, unknown_causes=True))
 
     def place(self, frame: pd.DataFrame) -> Population:
         """Other patients' places in the rate table."""

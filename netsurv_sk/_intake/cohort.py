@@ -1,20 +1,24 @@
 """From users' columns to a checked cohort."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from netsurv_sk._cohort import Cohort
-from netsurv_sk._columns.checks import flags, non_negative, reject
+from netsurv_sk._cohort import UNKNOWN_CAUSE, Cohort
+from netsurv_sk._columns.checks import flags, non_negative, reject, reject_missing
 from netsurv_sk._columns.rows import Rows
 from netsurv_sk._columns.units import check_follow_up
-from netsurv_sk._core.arrays import Bools, Floats
-from netsurv_sk._core.errors import InputError
+from netsurv_sk._core.arrays import Bools, Floats, Ints
+from netsurv_sk._core.errors import EstimateWarning, InputError, warn
+from netsurv_sk._intake.limits import Limits
 from netsurv_sk._intake.period import within_period
 from netsurv_sk._population.people import Population
 from netsurv_sk._rates.transformer import RateTableLike, read_population
 
+TIED = 1e-11  # of the longest time; differences of decimal years err by less
+FEWEST_CLUSTERS = 20
 MOST_HAZARD = 300  # the square of the weight exp(300) still fits a float
 
 
@@ -30,7 +34,7 @@ class Patients:
         period: Any = None,
         **columns: Any,
     ) -> None:
-        self.rows, self.period = Rows(covariates), period
+        self.rows, self.period, self.limits = Rows(covariates), period, Limits()
         given = {"event_observed": event_observed, **columns}
         self._given = {"durations": durations} | {k: v for k, v in given.items() if v is not None}
 
@@ -40,24 +44,43 @@ class Patients:
     def __getitem__(self, argument: str) -> pd.Series:
         return self.rows.column(self._given[argument], argument)
 
+    def limited(self, max_age: Any, max_time: Any) -> Self:
+        """The same patients, under these limits too."""
+        patients = copy.copy(self)
+        patients.limits = self.limits.within(max_age, max_time)
+        return patients
+
     def outcomes(self) -> list[pd.Series]:
         """The columns that are no covariates."""
         return [self[argument] for argument in self._given]
 
 
-def split_outcome(y: Any) -> tuple[Any, Any]:
-    """The times and events of scikit-survival's structured (event, time) array."""
-    names = getattr(getattr(y, "dtype", None), "names", None)
-    if names is None or len(names) != 2 or y.dtype[0].kind != "b":
+def split_outcome(y: Any, **given: Any) -> dict[str, Any]:
+    """The arguments that a structured (event, time) array holds, joined with those `given`."""
+    names = getattr(getattr(y, "dtype", None), "names", None) or ()
+    further = [name for name in names if name in ("cause", "entry")]
+    outcome = [name for name in names if name not in further]
+    if len(outcome) != 2 or y.dtype[outcome[0]].kind != "b":
         raise InputError(
             "With a 2-D X, y must be a structured array of (event, time), the event first and "
-            "boolean, as from `sksurv.util.Surv.from_arrays(event, time)`. Or call "
-            "`fit(durations, event_observed, covariates)`."
+            "boolean, as from `sksurv.util.Surv.from_arrays(event, time)`; it may also have the "
+            "fields 'cause' and 'entry'. Or call `fit(durations, event_observed, covariates)`.",
+            argument="y",
         )
-    return y[names[1]], y[names[0]]
+    if twice := [name for name in further if given.get(name) is not None]:
+        raise InputError(
+            f"`{twice[0]}` is both an argument and a field of y: give only one.", argument=twice[0]
+        )
+    return (
+        given
+        | {"durations": y[outcome[1]], "event_observed": y[outcome[0]]}
+        | {name: y[name] for name in further}
+    )
 
 
-def build_cohort(patients: Patients, rate_table: RateTableLike) -> Cohort:
+def build_cohort(
+    patients: Patients, rate_table: RateTableLike, *, unknown_causes: bool = False
+) -> Cohort:
     """Check users' columns and gather them, every row kept. Nothing given is changed."""
     population = place_rows(patients.rows, rate_table)
     times = patients["durations"]
@@ -67,9 +90,21 @@ def build_cohort(patients: Patients, rate_table: RateTableLike) -> Cohort:
     if "event_observed" in patients:
         event = flags(patients["event_observed"], "a death from any cause")
     count = non_negative(patients["weights"]) if "weights" in patients else np.ones(len(time))
-    entry = _read_entry(patients["entry"], time, event) if "entry" in patients else None
-    cause = _read_cause(patients["cause"], event) if "cause" in patients else None
-    cohort = Cohort(time, event, population, count, entry, cause=cause)
+    more: dict[str, Any] = {}
+    if "entry" in patients:
+        more["entry"] = non_negative(
+            patients["entry"], "Entry counts from diagnosis: use 0 for no delay."
+        )
+    if "cause" in patients:
+        more["cause"] = _read_cause(patients["cause"], event, unknown_causes)
+    if "sampling_weights" in patients:
+        more["scale"] = non_negative(patients["sampling_weights"])
+        count *= more["scale"] > 0
+    if "cluster" in patients:
+        more["cluster"] = _read_cluster(patients["cluster"])
+    cohort = _tied(Cohort(time, event, population, count, **more))
+    if "entry" in patients:
+        cohort = _checked_entry(cohort, patients["entry"])
     if not cohort.ever_at_risk().any():
         raise InputError("Nobody is ever at risk: each row has weight 0 or leaves as it enters.")
     if population.rates.values.max() * time.max() / population.per_year > MOST_HAZARD:
@@ -96,22 +131,66 @@ def read_weights(rows: Rows, weights: Any) -> Floats:
     return non_negative(rows.column(weights, "weights"))
 
 
-def _read_entry(column: pd.Series, time: Floats, event: Bools) -> Floats | None:
-    entry = non_negative(column, "Entry counts from diagnosis: use 0 for no delay.")
+def warn_of_fractions(patients: Patients, cohort: Cohort) -> None:
+    """Weights that are no counts were probably meant as sampling weights."""
+    if "weights" in patients and not cohort.is_sample and (cohort.count % 1).any():
+        warn(
+            "The weights are not whole numbers, but count as numbers of patients, so standard "
+            "errors and tests are wrong if they come from sampling or a propensity score.",
+            advice="Give those as {sampling_weights}.",
+        )
+
+
+def _tied(cohort: Cohort) -> Cohort:
+    """Times that differ by rounding alone, as 0.3 and 0.1 + 0.2 do, become the first of them."""
+    knots = cohort.knots
+    apart = np.diff(knots) > TIED * max(knots[-1], cohort.population.per_year)
+    if apart.all():
+        return cohort
+    firsts = knots[np.append(True, apart)]
+
+    def tie(times: Floats) -> Floats:
+        moved = np.flatnonzero(np.isin(times, knots[1:][~apart]))
+        times[moved] = firsts[np.searchsorted(firsts, times[moved]) - 1]
+        return times
+
+    entry = None if cohort.entry is None else tie(cohort.entry)
+    return cohort.but(time=tie(cohort.time), entry=entry, knots=firsts)
+
+
+def _checked_entry(cohort: Cohort, column: pd.Series) -> Cohort:
+    entry, time = np.asarray(cohort.entry), cohort.time
     reject(entry > time, column, "is after the end of follow-up", "Correct or remove these rows.")
     reject(
-        (entry == time) & (entry > 0) & event,
+        (entry == time) & (entry > 0) & cohort.event,
         column,
         "equals the time of death",
         "A patient is at risk only after entry: let these enter earlier, or remove them.",
     )
-    return entry if entry.any() else None
+    return cohort if entry.any() else cohort.but(entry=None)
 
 
-def _read_cause(column: pd.Series, event: Bools) -> Bools:
+def _read_cause(column: pd.Series, event: Bools, may_be_unknown: bool) -> Ints:
     known = column.notna().to_numpy()
-    reject(event & ~known, column, "is missing for a death", "Give the cause of every death.")
-    cause = np.zeros(len(event), dtype=bool)
+    if not may_be_unknown:
+        reject(event & ~known, column, "is missing for a death", "Give the cause of every death.")
+    cause = np.where(event & ~known, UNKNOWN_CAUSE, 0).astype(np.int8)
     cause[known] = flags(column[known], "a death from the disease")
-    reject(cause & ~event, column, "reports a death for a survivor", "Check the status there.")
+    reject(
+        (cause > 0) & ~event, column, "reports a death for a survivor", "Check the status there."
+    )
     return cause
+
+
+def _read_cluster(column: pd.Series) -> Ints:
+    reject_missing(column)
+    codes, labels = pd.factorize(column)
+    if len(labels) < FEWEST_CLUSTERS:
+        facts = f"{column.name!r} has only {len(labels)} cluster{'s' * (len(labels) > 1)}"
+        if len(labels) < 2:
+            raise InputError(f"{facts}, which gives no variance. Leave it out.", argument="cluster")
+        warn(
+            f"{facts}. With fewer than {FEWEST_CLUSTERS}, robust standard errors are too small.",
+            EstimateWarning,
+        )
+    return codes

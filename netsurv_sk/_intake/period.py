@@ -30,7 +30,7 @@ def within_period(cohort: Cohort, period: Any) -> Cohort:
         time=time,
         entry=np.minimum(entry, time),
         event=cohort.event & dies,
-        cause=None if cohort.cause is None else cohort.cause & dies,
+        cause=None if cohort.cause is None else cohort.cause * dies,
         count=cohort.count * inside,
         opens=first,
     )

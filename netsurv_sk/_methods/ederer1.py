@@ -1,6 +1,6 @@
 """Ederer I: as Ederer II, but the expected hazard is Σ v_i dΛ_Pi / Σ v_i over the whole cohort."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,14 +8,26 @@ from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._kernels.risk_set import risk_set_sums
+from netsurv_sk._kernels.search import snap
 from netsurv_sk._kernels.weighted import ratio
 from netsurv_sk._methods.ederer2 import EdererII
 
 
+@dataclass(frozen=True)
 class EdererI(EdererII):
+    max_age: float = np.inf  # the expected cohort is censored there as the patients are
+
     def potential(self, cohort: Cohort) -> Floats:
         """How long each patient counts in the expected hazard."""
-        return np.full(len(cohort), cohort.time.max())
+        last = cohort.time.max()
+        if self.max_age == np.inf:
+            return np.full(len(cohort), last)
+        return np.clip(
+            snap(cohort.population.time_to_age(self.max_age), cohort.knots), cohort.time, last
+        )
+
+    def knots(self, cohort: Cohort) -> Floats:
+        return np.union1d(cohort.knots, self.potential(cohort))
 
     def expected_hazard(self, grid: Grid) -> Floats:
         matched = Grid(replace(grid.cohort, time=self.potential(grid.cohort)), grid.times)

@@ -16,7 +16,6 @@ class Hakulinen(EdererI):
 
     def potential(self, cohort: Cohort) -> Floats:
         until = snap(cohort.population.time_until(self.closing), cohort.knots)
-        return np.where(cohort.event, np.clip(until, cohort.time, cohort.time.max()), cohort.time)
-
-    def knots(self, cohort: Cohort) -> Floats:
-        return np.union1d(cohort.knots, self.potential(cohort))
+        return np.where(
+            cohort.event, np.clip(until, cohort.time, super().potential(cohort)), cohort.time
+        )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netsurv_sk._cohort import Cohort
+from netsurv_sk._cohort import DISEASE, Cohort
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.errors import InputError
@@ -24,8 +24,7 @@ class Discrepancy(NamedTuple):
 
 def discrepancy(cohort: Cohort, horizons: Floats, copula: Copula | None) -> Discrepancy:
     cohort = cohort.observed().censored_at(horizons.max())
-    assert cohort.cause is not None
-    other = cohort.event & ~cohort.cause
+    other = cohort.event & (cohort.cause != DISEASE)
     if not other.any():
         raise InputError(
             f"The test is undefined: no death up to time {horizons.max():g} is reported from other "

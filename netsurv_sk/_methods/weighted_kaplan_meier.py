@@ -2,6 +2,7 @@
 
 import copy
 
+from netsurv_sk._cohort import DISEASE
 from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._methods.generalised import Generalised
 
@@ -11,5 +12,5 @@ class WeightedKaplanMeier(Generalised):
 
     def driven(self, grid: Grid) -> Grid:
         driven = copy.copy(grid)
-        driven.cohort = grid.cohort.but(event=grid.cohort.cause)
+        driven.cohort = grid.cohort.but(event=grid.cohort.cause == DISEASE)
         return driven

@@ -12,7 +12,7 @@ import numpy as np
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.errors import RateTableWarning, warn
 from netsurv_sk._core.threads import chunks, thread_map
-from netsurv_sk._core.units import DAYS_PER_YEAR, PER_YEAR, new_year
+from netsurv_sk._core.units import DAYS_PER_YEAR, PER_YEAR, ROUNDING, new_year
 from netsurv_sk._population import lexis
 from netsurv_sk._population.rates import Rates
 
@@ -26,6 +26,7 @@ class Population:
     day: Floats  # days since 1970-01-01
     stratum: Ints  # int32
     time_unit: str = "years"
+    age_unit: str = "years"  # in which the user gives ages
 
     def __len__(self) -> int:
         return len(self.age)
@@ -46,6 +47,11 @@ class Population:
     def time_until(self, day: float) -> Floats:
         """Time from each diagnosis to a calendar day."""
         return (day - self.day) / (DAYS_PER_YEAR / self.per_year)
+
+    def time_to_age(self, age: float) -> Floats:
+        """Time from each diagnosis to an `age` in `age_unit`."""
+        years = age / PER_YEAR[self.age_unit] - self.age
+        return np.where(np.abs(years) < ROUNDING * self.age, 0, years) * self.per_year
 
     def hazard(self, time: Floats | float = 0.0) -> Floats:
         """Each patient's population hazard, per time unit, at their own `time`."""
