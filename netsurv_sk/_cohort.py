@@ -70,12 +70,16 @@ class Cohort:
         """Whether sampling weights or clusters call for the robust variance."""
         return self.scale is not None or self.cluster is not None
 
+    def places_of(self, part: "Cohort") -> Ints | slice:
+        """Where the rows of a `part` of this cohort stand in it."""
+        return slice(None) if len(part) == len(self) else np.searchsorted(self.rows, part.rows)
+
     def totals(self, influence: Floats) -> Floats:
         """Independent terms whose squares add up to the variance, along the last axis."""
         if self.cluster is None:
             return influence * self._spread
         rows = (influence * self.weight).reshape(-1, len(self))
-        return np.array([np.bincount(self.cluster, row) for row in rows]).reshape(
+        return np.array([np.bincount(self.cluster, row) for row in rows], dtype=float).reshape(
             *influence.shape[:-1], -1
         )
 

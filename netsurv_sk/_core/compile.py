@@ -13,13 +13,18 @@ F = TypeVar("F", bound=Callable[..., Any])
 njit: Any = numba.njit  # its stubs cannot say that a function keeps its signature
 
 
-def kernel(function: F) -> F:
+def kernel(function: F, *liberties: str) -> F:
     """Compile `function` on first use, free of the GIL, and cache it on disk if possible."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", *liberties}}
     try:
         return njit(cache=True, **options)(function)
     except RuntimeError:  # neither the install nor the home folder is writable
         return njit(**options)(function)
+
+
+def summing(function: F) -> F:
+    """A `kernel` whose sums may be reordered, which lets them be vectorised."""
+    return kernel(function, "reassoc")
 
 
 def leaf(function: F) -> F:

@@ -6,15 +6,15 @@ import numpy as np
 
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.units import ROUNDING
-from netsurv_sk._curves.curve import Curve, Estimate, Note
+from netsurv_sk._curves.curve import Around, Curve, Estimate, Note
 from netsurv_sk._kernels.weighted import ratio
 
 
-class BootstrapCurve(Curve):
+class BootstrapCurve(Around):
     """The estimates of `curve`, with the variances of its resamples."""
 
     def __init__(self, curve: Curve, kept: Floats, resamples: Floats, stops: Floats) -> None:
-        self.curve, self.times, self.end, self.cohort = curve, curve.times, curve.end, curve.cohort
+        super().__init__(curve)
         self._kept, self._resamples, self._stops = kept, resamples, stops[stops < curve.end]
 
     def at(self, times: Floats) -> Estimate:
@@ -30,9 +30,6 @@ class BootstrapCurve(Curve):
         widths = np.diff(np.minimum(np.append(self._kept, np.inf)[:, None], times), axis=0)
         variance = (self._resamples @ widths).var(axis=0, ddof=1)
         return area, np.where(np.isnan(area), np.nan, variance)
-
-    def effective_size(self, times: Floats) -> Floats:
-        return self.curve.effective_size(times)
 
     def notes(self) -> list[Note]:
         if not len(self._stops):

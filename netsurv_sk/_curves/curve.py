@@ -36,6 +36,17 @@ class Note(NamedTuple):
     casts_doubt: bool = True
     at_fit: bool = True  # if not, it waits until the curve is asked for
     until: float = np.inf
+    carriers: tuple[tuple[int, float], ...] = ()  # rows that make it run away, and their ages then
+
+
+class Measure(NamedTuple):
+    """Survival, or survival for those who reach `given`, or the `area` under the curve."""
+
+    given: float | None = None
+    area: bool = False
+
+
+SURVIVAL = Measure()
 
 
 class Support(NamedTuple):
@@ -66,17 +77,25 @@ class Curve(ABC):
     def restricted_mean(self, times: Floats) -> tuple[Floats, Floats]:
         """The area under the curve up to each of `times`, and its variance."""
 
-    def influence(self, times: Floats) -> Iterator[Floats]:
-        """For each of the rising `times`, the derivative of survival in each row's `weight`."""
+    def influence(self, times: Floats, measure: Measure = SURVIVAL) -> Iterator[Floats]:
+        """For each of the rising `times`, the `measure`'s derivative in each row's `weight`."""
         raise NotImplementedError
+
+    def along(self, times: Floats) -> Estimate:
+        """As `at`, for a whole timeline, where variances may be interpolated."""
+        return self.at(times)
+
+    def values(self, times: Floats) -> Floats:
+        """Survival alone, which may cost much less than with its variance."""
+        return self.at(times).survival
 
     def each(self, design: Floats, times: Floats) -> Floats:
         """Net survival at `times` for each row of covariates; one row may stand for all."""
-        return self.at(times).survival
+        return self.values(times)
 
     def own(self, design: Floats, time: Floats) -> Floats:
         """Net survival for each row of covariates, at its own `time`."""
-        return self.at(time).survival
+        return self.values(time)
 
     def effective_size(self, times: Floats) -> Floats:
         """How many equally weighted patients would carry as much information."""
@@ -121,12 +140,49 @@ class Curve(ABC):
 
     def first_time(self, value: Callable[[Estimate], Floats], level: float) -> float:
         """When a `value` of the curve is first at or below `level`; infinite if it never is."""
-        below = value(self.at(self.times)) <= level * (1 + 1e-12)
+        below = value(self.along(self.times)) <= level * (1 + 1e-12)
         return float(self.times[below.argmax()]) if below.any() else np.inf
 
     def time_to_halve(self, times: Floats, survival: Floats) -> Floats:
         """From each of the rising `times`, how long until the curve is half its `survival`."""
-        return _time_to_halve(self.times, self.at(self.times).survival, times, survival)
+        return _time_to_halve(self.times, self.values(self.times), times, survival)
+
+
+class Around(Curve):
+    """A curve that is another one, but for what it overrides."""
+
+    def __init__(self, curve: Curve) -> None:
+        self.curve, self.times, self.end, self.cohort = curve, curve.times, curve.end, curve.cohort
+
+    def at(self, times: Floats) -> Estimate:
+        return self.curve.at(times)
+
+    def values(self, times: Floats) -> Floats:
+        return self.curve.values(times)
+
+    def conditional(self, times: Floats, given: float) -> Estimate:
+        return self.curve.conditional(times, given)
+
+    def restricted_mean(self, times: Floats) -> tuple[Floats, Floats]:
+        return self.curve.restricted_mean(times)
+
+    def influence(self, times: Floats, measure: Measure = SURVIVAL) -> Iterator[Floats]:
+        return self.curve.influence(times, measure)
+
+    def effective_size(self, times: Floats) -> Floats:
+        return self.curve.effective_size(times)
+
+    def observed(self, times: Floats, given: float | None = None) -> Floats:
+        return self.curve.observed(times, given)
+
+    def expected(self, times: Floats, given: float | None = None) -> Floats:
+        return self.curve.expected(times, given)
+
+    def support(self, times: Floats) -> Support:
+        return self.curve.support(times)
+
+    def notes(self) -> list[Note]:
+        return self.curve.all_notes()
 
 
 def _time_to_halve(knots: Floats, curve: Floats, times: Floats, values: Floats) -> Floats:

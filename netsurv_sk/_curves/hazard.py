@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats, Ints
-from netsurv_sk._curves.curve import Curve, Estimate, Note
+from netsurv_sk._curves.curve import SURVIVAL, Curve, Estimate, Measure, Note
+from netsurv_sk._curves.tails import Runaway, find_runaway
 from netsurv_sk._kernels.grid import Grid, lookup, subdivide, with_times
 from netsurv_sk._kernels.search import snap
+from netsurv_sk._kernels.traced import influence
 from netsurv_sk._kernels.weighted import Hazard, ratio
 
 AREA_STEP = 1 / 400  # years; integrals over steps this short err by about 1e-9
@@ -23,7 +27,7 @@ class Equation(Protocol):
 
     def hazard(self, grid: Grid) -> Hazard: ...
 
-    def effective_size(self, grid: Grid, steps: Ints) -> Floats: ...
+    def effective_size(self, grid: Grid, steps: Ints, y: Floats) -> Floats: ...
 
     def expected_hazard(self, grid: Grid) -> Floats: ...
 
@@ -38,13 +42,18 @@ def step_means(start: Floats, growth: Floats) -> Floats:
 class HazardCurve(Curve):
     """A curve that is exact at any time: one off its grid is found by solving on a finer grid."""
 
-    def __init__(self, method: Equation, grid: Grid, hazard: Hazard) -> None:
+    def __init__(
+        self, method: Equation, grid: Grid, hazard: Hazard, coarser: HazardCurve | None = None
+    ) -> None:
+        self.runaway: Runaway | None = coarser.runaway if coarser else find_runaway(grid, hazard)
+        if self.runaway:
+            hazard = hazard.until(grid.times <= self.runaway.start)
         self.method, self.times, self.hazard = method, grid.times, hazard
         self.grid, self.cohort = grid, grid.cohort
         self.end = float(self.times[np.isfinite(hazard.jump)].max(initial=0))
         self._gaps = self._find_gaps(grid)
         self._latest: HazardCurve | None = None
-        self.values = self._accumulate(hazard)
+        self.on_grid = self._accumulate(hazard)
 
     def _accumulate(self, hazard: Hazard) -> Estimate:
         cumulative = np.cumsum(hazard.jump - hazard.drift)
@@ -56,10 +65,10 @@ class HazardCurve(Curve):
 
     def at(self, times: Floats) -> Estimate:
         if times is self.times:
-            return self.values
+            return self.on_grid
         times = snap(times, self.times)
         curve = self.through(times)
-        return Estimate(*(lookup(curve.times, values, times) for values in curve.values))
+        return Estimate(*(lookup(curve.times, values, times) for values in curve.on_grid))
 
     def conditional(self, times: Floats, given: float) -> Estimate:
         # Not a ratio, since with late entry the curve can go on after it has been 0.
@@ -75,17 +84,60 @@ class HazardCurve(Curve):
     def restricted_mean(self, times: Floats) -> tuple[Floats, Floats]:
         times = snap(times, self.times)
         curve = self.finely_through(times)
-        means = step_means(curve.values.survival[:-1], curve.hazard.drift[1:])
-        area = np.append(0, np.cumsum(means * np.diff(curve.times)))
+        area = curve._area
         # A death at s moves the area after s: the variance is Σ (area(t) - area(s))² dVar(s).
         moments = [np.cumsum(curve.hazard.variance * area**p) for p in range(3)]
         variance = np.maximum(area**2 * moments[0] - 2 * area * moments[1] + moments[2], 0)
         return lookup(curve.times, area, times), lookup(curve.times, variance, times)
 
+    def influence(self, times: Floats, measure: Measure = SURVIVAL) -> Iterator[Floats]:
+        start = measure.given or 0.0
+        times = snap(np.append(times, start), self.times)
+        curve = self.finely_through(times) if measure.area else self.through(times)
+        steps = np.minimum(np.searchsorted(curve.times, times[:-1]), len(curve.times) - 1)
+        gains = curve.traced.log_gains(self.method.form)
+        if measure.area:
+            # A gain at s moves the area after s; the drift, on average half a step earlier.
+            area, drift = curve._area, curve.traced.drift
+            before = area * gains - np.diff(area, prepend=0) / 2 * drift
+            moves = influence(self.cohort, [gains, before], steps)
+            return (
+                total * a - b
+                for total, (a, b) in zip(lookup(curve.times, area, times[:-1]), moves, strict=True)
+            )
+        survival = self.values(times[:-1])
+        if measure.given is not None:
+            survival, gains = (
+                self.conditional(times[:-1], start).survival,
+                gains * (curve.times > times[-1]),
+            )
+        return (
+            s * log[0]
+            for s, log in zip(survival, influence(self.cohort, [gains], steps), strict=True)
+        )
+
+    @cached_property
+    def traced(self) -> Hazard:
+        """The hazard, as a function of the patients' weights."""
+        return self.method.hazard(self.grid.but(traced=True))
+
+    @property
+    def _area(self) -> Floats:
+        means = step_means(self.on_grid.survival[:-1], self.hazard.drift[1:])
+        return np.append(0, np.cumsum(means * np.diff(self.times)))
+
     def effective_size(self, times: Floats) -> Floats:
-        grid, times = self._grid_through(times)
-        sizes, known = np.full(len(times), np.nan), times <= grid.times[-1]
-        sizes[known] = self.method.effective_size(grid, np.searchsorted(grid.times, times[known]))
+        times = snap(times, self.times)
+        curve, sizes, known = (
+            self.through(times),
+            np.full(len(times), np.nan),
+            times <= self.times[-1],
+        )
+        steps, y = (
+            np.searchsorted(curve.times, times[known]),
+            curve.on_grid.cumulative_hazard - curve.hazard.jump,
+        )
+        sizes[known] = self.method.effective_size(curve.grid, steps, y)
         return sizes
 
     def notes(self) -> list[Note]:
@@ -99,14 +151,16 @@ class HazardCurve(Curve):
             for start, end in self._gaps
         ]
         if (
-            zero := self.times[self.values.survival == 0].min(initial=np.inf)
+            zero := self.times[self.on_grid.survival == 0].min(initial=np.inf)
         ) < self.cohort.time.max():
             text = (
                 f"Everyone at risk at time {zero:g} dies, so the curve is 0 from there although "
                 "others enter later. Use conditional survival from a later time."
             )
             notes.append(Note(zero, text, until=zero))
-        if self.hazard.stop:
+        if self.runaway:
+            notes.append(self.runaway.note(self.end))
+        elif self.hazard.stop:
             failed = self.times[np.isnan(self.hazard.jump).argmax()]
             text = (
                 f"The curve ends at time {failed:g} and is NaN from there, because "
@@ -120,8 +174,7 @@ class HazardCurve(Curve):
 
     def _grid_through(self, times: Floats) -> tuple[Grid, Floats]:
         times = snap(times, self.times)
-        knots = with_times(self.times, times)
-        return (self.grid if knots is self.times else Grid(self.cohort, knots)), times
+        return self.through(times).grid, times
 
     def through(self, times: Floats) -> HazardCurve:
         """This curve, on a grid that holds `times`."""
@@ -129,7 +182,7 @@ class HazardCurve(Curve):
             if curve is not None and with_times(curve.times, times) is curve.times:
                 return curve
         grid = Grid(self.cohort, with_times(self.times, times))
-        finer = self._latest = HazardCurve(self.method, grid, self.method.hazard(grid))
+        finer = self._latest = HazardCurve(self.method, grid, self.method.hazard(grid), self)
         return finer
 
     def finely_through(self, times: Floats) -> HazardCurve:

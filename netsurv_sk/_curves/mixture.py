@@ -1,14 +1,14 @@
 """Curves over age bands."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.threads import thread_map
-from netsurv_sk._curves.curve import Curve, Estimate, Note, Support
+from netsurv_sk._curves.curve import SURVIVAL, Around, Curve, Estimate, Measure, Note, Support
 from netsurv_sk._kernels.weighted import ratio
 
 
@@ -34,6 +34,14 @@ class MixtureCurve(Curve):
         areas, variances = zip(*(c.restricted_mean(times) for c in self.curves), strict=True)
         return self._mean(areas), self._mean(variances, power=2)
 
+    def influence(self, times: Floats, measure: Measure = SURVIVAL) -> Iterator[Floats]:
+        places = [self.cohort.places_of(curve.cohort) for curve in self.curves]
+        for parts in zip(*(curve.influence(times, measure) for curve in self.curves), strict=True):
+            total = np.empty(len(self.cohort))
+            for rows, share, part in zip(places, self.shares, parts, strict=True):
+                total[rows] = share * part
+            yield total if np.isfinite(total).all() else total * np.nan
+
     def observed(self, times: Floats, given: float | None = None) -> Floats:
         return self._mean(curve.observed(times, given) for curve in self.curves)
 
@@ -54,7 +62,7 @@ class MixtureCurve(Curve):
         return [
             note._replace(text=f"Age band {name}: {note.text}")
             for name, curve in self.bands.items()
-            for note in curve.notes()
+            for note in curve.all_notes()
         ]
 
     def _mean(self, values: Iterable[Floats], power: int = 1) -> Floats:
@@ -65,3 +73,23 @@ class MixtureCurve(Curve):
         variance = self._mean((estimate.std_error**2 for estimate in estimates), power=2)
         with np.errstate(divide="ignore"):
             return Estimate(survival, ratio(variance, survival**2), -np.log(survival))
+
+
+class ReweightedCurve(Around):
+    """A curve fitted with each band's weights multiplied by its share over its total `mix`."""
+
+    def __init__(self, curve: Curve, cohort: Cohort, band: Ints, mix: Floats) -> None:
+        super().__init__(curve)
+        self.cohort, self._band, self._mix = cohort, band, mix
+
+    def influence(self, times: Floats, measure: Measure = SURVIVAL) -> Iterator[Floats]:
+        band, weight = self._band, self.cohort.weight
+        factor, counted = self.curve.cohort.weight / weight, self._mix / weight
+        for fixed in self.curve.influence(times, measure):
+            # A patient who counts in the mix also lowers the factor of their whole band.
+            direct = factor * fixed
+            yield (
+                direct
+                - counted
+                * (np.bincount(band, weight * direct) / np.bincount(band, self._mix))[band]
+            )

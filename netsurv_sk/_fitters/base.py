@@ -1,6 +1,7 @@
 """What every fitter shares: one `fit` for lifelines' calls and scikit-learn's."""
 
 import copy
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -230,6 +231,19 @@ class Fitter(BaseEstimator):
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet: call `fit` first.")
         return self._result
+
+    def _by_row(self, times: Floats, influence: Callable[[Floats], Iterator[Floats]]) -> Floats:
+        """A curve's `influence` per unit of `weights`, by the user's rows and then by time."""
+        cohort, (rising, places) = self._fitted.cohort, np.unique(times, return_inverse=True)
+        if not len(times):
+            raise InputError("Give at least one time.", argument="times")
+        columns = np.array(list(influence(rising)))
+        if cohort.scale is not None:
+            columns *= cohort.scale
+        if len(cohort) < len(self._index):
+            seen, columns = columns, np.zeros((*columns.shape[:-1], len(self._index)))
+            columns[..., cohort.rows] = seen
+        return (columns if np.array_equal(rising, times) else columns[places]).T
 
     def _once(self, name: str, make: Any) -> Any:
         """A result that is built when first asked for: frames cost more than the arithmetic."""

@@ -9,6 +9,7 @@ from netsurv_sk._fitters.study import Study
 from netsurv_sk._fitters.survival import SurvivalFitter
 from netsurv_sk._intake.cohort import Patients
 from netsurv_sk._intake.standards import read_standard
+from netsurv_sk._methods.robust import beneath
 from netsurv_sk._methods.standardized import Standardized
 from netsurv_sk._rates.transformer import RateTableLike
 
@@ -63,5 +64,7 @@ class AgeStandardized(SurvivalFitter):
         choose(self.method, "method", ("traditional", "individual"))
         standard, inner = read_standard(self.standard), wrapped(self, self.estimator)
         study = inner._read(patients.limited(self.max_age, self.max_time))
-        method = Standardized(study.method, standard, self.method == "individual")
+        method = beneath(
+            study.method, lambda each: Standardized(each, standard, self.method == "individual")
+        )
         return replace(study, method=method, label=inner.label or f"standardized_{study.label}")

@@ -82,7 +82,7 @@ class SurvivalFitter(Fitter, NonParametricUnivariateFitter):
 
     def survival_function_at_times(self, times: Any, label: str | None = None) -> pd.Series:
         """Net survival at exactly these times."""
-        return self._series(times, label, lambda t: self._fitted.at(t).survival)
+        return self._series(times, label, self._fitted.values)
 
     _estimate_at = survival_function_at_times
 
@@ -114,6 +114,15 @@ class SurvivalFitter(Fitter, NonParametricUnivariateFitter):
         """Net survival at these times: ``estimate``, ``std_error``, ``lower`` and ``upper``."""
         times = self._asked(times)
         return self._summary(times, self._fitted.at(times))
+
+    def influence_at_times(self, times: Any) -> pd.DataFrame:
+        """The derivative of net survival in each row's `weights`: patients by times.
+
+        A row that is never at risk, as one of weight zero, has 0.
+        """
+        times = self._asked(times)
+        values = self._by_row(times, self._fitted.influence)
+        return pd.DataFrame(values, self._index, pd.Index(times, name="time"), copy=False)
 
     def conditional_survival(self, times: Any, given: float) -> pd.DataFrame:
         """Net survival to `times` from diagnosis, for those who reach `given`.
@@ -231,7 +240,7 @@ class SurvivalFitter(Fitter, NonParametricUnivariateFitter):
         return plot_curve(shown, measure, options)
 
     def _drawn(self, measure: str, times: Floats) -> tuple[Floats, tuple[Floats, Floats]]:
-        return self._scaled(measure, self._fitted.at(self._asked(times)))
+        return self._scaled(measure, self._along(self._asked(times)))
 
     def _plot_times(self) -> pd.Index:
         """Fine enough to show the rise between deaths, but no finer."""
@@ -257,9 +266,13 @@ class SurvivalFitter(Fitter, NonParametricUnivariateFitter):
         def make() -> Estimate:
             curve, times = self._fitted, self.timeline
             self._warn_until(times.max(initial=0))
-            return curve.at(curve.times if np.array_equal(times, curve.times) else times)
+            return self._along(curve.times if np.array_equal(times, curve.times) else times)
 
         return self._once("estimate", make)
+
+    def _along(self, times: Floats) -> Estimate:
+        """Exact on a timeline that the user gave."""
+        return self._fitted.along(times) if self._timeline is None else self._fitted.at(times)
 
     def _summary(self, times: Floats, estimate: Estimate) -> pd.DataFrame:
         return survival_frame(times, estimate, self._study.interval)

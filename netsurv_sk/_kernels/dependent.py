@@ -1,8 +1,6 @@
-"""The weighted sums under any number of copulas, from one pass over the cohort."""
+"""The weighted sums under any number of copulas."""
 
-from collections.abc import Sequence
-from operator import methodcaller
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,52 +8,30 @@ from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula, is_independent
 from netsurv_sk._copulas.families import Independence
 from netsurv_sk._core.arrays import Bools, Floats, Ints
-from netsurv_sk._core.threads import CHUNK, thread_map
-from netsurv_sk._kernels import solver
+from netsurv_sk._kernels.equation import (
+    AT_RISK,
+    AT_RISK_SQUARED,
+    DEATH,
+    DEATH_SQUARED,
+    DISEASE_SHARE,
+    Solution,
+    Tally,
+    solve,
+)
+from netsurv_sk._kernels.feedback import solve_traced
 from netsurv_sk._kernels.grid import Grid, holding, subdivide
-from netsurv_sk._kernels.moments import Channel, Scratch, blocks
+from netsurv_sk._kernels.moments import Channel
 from netsurv_sk._kernels.search import snap
 from netsurv_sk._kernels.solver import AFTER_JUMP, BEFORE_JUMP, STEP_START
-from netsurv_sk._kernels.surface import SPLIT_X, SPLIT_Y, Integrand, Surface, first_edges, halve
+from netsurv_sk._kernels.traced import plain
 from netsurv_sk._kernels.weighted import (
+    FEW_STEPS,
     WeightedSums,
     effective_size,
     independent_sums,
-    log_mean,
     ratio,
+    sizes_one_by_one,
 )
-
-AT_RISK = Integrand(lambda w: 1 / w.c)
-POPULATION = Integrand(lambda w: w.b / (w.a * w.c), integrated=True)
-DEATH = Integrand(lambda w: 1 / w.a)
-DEATH_SQUARED = Integrand(lambda w: w.a**-2, tolerance=1e-3)
-AT_RISK_SQUARED = Integrand(lambda w: w.c**-2, tolerance=1e-3)
-DISEASE_SHARE = Integrand(lambda w: w.a / w.c)
-
-REASONS = {
-    solver.NO_ROOT: "too few are at risk for the jump at that death to have a solution up to 1",
-    solver.IMPOSSIBLE: "a patient is seen where the copula leaves them no chance, or next to "
-    "none, so the data contradict the assumed dependence",
-    solver.RUNAWAY: "the copula's population term drives the estimate past 1 and up without bound",
-}
-
-
-class Tally(NamedTuple):
-    """A sum to report in each step."""
-
-    channel: Channel
-    integrand: Integrand
-    moment: int
-
-
-class Solution(NamedTuple):
-    """Per step; NaN from where the equation could not be solved."""
-
-    at_risk: Floats
-    mean_at_risk: Floats
-    drift: Floats
-    tallies: Floats
-    stop: str | None
 
 
 def fine_knots(cohort: Cohort) -> Floats:
@@ -87,19 +63,33 @@ def weighted_sums(
         Tally(Channel("exits", cohort.weight * counted), DEATH, AFTER_JUMP),
         Tally(Channel("exits", cohort.squared_weight * counted), DEATH_SQUARED, AFTER_JUMP),
     ]
-    solutions = solve(grid, [copula or Independence() for copula in copulas], tallies, drifts)
+    solutions = _solver(grid)(
+        grid, [copula or Independence() for copula in copulas], tallies, drifts
+    )
     return [
-        WeightedSums(at_risk, mean, deaths, squared, drift, stop)
-        for at_risk, mean, drift, (deaths, squared), stop in solutions
+        WeightedSums(
+            each.at_risk,
+            each.mean_at_risk,
+            each.tallies[0],
+            plain(each.tallies[1]),
+            each.drift,
+            each.stop,
+        )
+        for each in solutions
     ]
 
 
 def dependent_effective_size(
-    grid: Grid, steps: Ints, copula: Copula | None, drifts: bool = True
+    grid: Grid, steps: Ints, y: Floats, copula: Copula | None, drifts: bool = True
 ) -> Floats:
-    """Kish's effective size for the weights 1 / c_i."""
+    """Kish's effective size for the weights 1 / c_i, where Λ_E is `y` before each step's jump."""
     if copula is None or is_independent(copula):
         return effective_size(grid, steps, power=1)
+    if len(steps) <= FEW_STEPS:
+        with np.errstate(all="ignore"):
+            return sizes_one_by_one(
+                grid, steps, lambda k, x: 1 / copula.cdf(np.exp(-max(y[k], 0)), np.exp(-x))
+            )
     tallies = [
         Tally(Channel("end", grid.cohort.weight), AT_RISK, BEFORE_JUMP),
         Tally(Channel("end", grid.cohort.squared_weight), AT_RISK_SQUARED, BEFORE_JUMP),
@@ -112,110 +102,19 @@ def disease_share(grid: Grid, copula: Copula | None, drifts: bool = True) -> tup
     """Σ Y (a / c) / Σ Y, which turns net hazard into crude: at each jump, and over each step."""
     if copula is None or is_independent(copula):
         return np.ones(len(grid)), np.ones(len(grid))
-    weight = grid.cohort.weight
     tallies = [
-        Tally(Channel(over, weight), DISEASE_SHARE, moment)
+        Tally(Channel(over, grid.cohort.weight), DISEASE_SHARE, moment)
         for over, moment in (("start", STEP_START), ("end", BEFORE_JUMP), ("end", AFTER_JUMP))
     ]
-    start, end, jump = solve(grid, [copula], tallies, drifts)[0].tallies
-    at_risk = grid.at_risk(weight)
+    (start, end, jump), at_risk = (
+        _solver(grid)(grid, [copula], tallies, drifts)[0].tallies,
+        grid.present(),
+    )
     return ratio(jump, at_risk), ratio((start + end) / 2, at_risk)
 
 
-def solve(
-    grid: Grid, copulas: Sequence[Copula], tallies: Sequence[Tally], drifts: bool
-) -> list[Solution]:
-    """Solve the equation under each copula, one block of time after another."""
-    weight = grid.cohort.weight
-    start, end = Channel("start", weight), Channel("end", weight)
-    equation = [
-        Tally(start, AT_RISK, STEP_START),
-        Tally(start, POPULATION, STEP_START),
-        Tally(end, AT_RISK, AFTER_JUMP),
-        Tally(end, POPULATION, BEFORE_JUMP),
-        Tally(Channel("exits", weight * grid.cohort.event), DEATH, AFTER_JUMP),
-        Tally(end, AT_RISK, BEFORE_JUMP),
-    ]
-    channels, integrands, slots = _slots([*equation, *tallies])
-    paths = [_Path(Surface(copula, integrands), slots, drifts, len(grid)) for copula in copulas]
-    smallest = min(path.surface.smallest for path in paths)
-    edges, scratch = first_edges(grid.cohort.exposure[0].max(), smallest), Scratch()
-    for path in paths if len(grid.cohort) > CHUNK else ():
-        edges = path.surface.refined(edges)
-    for block in blocks(grid):
-        while going := [path for path in paths if not path.stop and path.step < block.steps.stop]:
-            low, high = np.searchsorted(edges, block.span, side="right")
-            window = edges[max(low - 1, 0) : max(high, 1) + 1]
-            moments = block.moments(window, channels, scratch)
-            rough = thread_map(methodcaller("advance", block.steps, moments, window), going)
-            edges = np.union1d(edges, halve(window, np.concatenate(rough)))
-        if all(path.stop for path in paths):
-            break
-    return [path.solution(len(equation)) for path in paths]
-
-
-def _slots(tallies: Sequence[Tally]) -> tuple[list[Channel], list[Integrand], solver.Slots]:
-    """The distinct channels and integrands, and where each tally finds its own."""
-    channels: list[Channel] = []
-    places = []
-    for over, weight in (tally.channel for tally in tallies):
-        same = [c.over == over and np.array_equal(c.weight, weight) for c in channels]
-        places.append(same.index(True) if any(same) else len(channels))
-        channels += [] if any(same) else [Channel(over, weight)]
-    integrands = list(dict.fromkeys(tally.integrand for tally in tallies))
-    pairs = [
-        (place, integrands.index(t.integrand)) for place, t in zip(places, tallies, strict=True)
-    ]
-    rows = [(*pair, t.moment, pairs.index(pair)) for pair, t in zip(pairs, tallies, strict=True)]
-    return channels, integrands, solver.Slots(*np.transpose(rows).copy())
-
-
-class _Path:
-    """One copula's solution, as far as it has come."""
-
-    def __init__(self, surface: Surface, slots: solver.Slots, drifts: bool, steps: int) -> None:
-        self.surface, self.slots, self.drifts = surface, slots, drifts
-        self.out = np.empty((steps, len(slots.channel) + 1))
-        self.step, self.y = 0, 0.0
-        self.stop: str | None = None
-
-    def advance(self, steps: range, moments: Floats, x_edges: Floats) -> np.ndarray:
-        """Solve through `steps`, or return the bins of x that must be halved first."""
-        surface, out = self.surface, self.out[steps.start : steps.stop]
-        surface.reset(x_edges)
-        flat = moments.reshape(*moments.shape[:2], -1)
-        while True:
-            status, k, self.y, cell, slot = solver.solve(
-                flat,
-                self.slots,
-                surface.cells,
-                self.drifts,
-                self.step - steps.start,
-                self.y,
-                out,
-            )
-            self.step = steps.start + k
-            if status != solver.NEEDS_CELL:
-                self.stop = REASONS.get(status)
-                return np.empty(0, dtype=np.intp)
-            place = surface.cells.place[cell]
-            if place < 0:
-                surface.fill(cell)
-                continue
-            verdicts = surface.cells.verdicts[place, self.slots.integrand[slot]]
-            occupied = moments[k:, self.slots.channel[slot], :, 0] != 0
-            if (verdicts[occupied[0]] == SPLIT_Y).any():
-                surface.split(cell)
-            else:
-                return np.flatnonzero((verdicts == SPLIT_X) & occupied.any(axis=0))
-
-    def solution(self, first_tally: int) -> Solution:
-        self.out[self.step :] = np.nan
-        columns = np.ascontiguousarray(self.out.T)
-        mean = log_mean(columns[solver.D_START], columns[first_tally - 1])
-        return Solution(
-            columns[solver.D_END], mean, columns[-1], columns[first_tally:-1], self.stop
-        )
+def _solver(grid: Grid) -> Callable[..., list[Solution]]:
+    return solve_traced if grid.traced else solve
 
 
 def horizon_steps(cohort: Cohort, horizons: Floats) -> tuple[Floats, Ints]:

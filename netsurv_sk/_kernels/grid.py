@@ -1,13 +1,17 @@
 """A cohort laid on a grid of times, between which its risk set does not change."""
 
+import copy
+from collections.abc import Iterator
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.arrays import Bools, Floats, Ints
 from netsurv_sk._core.threads import chunks, thread_map
 from netsurv_sk._kernels.search import Ruler, make_ruler, positions, snap
+from netsurv_sk._kernels.traced import trace
 
 
 def tally(places: Ints, values: Floats, length: int) -> Floats:
@@ -49,11 +53,15 @@ class Grid:
     """Step k runs from just after ``times[k - 1]`` through ``times[k]``; step 0 is time 0.
 
     Patient i is at risk in steps ``first[i]`` to ``last[i]``. `times` must hold all of
-    the cohort's `knots`, and every row of the cohort must be at risk at some time.
+    the cohort's `knots`, and every row of the cohort must be at risk at some time. On a
+    `traced` grid, sums of the patients' weights come as `Traced` values.
     """
+
+    traced = False
 
     def __init__(self, cohort: Cohort, times: Floats) -> None:
         self.cohort, self.times = cohort, times
+        self.known: dict[int, Any] = {}  # sums that are dear to make again
         self._ruler = make_ruler(times)
         self.last = self._place(cohort.time)
         self.first: Ints = np.zeros(len(cohort), dtype=np.int32)
@@ -68,6 +76,22 @@ class Grid:
         """The grid in years, as the rate table counts."""
         per_year = self.cohort.population.per_year
         return self._ruler if per_year == 1 else make_ruler(self.times / per_year)
+
+    def but(self, **changes: Any) -> Self:
+        """A copy that is traced, or whose cohort has other marks."""
+        grid = copy.copy(self)
+        grid.__dict__.update(changes)
+        return grid
+
+    def exits(self, factor: Floats | Bools) -> Floats:
+        """Σ weight · factor over those who leave in each step."""
+        total = self.at_exit(self.cohort.weight * factor)
+        return trace(_Exits(self, factor), total)[0] if self.traced else total
+
+    def present(self) -> Floats:
+        """Σ weight over each step's risk set."""
+        total = self.at_risk(self.cohort.weight)
+        return trace(_Present(self), total)[0] if self.traced else total
 
     def at_exit(self, values: Floats) -> Floats:
         """Patients' `values`, summed in the step that each leaves."""
@@ -99,6 +123,30 @@ class Grid:
         tasks = chunks(len(times), 2**18)
         thread_map(lambda rows: positions(self._ruler, times[rows], out[rows]), tasks)
         return out
+
+
+class _Exits:
+    size = 1
+
+    def __init__(self, grid: Grid, factor: Floats | Bools) -> None:
+        self.cohort, self.last, self.factor = grid.cohort, grid.last, factor
+
+    def follow(self, slopes: Floats, stops: Ints) -> Iterator[Floats]:
+        effect = slopes[:, 0].take(self.last, axis=1) * self.factor
+        return (effect * (self.last <= stop) for stop in stops)
+
+
+class _Present:
+    size = 1
+
+    def __init__(self, grid: Grid) -> None:
+        self.cohort, self.first, self.last = grid.cohort, grid.first, grid.last
+
+    def follow(self, slopes: Floats, stops: Ints) -> Iterator[Floats]:
+        total = np.column_stack([np.zeros(len(slopes)), slopes[:, 0].cumsum(axis=1)])
+        for stop in stops:
+            gone, come = (np.minimum(step, stop + 1) for step in (self.last + 1, self.first))
+            yield total.take(gone, axis=1) - total.take(come, axis=1)
 
 
 def _from_the_end(values: Floats) -> Floats:

@@ -105,8 +105,8 @@ def blocks(grid: Grid) -> Iterator[Block]:
     numbers = rows.astype(np.float64)
     tasks = chunks(n, n)
     walkers = [make_walkers(grid, numbers, rows[task]) for task in tasks]
-    starts = _block_starts(grid.years.times)
-    entering, leaving = _by_block(grid.first, starts), _by_block(grid.last, starts)
+    starts = block_starts(grid.years.times)
+    entering, leaving = by_block(grid.first, starts), by_block(grid.last, starts)
     for b in range(len(starts) - 1):
         steps = range(starts[b], starts[b + 1])
 
@@ -125,7 +125,7 @@ def blocks(grid: Grid) -> Iterator[Block]:
         yield Block(grid, steps, (entering[b], leaving[b]), pieces)
 
 
-def _block_starts(years: Floats) -> list[int]:
+def block_starts(years: Floats) -> list[int]:
     """Blocks grow with time, as the bins do with x, up to two years or a bound on memory."""
     starts, most = [0], max(512, len(years) // 256)
     while (start := starts[-1]) < len(years):
@@ -134,7 +134,7 @@ def _block_starts(years: Floats) -> list[int]:
     return starts
 
 
-def _by_block(step: Ints, starts: list[int]) -> list[Ints]:
+def by_block(step: Ints, starts: list[int]) -> list[Ints]:
     """The rows whose `step` is in each block."""
     block = np.repeat(np.arange(len(starts) - 1, dtype=np.int16), np.diff(starts))[step]
     sizes = np.bincount(block, minlength=len(starts) - 1)

@@ -8,6 +8,7 @@ The running sum goes backwards, where patients only join, so that a huge weight 
 subtracted from small ones. Late entrants do leave, so they are summed among their own size.
 """
 
+from collections.abc import Iterator
 from functools import reduce
 from operator import iadd
 from typing import Any, NamedTuple
@@ -17,9 +18,11 @@ import numpy as np
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.compile import exp, kernel, move
 from netsurv_sk._core.threads import CHUNK, chunks, thread_map
+from netsurv_sk._kernels.gather import follow_series
 from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._kernels.pieces import PIECE, cut, make_walkers, most_pieces, remaining
 from netsurv_sk._kernels.search import Ruler
+from netsurv_sk._kernels.traced import trace
 from netsurv_sk._population.lexis import Lexis
 
 TERMS = 11
@@ -37,9 +40,33 @@ class StepSums(NamedTuple):
     staying: Floats  # as it ends, without those who then leave
 
 
-def terms(weight: Floats, hazard: Floats, power: int) -> Floats:
+def terms(weight: Floats | float, hazard: Floats, power: int) -> Floats:
     """What is summed. Power 0 stands for the cumulative hazard itself."""
     return weight * (np.exp(power * hazard) if power else hazard)
+
+
+def weighted_risk(grid: Grid, power: int) -> StepSums:
+    """`risk_set_sums` of the patients' own weights, traced if the grid is."""
+    if power not in grid.known:
+        grid.known[power] = risk_set_sums(grid, grid.cohort.weight, power)
+    sums = grid.known[power]
+    return StepSums(*trace(_RiskSet(grid, power), *sums)) if grid.traced else sums
+
+
+class _RiskSet:
+    size = len(StepSums._fields)
+
+    def __init__(self, grid: Grid, power: int) -> None:
+        self.grid, self.cohort, self.power = grid, grid.cohort, power
+
+    def follow(self, slopes: Floats, stops: Ints) -> Iterator[Floats]:
+        grid, cohort, power = self.grid, self.cohort, self.power
+        start, end, staying = slopes.transpose(1, 0, 2)
+        entering = start.take(grid.first, axis=1) * terms(1.0, cohort.hazard_at_entry, power)
+        leaving = end.take(grid.last, axis=1) * terms(1.0, cohort.exposure[0], power)
+        between = follow_series(grid, power, start.T, (end + staying).T, stops)
+        for stop, total in zip(stops, between, strict=True):
+            yield total + entering * (grid.first <= stop) + leaving * (grid.last <= stop)
 
 
 def risk_set_sums(grid: Grid, weight: Floats, power: int) -> StepSums:

@@ -161,7 +161,7 @@ def _jump(y: float, moments: Floats, slots: Slots, cells: Cells, work: Work) -> 
 def solve(
     moments: Floats, slots: Slots, cells: Cells, drifts: bool, step: int, y: float, out: Floats
 ) -> tuple[int, int, float, int, int]:
-    """Go on from `step`, writing each step's slots and then its drift in a row of `out`.
+    """Go on from `step`, writing each step's slots, its drift and its last y in a row of `out`.
 
     `moments` has the shape (step, channel, bin × power). Returns why it stopped, the step and y
     to go on from, and the cell and slot that it needs.
@@ -186,5 +186,5 @@ def solve(
         if not finite or before < -50:
             status = RUNAWAY if before < -50 else NO_ROOT if after == np.inf else IMPOSSIBLE
             return status, k, y, -1, -1
-        out[k, n], y = y - before, after
+        out[k, n], out[k, n + 1], y = y - before, after, after
     return DONE, len(moments), y, -1, -1

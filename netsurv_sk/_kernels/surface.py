@@ -5,7 +5,8 @@ Cells are tabulated when first needed, and halved where a polynomial does not fo
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -24,6 +25,8 @@ NODES = -np.cos(np.pi * np.arange(ORDER) / (ORDER - 1))  # with both ends, so ce
 TO_SERIES = np.linalg.inv(chebyshev.chebvander(NODES, ORDER - 1))
 TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))
 INTEGRATE = chebyshev.chebval(NODES, chebyshev.chebint(TO_SERIES, lbnd=-1))
+DIFFERENTIATE = chebyshev.chebval(NODES, chebyshev.chebder(TO_SERIES)).T
+PAGE, MOST_TABLES = 8, 128  # bins that are tabulated together, and cells that are kept
 
 
 class Weights(NamedTuple):
@@ -40,12 +43,18 @@ class Integrand(NamedTuple):
     function: Callable[[Weights], Floats]
     tolerance: float = 3e-5
     integrated: bool = False  # tabulate its antiderivative in x
+    slope: bool = False  # tabulate its derivative in y
 
 
 def first_edges(highest: float, smallest: float) -> Floats:
     """Cells that double from `smallest`, since copulas are least smooth near u = 1 and v = 1."""
     doubling = smallest * 2.0 ** np.arange(round(np.log2(WIDEST / smallest)))
-    return np.concatenate([[0], doubling, np.arange(WIDEST, highest + 2 * WIDEST, WIDEST)])
+    return np.concatenate([[0], doubling, WIDEST * np.arange(1, highest / WIDEST + 2 + PAGE)])
+
+
+def bins_over(edges: Floats, lowest: float, highest: float) -> slice:
+    low, high = np.searchsorted(edges, (lowest, highest), side="right").tolist()
+    return slice(max(low - 1, 0), max(high, 1))
 
 
 def halve(edges: Floats, cells: np.ndarray) -> Floats:
@@ -66,12 +75,15 @@ class Surface:
     """One copula's cells."""
 
     def __init__(self, copula: Copula, integrands: Sequence[Integrand]) -> None:
-        self.copula, self.integrands = copula, integrands
+        self.copula, self.integrands = copula, tuple(integrands)
+        self._tables = _kept(repr(copula), self.integrands) if is_built_in(copula) else {}
         # Where a_i = 0 at u = 1 the equation has no meaning at or above 1.
         self._at_one = copula if copula.partial_u(1.0, 0.5) > 0 else Independence()
         # A copula that is smooth in the corner needs no small cells there.
-        self.x_edges, self.y_edges = np.array([0, CORNER]), np.array([0, FLOOR, CORNER])
-        smooth = self._at_one is copula and (self._tabulate(1)[1] == SMOOTH).all()
+        self.y_edges = np.array([0, FLOOR, CORNER])
+        smooth = (
+            self._at_one is copula and (self.table(1, np.array([0, CORNER]))[1] == SMOOTH).all()
+        )
         self.smallest = CORNER if smooth else FLOOR
         self.y_edges = np.union1d(first_edges(40, self.smallest), FLOOR)
 
@@ -79,22 +91,21 @@ class Surface:
         """`x_edges`, halved where they are too wide at a typical y, to spare later passes."""
         cell = int(np.searchsorted(self.y_edges, WIDEST))
         for _ in range(2):
-            self.x_edges = x_edges
-            rough = np.flatnonzero((self._tabulate(cell)[1] == SPLIT_X).any(axis=0))
+            rough = np.flatnonzero((self.table(cell, x_edges)[1] == SPLIT_X).any(axis=0))
             if not len(rough):
                 break
             x_edges = halve(x_edges, rough)
         return x_edges
 
-    def reset(self, x_edges: Floats) -> None:
-        """Start afresh on these bins of x."""
-        self.x_edges, shape = x_edges, (0, len(self.integrands), len(x_edges) - 1)
-        place = np.full(len(self.y_edges) - 1, -1)
-        coefficients, verdicts = (
-            np.empty((*shape[:2], ORDER, shape[2] * ORDER)),
-            np.empty(shape, dtype=np.int8),
+    def reset(self, x_edges: Floats, bins: slice) -> None:
+        """Start afresh on these `bins` of x."""
+        self._x_edges, self._bins = x_edges, bins
+        shape, place = (
+            (0, len(self.integrands), bins.stop - bins.start),
+            np.full(len(self.y_edges) - 1, -1),
         )
-        self.cells = Cells(self.y_edges, place, coefficients, verdicts)
+        coefficients = np.empty((*shape[:2], ORDER, shape[2] * ORDER))
+        self.cells = Cells(self.y_edges, place, coefficients, np.empty(shape, dtype=np.int8))
 
     def split(self, cell: int) -> None:
         """Halve a cell of y."""
@@ -111,14 +122,43 @@ class Surface:
             coefficients = np.resize(coefficients, (2 * free + 4, *coefficients.shape[1:]))
             verdicts = np.resize(verdicts, (2 * free + 4, *verdicts.shape[1:]))
         place[cell] = free
-        coefficients[free], verdicts[free] = self._tabulate(cell)
+        coefficients[free], verdicts[free] = self.window(cell, self._x_edges, self._bins)
         self.cells = Cells(self.y_edges, place, coefficients, verdicts)
 
+    def at(self, y: Floats, x_edges: Floats, bins: slice) -> Floats:
+        """Polynomials in x at each `y`: (integrand, y, bin × power). Slopes are left out."""
+        y, count = np.maximum(y, 0), sum(not integrand.slope for integrand in self.integrands)
+        cells = (
+            np.minimum(np.searchsorted(self.y_edges, y, side="right"), len(self.y_edges) - 1) - 1
+        )
+        low, high = self.y_edges[cells], self.y_edges[cells + 1]
+        powers = np.vander((2 * y - low - high) / (high - low), ORDER, increasing=True)
+        values = np.empty((count, len(y), (bins.stop - bins.start) * ORDER))
+        for cell in np.unique(cells).tolist():
+            values[:, cells == cell] = (
+                powers[cells == cell] @ self.window(cell, x_edges, bins)[0][:count]
+            )
+        return values
+
+    def window(self, cell: int, x_edges: Floats, bins: slice) -> tuple[Floats, np.ndarray]:
+        """`table`, on some `bins`. It is made for a round number of them, to serve again."""
+        powers, verdicts = self.table(cell, x_edges[: 1 + -(-bins.stop // PAGE) * PAGE])
+        return powers[..., bins.start * ORDER : bins.stop * ORDER], verdicts[:, bins]
+
+    def table(self, cell: int, x_edges: Floats) -> tuple[Floats, np.ndarray]:
+        """A cell of y's coefficients and verdicts."""
+        key = *self.y_edges[cell : cell + 2].tolist(), x_edges.tobytes()
+        if (found := self._tables.get(key)) is None:
+            if len(self._tables) >= MOST_TABLES:
+                self._tables.clear()
+            found = self._tables[key] = self._tabulate(cell, x_edges)
+        return found
+
     @np.errstate(all="ignore")  # a cell that is not finite is judged so
-    def _tabulate(self, cell: int) -> tuple[Floats, np.ndarray]:
-        y_edges, width = self.y_edges[cell : cell + 2], np.diff(self.x_edges)[:, None, None]
+    def _tabulate(self, cell: int, x_edges: Floats) -> tuple[Floats, np.ndarray]:
+        y_edges, width = self.y_edges[cell : cell + 2], np.diff(x_edges)[:, None, None]
         u = np.exp(-np.maximum(_nodes(y_edges), FLOOR))[:, :, None]
-        v = np.exp(-_nodes(self.x_edges))[:, None, :]
+        v = np.exp(-_nodes(x_edges))[:, None, :]
         copula = self.copula if cell else self._at_one
         weights = Weights(
             copula.partial_u(u, v), copula.partial_v(u, v) * v / u, copula.cdf(u, v) / u
@@ -131,7 +171,7 @@ class Surface:
             allowed[k] = integrand.tolerance * np.maximum(allowed[k], 1)
         rough_x = (np.abs(values @ TO_SERIES[-1]) / allowed.min(axis=-1)).max(axis=-1)
         rough_y = (np.abs(TO_SERIES[-1] @ values) / allowed.min(axis=-2)).max(axis=-1)
-        verdicts = _judge(rough_x, rough_y, _depth(self.x_edges), _depth(y_edges) * bool(cell))
+        verdicts = _judge(rough_x, rough_y, _depth(x_edges), _depth(y_edges) * bool(cell))
 
         values = np.where(np.isfinite(values), values, 0)
         for k, integrand in enumerate(self.integrands):
@@ -140,8 +180,16 @@ class Surface:
                 before = np.cumsum(within[:-1, :, -1:], axis=0)
                 values[k] = within
                 values[k, 1:] += before
+            if integrand.slope:
+                values[k] = DIFFERENTIATE @ values[k] * (2 / np.diff(y_edges) * bool(cell))
         powers = np.nan_to_num(TO_POWERS @ values @ TO_POWERS.T).swapaxes(1, 2)
         return powers.reshape(len(values), ORDER, -1), verdicts
+
+
+@lru_cache(maxsize=32)
+def _kept(copula: str, integrands: tuple[Integrand, ...]) -> dict[Any, Any]:
+    """Cells depend on no data, so those of the latest copulas serve later fits."""
+    return {}
 
 
 def _nodes(edges: Floats) -> Floats:
@@ -160,3 +208,11 @@ def _judge(rough_x: Floats, rough_y: Floats, depth_x: Floats, depth_y: Floats) -
     can = np.where(wants_x, depth_x, depth_y) > FINEST
     action = np.where(can, np.where(wants_x, SPLIT_X, SPLIT_Y), HOPELESS)
     return np.where(broken | (np.maximum(rough_x, rough_y) > 1), action, SMOOTH)
+
+
+def is_built_in(copula: Copula) -> bool:
+    """Only then does its name and parameter say all about it."""
+    inner = getattr(copula, "copula", None)
+    return type(copula).__module__.startswith("netsurv_sk.") and (
+        inner is None or is_built_in(inner)
+    )

@@ -1,12 +1,15 @@
 """The weighted counting processes from which the estimators and tests are built."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from netsurv_sk._core.arrays import Bools, Floats, Ints
 from netsurv_sk._kernels.grid import Grid
-from netsurv_sk._kernels.risk_set import risk_set_sums
+from netsurv_sk._kernels.risk_set import risk_set_sums, weighted_risk
+from netsurv_sk._kernels.traced import Traced, plain
 
 FEW_STEPS = 8  # up to here, summing each risk set on its own beats a sweep over all of them
 
@@ -27,6 +30,22 @@ class Hazard(NamedTuple):
         """Π (1 - jump)."""
         return product_limit(self.jump) if self.spared is None else np.cumprod(self.spared)
 
+    def log_gains(self, form: str) -> Floats:
+        """What each step adds to the logarithm of survival; nothing where it falls to 0."""
+        if form == "exponential":
+            return self.drift - self.jump
+        spared = 1 - self.jump if self.spared is None else self.spared
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(spared * (spared > 1e-13 * (self.spared is None))) + self.drift
+
+    def until(self, kept: Bools) -> "Hazard":
+        """NaN but in the `kept` steps."""
+        blank = np.where(kept, 0, np.nan)
+        spared = None if self.spared is None else self.spared + blank
+        return Hazard(
+            self.jump + blank, self.drift + blank, self.variance + blank, self.stop, spared
+        )
+
 
 class WeightedSums(NamedTuple):
     """Sums in each step of a grid, in the notation of independence, with w_i = 1 / v_i."""
@@ -42,7 +61,7 @@ class WeightedSums(NamedTuple):
     def hazard(self) -> Hazard:
         jump, variance = (
             ratio(self.deaths, self.at_risk),
-            ratio(self.deaths_squared, self.at_risk**2),
+            ratio(self.deaths_squared, plain(self.at_risk) ** 2),
         )
         return Hazard(jump, self.drift, variance, self.stop, self.spared)
 
@@ -54,24 +73,30 @@ def ratio(top: Floats, bottom: Floats, empty: float = 0.0) -> Floats:
 
 def log_mean(start: Floats, end: Floats) -> Floats:
     """The mean of a value that goes exponentially from `start` to `end`."""
-    growth = ratio(end - start, start)
-    return start * ratio(growth, np.log1p(growth), empty=1.0)
+    a, b = plain(start), plain(end)
+    growth = ratio(b - a, a)
+    mean = a * ratio(growth, np.log1p(growth), empty=1.0)
+    if not isinstance(start, Traced):
+        return mean
+    # The exact slope cancels as the growth goes to 0.
+    share = np.where(np.abs(growth) < 1e-4, 0.5, ratio(b - mean, b - a))
+    return replace(mean * (share * ratio(end, b) + (1 - share) * ratio(start, a)), value=mean)
 
 
 def independent_sums(grid: Grid, counted: Bools | None = None) -> WeightedSums:
     """Pohar Perme's sums, over all deaths or only the `counted` ones."""
     cohort = grid.cohort
-    start, end, staying = risk_set_sums(grid, cohort.weight, power=1)
+    start, end, staying = weighted_risk(grid, power=1)
     # dw_i = w_i dΛ_Pi, so the population term is exactly the change in log W.
     drift = np.log(ratio(end, start, empty=1.0))
     w = np.exp(cohort.exposure[0])
     dying = cohort.event if counted is None else counted
-    staying += grid.at_exit(cohort.weight * w * ~dying)
-    w *= dying
+    staying = staying + grid.exits(w * ~dying)
+    w = w * dying
     return WeightedSums(
         at_risk=end,
         mean_at_risk=log_mean(start, end),
-        deaths=grid.at_exit(cohort.weight * w),
+        deaths=grid.exits(w),
         deaths_squared=grid.at_exit(cohort.squared_weight * w * w),
         drift=drift,
         spared=ratio(staying, end, empty=1.0),
@@ -81,18 +106,18 @@ def independent_sums(grid: Grid, counted: Bools | None = None) -> WeightedSums:
 def observed_hazard(grid: Grid) -> Hazard:
     """The all-cause hazard of Nelson and Aalen."""
     cohort = grid.cohort
-    at_risk = grid.at_risk(cohort.weight)
+    at_risk = grid.present()
     return Hazard(
-        jump=ratio(grid.at_exit(cohort.weight * cohort.event), at_risk),
+        jump=ratio(grid.exits(cohort.event), at_risk),
         drift=np.zeros(len(grid)),
-        variance=ratio(grid.at_exit(cohort.squared_weight * cohort.event), at_risk**2),
+        variance=ratio(grid.at_exit(cohort.squared_weight * cohort.event), plain(at_risk) ** 2),
     )
 
 
 def expected_hazard(grid: Grid) -> Floats:
     """Ederer II's population hazard in each step: ∫ Σ Y_i dΛ_Pi / Σ Y_i."""
-    start, end, _ = risk_set_sums(grid, grid.cohort.weight, power=0)
-    return ratio(end - start, grid.at_risk(grid.cohort.weight))
+    start, end, _ = weighted_risk(grid, power=0)
+    return ratio(end - start, grid.present())
 
 
 def effective_size(grid: Grid, steps: Ints, power: int) -> Floats:
@@ -101,16 +126,27 @@ def effective_size(grid: Grid, steps: Ints, power: int) -> Floats:
     if power == 0:
         total, squares = (grid.at_risk(w)[steps] for w in (cohort.weight, cohort.squared_weight))
     elif len(steps) > FEW_STEPS:
-        total = risk_set_sums(grid, cohort.weight, power).end[steps]
+        total = weighted_risk(grid, power).end[steps]
         squares = risk_set_sums(grid, cohort.squared_weight, 2 * power).end[steps]
     else:
-        total, squares = np.zeros((2, len(steps)))
-        for k, step in enumerate(steps):
-            rows = np.flatnonzero((grid.first <= step) & (grid.last >= step))
-            times = np.full(len(rows), grid.times[step])
-            w = np.exp(power * cohort.population.take(rows).cumulative_hazard(times))
-            total[k] = (cohort.weight[rows] * w).sum()
-            squares[k] = (cohort.squared_weight[rows] * w * w).sum()
+        return sizes_one_by_one(grid, steps, lambda step, x: np.exp(power * x))
+    return ratio(total**2, squares)
+
+
+def sizes_one_by_one(grid: Grid, steps: Ints, weights: Callable[[int, Floats], Floats]) -> Floats:
+    """Kish's size at a few `steps`, for `weights` that are a function of the step and Λ_Pi."""
+    cohort, (total, squares) = grid.cohort, np.zeros((2, len(steps)))
+    for k, step in enumerate(steps):
+        rows = np.flatnonzero((grid.first <= step) & (grid.last >= step))
+        x, later = cohort.exposure[0][rows], grid.last[rows] > step
+        x[later] = cohort.population.take(rows[later]).cumulative_hazard(
+            np.full(later.sum(), grid.times[step])
+        )
+        w = weights(step, x)
+        total[k], squares[k] = (
+            (cohort.weight[rows] * w).sum(),
+            (cohort.squared_weight[rows] * w * w).sum(),
+        )
     return ratio(total**2, squares)
 
 

@@ -52,7 +52,7 @@ def _resample(
     count = np.random.default_rng(seed).multinomial(draws, cohort.count / total)
     grid = Grid(replace(cohort, count=count * (total / draws)).observed(), times)
     curve = HazardCurve(method, grid, method.hazard(grid))
-    survival = curve.values.survival
+    survival = curve.on_grid.survival
     known = np.isfinite(survival)
     held = np.where(known, survival, np.append(1.0, survival[known])[-1])
     return held[::stride], curve.end if curve.hazard.stop else np.inf

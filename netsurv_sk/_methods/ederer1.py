@@ -7,7 +7,7 @@ import numpy as np
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._kernels.grid import Grid
-from netsurv_sk._kernels.risk_set import risk_set_sums
+from netsurv_sk._kernels.risk_set import weighted_risk
 from netsurv_sk._kernels.search import snap
 from netsurv_sk._kernels.weighted import ratio
 from netsurv_sk._methods.ederer2 import EdererII
@@ -30,6 +30,8 @@ class EdererI(EdererII):
         return np.union1d(cohort.knots, self.potential(cohort))
 
     def expected_hazard(self, grid: Grid) -> Floats:
-        matched = Grid(replace(grid.cohort, time=self.potential(grid.cohort)), grid.times)
-        start, end, _ = risk_set_sums(matched, grid.cohort.weight, power=-1)
+        matched = Grid(replace(grid.cohort, time=self.potential(grid.cohort)), grid.times).but(
+            traced=grid.traced
+        )
+        start, end, _ = weighted_risk(matched, power=-1)
         return np.log(ratio(start, end, empty=1.0))

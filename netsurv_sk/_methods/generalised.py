@@ -30,9 +30,9 @@ class Generalised(HazardMethod):
     def knots(self, cohort: Cohort) -> Floats:
         return dependent.fine_knots(cohort)
 
-    def effective_size(self, grid: Grid, steps: Ints) -> Floats:
+    def effective_size(self, grid: Grid, steps: Ints, y: Floats) -> Floats:
         return dependent.dependent_effective_size(
-            self.driven(grid), steps, self.copula, self.drifts
+            self.driven(grid), steps, y, self.copula, self.drifts
         )
 
     def disease_share(self, grid: Grid) -> tuple[Floats, Floats]:

@@ -53,7 +53,8 @@ class HazardMethod(Method):
         """The times that `hazard` needs on its grid."""
         return cohort.knots
 
-    def effective_size(self, grid: Grid, steps: Ints) -> Floats:
+    def effective_size(self, grid: Grid, steps: Ints, y: Floats) -> Floats:
+        """Kish's size of the method's weights at `steps`. Λ_E is `y` before each step's jump."""
         return effective_size(grid, steps, power=0)
 
     def expected_hazard(self, grid: Grid) -> Floats:
@@ -73,7 +74,7 @@ class HazardMethod(Method):
 
 
 def case_mix(cohort: Cohort) -> Floats:
-    """The counts that show the mix at diagnosis: those who survive into a period are healthier."""
+    """The weights that show the mix at diagnosis: those who survive into a period are healthier."""
     if cohort.opens is None:
-        return cohort.count
-    return cohort.count * (cohort.population.day > cohort.opens - 1)
+        return cohort.weight
+    return cohort.weight * (cohort.population.day > cohort.opens - 1)

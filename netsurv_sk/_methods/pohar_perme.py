@@ -10,5 +10,5 @@ class PoharPerme(HazardMethod):
     def hazard(self, grid: Grid) -> Hazard:
         return independent_sums(grid).hazard()
 
-    def effective_size(self, grid: Grid, steps: Ints) -> Floats:
+    def effective_size(self, grid: Grid, steps: Ints, y: Floats) -> Floats:
         return effective_size(grid, steps, power=1)

@@ -13,7 +13,7 @@ from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.threads import thread_map
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Curve, Note
-from netsurv_sk._curves.mixture import MixtureCurve
+from netsurv_sk._curves.mixture import MixtureCurve, ReweightedCurve
 from netsurv_sk._methods.method import Method, case_mix
 
 
@@ -66,16 +66,18 @@ class Standardized(Method):
         """Standardise each of the curves that `fit` makes of a cohort."""
         standard, band = self.standard, self.strata(cohort)
         members = [np.flatnonzero(band == b) for b in range(len(standard.starts))]
-        sizes = np.bincount(
-            band, case_mix(cohort) if self.individual else cohort.count, len(members)
-        )
+        mix = case_mix(cohort) if self.individual else cohort.weight
+        sizes = np.bincount(band, mix, len(members))
         if empty := [name for name, n in zip(standard.names, sizes, strict=True) if n == 0]:
             raise InputError(
                 f"No patients in the age band{'s' * (len(empty) > 1)} {', '.join(empty)}, so the "
                 "estimate cannot be standardised. Use a standard with wider bands."
             )
         if self.individual:
-            curves = fit(cohort.but(scale=(standard.shares * sizes.sum() / sizes)[band]))
+            scale = (standard.shares * sizes.sum() / sizes)[band] * (cohort.weight / cohort.count)
+            curves: list[Curve] = [
+                ReweightedCurve(c, cohort, band, mix) for c in fit(cohort.but(scale=scale))
+            ]
         else:
             by_band = zip(*thread_map(lambda rows: fit(cohort.take(rows)), members), strict=True)
             curves = [

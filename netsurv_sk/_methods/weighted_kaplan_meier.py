@@ -1,7 +1,5 @@
 """Weighted Kaplan-Meier: dΛ_E = Σ (dN_i / a_i) / Σ (Y_i / c_i), over deaths from the disease."""
 
-import copy
-
 from netsurv_sk._cohort import DISEASE
 from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._methods.generalised import Generalised
@@ -11,6 +9,4 @@ class WeightedKaplanMeier(Generalised):
     drifts = False
 
     def driven(self, grid: Grid) -> Grid:
-        driven = copy.copy(grid)
-        driven.cohort = grid.cohort.but(event=grid.cohort.cause == DISEASE)
-        return driven
+        return grid.but(cohort=grid.cohort.but(event=grid.cohort.cause == DISEASE))

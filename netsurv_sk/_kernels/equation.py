@@ -1,0 +1,158 @@
+"""The generalised equation under any number of copulas, from one pass over the cohort."""
+
+from collections.abc import Sequence
+from operator import methodcaller
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from netsurv_sk._copulas.base import Copula
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.threads import CHUNK, thread_map
+from netsurv_sk._kernels import solver
+from netsurv_sk._kernels.grid import Grid
+from netsurv_sk._kernels.moments import Channel, Scratch, blocks
+from netsurv_sk._kernels.solver import AFTER_JUMP, BEFORE_JUMP, STEP_START
+from netsurv_sk._kernels.surface import (
+    SPLIT_X,
+    SPLIT_Y,
+    Integrand,
+    Surface,
+    bins_over,
+    first_edges,
+    halve,
+)
+from netsurv_sk._kernels.weighted import log_mean
+
+AT_RISK = Integrand(lambda w: 1 / w.c)
+POPULATION = Integrand(lambda w: w.b / (w.a * w.c), integrated=True)
+DEATH = Integrand(lambda w: 1 / w.a)
+DEATH_SQUARED = Integrand(lambda w: w.a**-2, tolerance=1e-3)
+AT_RISK_SQUARED = Integrand(lambda w: w.c**-2, tolerance=1e-3)
+DISEASE_SHARE = Integrand(lambda w: w.a / w.c)
+
+REASONS = {
+    solver.NO_ROOT: "too few are at risk for the jump at that death to have a solution up to 1",
+    solver.IMPOSSIBLE: "a patient is seen where the copula leaves them no chance, or next to "
+    "none, so the data contradict the assumed dependence",
+    solver.RUNAWAY: "the copula's population term drives the estimate past 1 and up without bound",
+}
+
+
+class Tally(NamedTuple):
+    """A sum to report in each step."""
+
+    channel: Channel
+    integrand: Integrand
+    moment: int
+
+
+class Solution(NamedTuple):
+    """Per step; NaN from where the equation could not be solved."""
+
+    at_risk: Floats
+    mean_at_risk: Floats
+    drift: Floats
+    tallies: Any  # a row for each
+    stop: str | None
+    y: Floats  # Λ_E as each step ends
+    surface: Surface
+    x_edges: Floats
+    spans: list[tuple[int, int, float, float]]  # each block's steps, and its range of x
+
+
+def solve(
+    grid: Grid, copulas: Sequence[Copula], tallies: Sequence[Tally], drifts: bool
+) -> list[Solution]:
+    """Solve the equation under each copula, one block of time after another."""
+    weight = grid.cohort.weight
+    start, end = Channel("start", weight), Channel("end", weight)
+    equation = [
+        Tally(start, AT_RISK, STEP_START),
+        Tally(start, POPULATION, STEP_START),
+        Tally(end, AT_RISK, AFTER_JUMP),
+        Tally(end, POPULATION, BEFORE_JUMP),
+        Tally(Channel("exits", weight * grid.cohort.event), DEATH, AFTER_JUMP),
+        Tally(end, AT_RISK, BEFORE_JUMP),
+    ]
+    channels, integrands, slots = _slots([*equation, *tallies])
+    paths = [_Path(Surface(copula, integrands), slots, drifts, len(grid)) for copula in copulas]
+    smallest = min(path.surface.smallest for path in paths)
+    edges, scratch = first_edges(grid.cohort.exposure[0].max(), smallest), Scratch()
+    for path in paths if len(grid.cohort) > CHUNK else ():
+        edges = path.surface.refined(edges)
+    spans = []
+    for block in blocks(grid):
+        spans.append((block.steps.start, block.steps.stop, *block.span))
+        while going := [path for path in paths if not path.stop and path.step < block.steps.stop]:
+            bins = bins_over(edges, *block.span)
+            window = edges[bins.start : bins.stop + 1]
+            moments = block.moments(window, channels, scratch)
+            rough = thread_map(methodcaller("advance", block.steps, moments, edges, bins), going)
+            edges = np.union1d(edges, halve(window, np.concatenate(rough)))
+        if all(path.stop for path in paths):
+            break
+    return [path.solution(len(equation), edges, spans) for path in paths]
+
+
+def _slots(tallies: Sequence[Tally]) -> tuple[list[Channel], list[Integrand], solver.Slots]:
+    """The distinct channels and integrands, and where each tally finds its own."""
+    channels: list[Channel] = []
+    places = []
+    for over, weight in (tally.channel for tally in tallies):
+        same = [c.over == over and np.array_equal(c.weight, weight) for c in channels]
+        places.append(same.index(True) if any(same) else len(channels))
+        channels += [] if any(same) else [Channel(over, weight)]
+    integrands = list(dict.fromkeys(tally.integrand for tally in tallies))
+    pairs = [
+        (place, integrands.index(t.integrand)) for place, t in zip(places, tallies, strict=True)
+    ]
+    rows = [(*pair, t.moment, pairs.index(pair)) for pair, t in zip(pairs, tallies, strict=True)]
+    return channels, integrands, solver.Slots(*np.transpose(rows).copy())
+
+
+class _Path:
+    """One copula's solution, as far as it has come."""
+
+    def __init__(self, surface: Surface, slots: solver.Slots, drifts: bool, steps: int) -> None:
+        self.surface, self.slots, self.drifts = surface, slots, drifts
+        self.out = np.empty((steps, len(slots.channel) + 2))
+        self.step, self.y = 0, 0.0
+        self.stop: str | None = None
+
+    def advance(self, steps: range, moments: Floats, x_edges: Floats, bins: slice) -> np.ndarray:
+        """Solve through `steps`, or return the bins of x that must be halved first."""
+        surface, out = self.surface, self.out[steps.start : steps.stop]
+        surface.reset(x_edges, bins)
+        flat = moments.reshape(*moments.shape[:2], -1)
+        while True:
+            status, k, self.y, cell, slot = solver.solve(
+                flat,
+                self.slots,
+                surface.cells,
+                self.drifts,
+                self.step - steps.start,
+                self.y,
+                out,
+            )
+            self.step = steps.start + k
+            if status != solver.NEEDS_CELL:
+                self.stop = REASONS.get(status)
+                return np.empty(0, dtype=np.intp)
+            place = surface.cells.place[cell]
+            if place < 0:
+                surface.fill(cell)
+                continue
+            verdicts = surface.cells.verdicts[place, self.slots.integrand[slot]]
+            occupied = moments[k:, self.slots.channel[slot], :, 0] != 0
+            if (verdicts[occupied[0]] == SPLIT_Y).any():
+                surface.split(cell)
+            else:
+                return np.flatnonzero((verdicts == SPLIT_X) & occupied.any(axis=0))
+
+    def solution(self, first_tally: int, *bins: Any) -> Solution:
+        self.out[self.step :] = np.nan
+        columns = np.ascontiguousarray(self.out.T)
+        mean = log_mean(columns[solver.D_START], columns[first_tally - 1])
+        at_risk, tallies, (drift, y) = columns[solver.D_END], columns[first_tally:-2], columns[-2:]
+        return Solution(at_risk, mean, drift, tallies, self.stop, y, self.surface, *bins)
