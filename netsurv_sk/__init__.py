@@ -1,6 +1,7 @@
 """Net (relative) survival for lifelines and scikit-learn."""
 
 from netsurv_sk import datasets
+from netsurv_sk._analyses.contrasts import compare_survival
 from netsurv_sk._analyses.expected import expected_sample_size, life_expectancy
 from netsurv_sk._analyses.groups import survival_table
 from netsurv_sk._analyses.logrank import net_logrank_test, pairwise_net_logrank_test
@@ -49,6 +50,7 @@ __all__ = [
     "RateTableWarning",
     "Rotated",
     "WeightedKaplanMeierFitter",
+    "compare_survival",
     "datasets",
     "expected_sample_size",
     "follow_up_from_dates",

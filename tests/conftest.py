@@ -10,3 +10,9 @@ settings.load_profile("seeded")
 @pytest.fixture
 def colrec():
     return load_colrec()
+
+
+@pytest.fixture
+def uncut(monkeypatch):
+    """Curves go on where they run away, to check their arithmetic there."""
+    monkeypatch.setattr("netsurv_sk._curves.hazard.find_runaway", lambda grid, hazard: None)

@@ -15,12 +15,12 @@ from netsurv_sk._core.threads import thread_map
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Curve, Support
 from netsurv_sk._curves.intervals import Interval
+from netsurv_sk._curves.reliability import flaws, shortcomings
 from netsurv_sk._fitters.survival import study_of
 from netsurv_sk._intake.cohort import Patients
 from netsurv_sk._intake.times import check_given, read_times
 from netsurv_sk._methods.method import Method
 
-LARGEST_ERROR = 0.15
 COUNTS = ("patients", "deaths", "at_risk")
 ESTIMATES = (
     "observed_survival",
@@ -47,6 +47,8 @@ def survival_table(
     entry: Any = None,
     weights: Any = None,
     cause: Any = None,
+    sampling_weights: Any = None,
+    cluster: Any = None,
     min_size: float = 10,
     n_jobs: int | None = None,
     progress: bool = True,
@@ -59,7 +61,7 @@ def survival_table(
     ----------
     estimator : fitter
         Any net survival fitter, `AgeStandardized` included. It is not changed.
-    durations, event_observed, covariates, entry, weights, cause
+    durations, event_observed, covariates, entry, weights, cause, sampling_weights, cluster
         As in the estimator's `fit`.
     times : array-like
         Times from diagnosis.
@@ -99,6 +101,7 @@ def survival_table(
     1    male   5.0      3289          0.43       False
     """
     columns = {"entry": entry, "weights": weights, "cause": cause}
+    columns |= {"sampling_weights": sampling_weights, "cluster": cluster}
     patients = Patients(covariates, durations, event_observed, period=period, **columns)
     study, rows = study_of(estimator, patients), patients.rows
     cohort = study.cohort
@@ -195,25 +198,8 @@ def _counts(cohort: Cohort, times: Floats, given: float | None) -> Floats:
 def _reasons(
     curve: Curve, times: Floats, given: float | None, support: Support, errors: Floats, least: float
 ) -> list[str]:
-    last, entry = curve.cohort.time.max(), curve.cohort.entry
-    notes = [n for n in curve.all_notes() if n.casts_doubt and (given is None or given < n.until)]
-    reasons = []
-    for k, time in enumerate(times):
-        found = [note.text for note in notes if note.time <= time][:5]
-        if entry is not None and entry.min() > (given or 0):
-            found.append(f"Nobody is at risk before time {entry.min():g}.")
-        if time > last * (1 + ROUNDING):
-            found.append(f"Follow-up ends at time {last:g}.")
-        for name, part in support.parts or [("", support)]:
-            where = f" in the age band {name}" if name else ""
-            if part.at_risk[k] < least:
-                found.append(f"Few at risk{where} ({part.at_risk[k]:g}).")
-            elif part.effective_size[k] < least * (1 - ROUNDING):
-                found.append(f"Small effective sample{where} ({part.effective_size[k]:.1f}).")
-        # One huge weight leaves its mark on the curve long after that patient has gone.
-        if errors[k] > LARGEST_ERROR:
-            found.append(f"Large standard error ({errors[k]:.2g}).")
-        if np.isnan(errors[k]) and not found:
-            found.append("The estimate is undefined.")
-        reasons.append(" ".join(found))
+    lasting, reasons = flaws(curve, given), []
+    for time, error, own in zip(times, errors, shortcomings(support, errors, least), strict=True):
+        found = [text for start, text in lasting if start <= time][:7] + own
+        reasons.append(" ".join(found) or "The estimate is undefined." * bool(np.isnan(error)))
     return reasons

@@ -9,13 +9,14 @@ import pandas as pd
 from lifelines.statistics import StatisticalResult
 
 from netsurv_sk._analyses.shapes import chi_squared
+from netsurv_sk._analyses.trust import EARLIER, doubt_of, ending, tested_cohort, warn_of_horizon
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._columns.rows import Rows
-from netsurv_sk._copulas.base import Copula, check_copula
+from netsurv_sk._copulas.base import Copula, check_copula, is_independent
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import EstimateWarning, InputError, listing, warn
 from netsurv_sk._core.units import ROUNDING
-from netsurv_sk._intake.cohort import Patients, build_cohort
+from netsurv_sk._intake.cohort import Patients
 from netsurv_sk._intake.times import read_horizons
 from netsurv_sk._methods.logrank import logrank
 from netsurv_sk._rates.transformer import RateTableLike
@@ -35,12 +36,18 @@ def net_logrank_test(
     horizon: Any = None,
     entry: Any = None,
     weights: Any = None,
+    sampling_weights: Any = None,
+    cluster: Any = None,
+    period: Any = None,
+    variance: str = "plug-in",
+    max_age: float | None = None,
+    max_time: float | None = None,
 ) -> StatisticalResult:
     """Test whether any number of groups have the same net survival.
 
     Parameters
     ----------
-    durations, event_observed, covariates, entry, weights
+    durations, event_observed, covariates, entry, weights, sampling_weights, cluster, period
         As in a fitter's `fit`.
     groups : column name, array-like, or a list of them
         Each patient's group. A missing label is a group of its own.
@@ -53,7 +60,11 @@ def net_logrank_test(
         with a warning.
     horizon : float or list of float, optional
         Follow-up counts up to and including this time; by default, all of it. Late follow-up
-        can be ruled by a few old patients, so choose one.
+        can be ruled by a few old patients, so choose one: an unreliable one gets a warning.
+    variance : {"plug-in", "influence"}, default "plug-in"
+        As in `PoharPermeFitter`. Under a copula, only the influence keeps the test's level.
+    max_age, max_time : float, optional
+        As in `PoharPermeFitter`.
 
     Returns
     -------
@@ -73,10 +84,12 @@ def net_logrank_test(
     >>> result.p_value > 0.05
     True
     """
-    patients = Patients(covariates, durations, event_observed, entry=entry, weights=weights)
-    comparison = Comparison(
-        build_cohort(patients, rate_table), patients.rows, groups, strata, horizon
+    design = {"sampling_weights": sampling_weights, "cluster": cluster, "period": period}
+    patients = Patients(
+        covariates, durations, event_observed, entry=entry, weights=weights, **design
     )
+    cohort, robust = tested_cohort(patients, rate_table, variance, max_age, max_time)
+    comparison = Comparison(cohort, patients.rows, groups, strata, horizon, robust)
     statistics, freedom = comparison.statistics([copula])[0], len(comparison.labels) - 1
     return chi_squared(
         "net_logrank_test", statistics, freedom, horizon, comparison.horizons, copula
@@ -95,6 +108,12 @@ def pairwise_net_logrank_test(
     horizon: Any = None,
     entry: Any = None,
     weights: Any = None,
+    sampling_weights: Any = None,
+    cluster: Any = None,
+    period: Any = None,
+    variance: str = "plug-in",
+    max_age: float | None = None,
+    max_time: float | None = None,
 ) -> StatisticalResult:
     """Run `net_logrank_test` on each pair of groups, with no correction for their number.
 
@@ -103,6 +122,8 @@ def pairwise_net_logrank_test(
     durations, event_observed, covariates, groups
         As in `net_logrank_test`.
     rate_table, strata, copula, horizon, entry, weights
+        Likewise.
+    sampling_weights, cluster, period, variance, max_age, max_time
         Likewise.
 
     Returns
@@ -119,10 +140,12 @@ def pairwise_net_logrank_test(
     >>> pairs.summary.index.tolist()
     [(1, 2), (1, 3), (1, 99), (2, 3), (2, 99), (3, 99)]
     """
-    patients = Patients(covariates, durations, event_observed, entry=entry, weights=weights)
-    comparison = Comparison(
-        build_cohort(patients, rate_table), patients.rows, groups, strata, horizon
+    design = {"sampling_weights": sampling_weights, "cluster": cluster, "period": period}
+    patients = Patients(
+        covariates, durations, event_observed, entry=entry, weights=weights, **design
     )
+    cohort, robust = tested_cohort(patients, rate_table, variance, max_age, max_time)
+    comparison = Comparison(cohort, patients.rows, groups, strata, horizon, robust)
     labels, horizons = comparison.labels, comparison.horizons
     pairs = list(combinations(range(len(labels)), 2))
     statistics = comparison.statistics([copula], pairs).ravel()
@@ -134,8 +157,10 @@ def pairwise_net_logrank_test(
 class Comparison:
     """A cohort's groups and strata, up to some horizons."""
 
-    def __init__(self, cohort: Cohort, rows: Rows, groups: Any, strata: Any, horizon: Any) -> None:
-        seen = cohort.ever_at_risk()
+    def __init__(
+        self, cohort: Cohort, rows: Rows, groups: Any, strata: Any, horizon: Any, robust: bool
+    ) -> None:
+        seen, self.robust = cohort.ever_at_risk(), robust
         labels, members = rows.groups(groups, "groups")
         present = [g for g, among in enumerate(members) if seen[among].any()]
         self.labels: pd.Index = labels[present]
@@ -153,23 +178,27 @@ class Comparison:
         self.strata = [among[seen[among]] for among in rows.groups(strata, "strata")[1]]
 
     def statistics(
-        self, copulas: Sequence[Copula | None], subsets: Sequence[Sequence[int]] | None = None
+        self,
+        copulas: Sequence[Copula | None],
+        subsets: Sequence[Sequence[int]] | None = None,
+        *,
+        judged: bool = False,
     ) -> Floats:
-        """χ², with a row for each copula and subset of groups, by horizon."""
+        """χ², by (copula and subset of groups, horizon). The horizons may be `judged` already."""
         for copula in copulas:
             check_copula(copula)
         subsets = subsets or [range(len(self.labels))]
-        statistics, stops = logrank(
-            self.cohort, self.group, self.strata, self.horizons, copulas, subsets
+        statistics, curves = logrank(
+            self.cohort, self.group, self.strata, self.horizons, copulas, subsets, self.robust
         )
-        if stops:
-            time, g, copula, reason = min(stops, key=lambda stop: stop[:2])
-            more = f" So do {len(stops) - 1} more, later." if stops[1:] else ""
-            warn(
-                f"Under {copula}, group {listing([self.labels[g]])} leaves the comparison at time "
-                f"{time:g}, because {reason}.{more}",
-                EstimateWarning,
-            )
+        statistics = statistics.reshape(-1, len(self.horizons))
+        if not self._warn_of_endings(copulas, curves) and not judged:
+            doubts = [
+                (doubt_of(each, self.horizons), g) for g, each in enumerate(curves[0]) if each
+            ]
+            if found := [(doubt, g) for doubt, g in doubts if doubt]:
+                doubt, g = min(found)
+                warn_of_horizon(doubt, self.horizons, f" of group {listing([self.labels[g]])}")
         if np.isnan(statistics).any():
             warn(
                 "The test is undefined at some horizon, and NaN there: no death occurs while the "
@@ -178,6 +207,25 @@ class Comparison:
             )
         self._warn_of_few_deaths(self.horizons[np.isfinite(statistics).any(axis=0)])
         return statistics
+
+    def _warn_of_endings(self, copulas: Sequence[Copula | None], curves: list[Any]) -> bool:
+        stops = [
+            (*end, g, copula)
+            for copula, groups in zip(copulas, curves, strict=True)
+            for g, strata in enumerate(groups)
+            for end in map(ending, strata)
+            if end and not is_independent(copula)
+        ]
+        if stops:
+            time, reason, g, copula = min(stops, key=lambda stop: stop[:3])
+            more = f" So do {len(stops) - 1} more, later." if stops[1:] else ""
+            warn(
+                f"Under {copula}, group {listing([self.labels[g]])} leaves the comparison at time "
+                f"{time:g}, because {reason}.{more}",
+                EstimateWarning,
+                EARLIER,
+            )
+        return bool(stops)
 
     def _warn_of_few_deaths(self, horizons: Floats) -> None:
         """The variance comes from each group's own deaths, so it collapses without them."""

@@ -8,9 +8,10 @@ from lifelines.statistics import StatisticalResult
 from scipy.special import chdtrc
 
 from netsurv_sk._analyses.shapes import chi_squared
-from netsurv_sk._copulas.base import Copula, check_copula
+from netsurv_sk._analyses.trust import doubt_of, ending, tested_cohort, warn_of_horizon
+from netsurv_sk._copulas.base import Copula, check_copula, is_independent
 from netsurv_sk._core.errors import EstimateWarning, InputError, warn
-from netsurv_sk._intake.cohort import Patients, build_cohort
+from netsurv_sk._intake.cohort import Patients
 from netsurv_sk._intake.times import read_horizons
 from netsurv_sk._kernels.weighted import ratio
 from netsurv_sk._methods.misclassification import discrepancy
@@ -66,6 +67,12 @@ def misclassification_test(
     horizon: Any = None,
     entry: Any = None,
     weights: Any = None,
+    sampling_weights: Any = None,
+    cluster: Any = None,
+    period: Any = None,
+    variance: str = "plug-in",
+    max_age: float | None = None,
+    max_time: float | None = None,
 ) -> MisclassificationResult:
     """Test whether deaths reported from other causes match what the rate table expects.
 
@@ -74,7 +81,7 @@ def misclassification_test(
 
     Parameters
     ----------
-    durations, event_observed, covariates, entry, weights
+    durations, event_observed, covariates, entry, weights, sampling_weights, cluster, period
         As in a fitter's `fit`.
     cause : column name or array-like
         True where a death is reported as due to the disease. It may be missing for survivors.
@@ -84,6 +91,10 @@ def misclassification_test(
         The assumed dependence. The weights are those of `CopulaPoharPerme`.
     horizon : float or list of float, optional
         Follow-up counts up to and including this time; by default, all of it.
+    variance : {"plug-in", "influence"}, default "plug-in"
+        As in `PoharPermeFitter`. Under a copula, only the influence keeps the test's level.
+    max_age, max_time : float, optional
+        As in `PoharPermeFitter`.
 
     Returns
     -------
@@ -105,19 +116,22 @@ def misclassification_test(
     if cause is None:
         raise InputError("Give `cause`: true where a death is reported as due to the disease.")
     columns = {"entry": entry, "weights": weights, "cause": cause}
-    cohort = build_cohort(Patients(covariates, durations, event_observed, **columns), rate_table)
+    columns |= {"sampling_weights": sampling_weights, "cluster": cluster, "period": period}
+    patients = Patients(covariates, durations, event_observed, **columns)
+    cohort, robust = tested_cohort(patients, rate_table, variance, max_age, max_time)
     horizons = read_horizons(horizon, cohort.observed())
-    times, z, variance, steps, stop = discrepancy(cohort, horizons, copula)
-    statistic = ratio(z**2, variance, empty=np.nan)
-    if (variance[steps] == 0).any():
-        first = times[(variance > 0).argmax()]
+    times, z, squared, steps, curve = discrepancy(cohort, horizons, copula, robust)
+    statistic = ratio(z**2, squared, empty=np.nan)
+    if (squared[steps] == 0).any():
+        first = times[(squared > 0).argmax()]
         message = f"The test is undefined, and NaN, before time {first:g}"
         warn(f"{message}, when the first death from other causes is reported.", EstimateWarning)
-    if stop:
-        time = times[np.isnan(z).argmax()]
-        warn(f"The test is NaN from time {time:g}, because {stop}.", EstimateWarning)
+    if not is_independent(copula) and (end := ending(curve)):
+        warn(f"The test is NaN from time {end[0]:g}, because {end[1]}.", EstimateWarning)
+    elif doubt := doubt_of([curve], horizons):
+        warn_of_horizon(doubt, horizons)
 
-    process = {"z": z, "std_error": np.sqrt(variance), "test_statistic": statistic}
+    process = {"z": z, "std_error": np.sqrt(squared), "test_statistic": statistic}
     direction = np.select([z[steps] > 0, z[steps] < 0], [TOO_MANY, TOO_FEW], "undefined")
     facts = {"kind": MisclassificationResult, "z": z[steps], "direction": direction}
     result = chi_squared(

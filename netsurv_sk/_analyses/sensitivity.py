@@ -1,6 +1,8 @@
 """How far results move as the assumed dependence does."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,17 +12,21 @@ from sklearn.base import clone
 
 from netsurv_sk._analyses.logrank import Comparison
 from netsurv_sk._analyses.shapes import check_group_names
+from netsurv_sk._analyses.trust import EARLIER
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.families import Frank, Independence
-from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.arrays import Bools, Floats, Ints
 from netsurv_sk._core.errors import EstimateWarning, InputError, listing, warn
 from netsurv_sk._core.units import ROUNDING
-from netsurv_sk._curves.curve import Curve
-from netsurv_sk._fitters.frames import survival_frame
+from netsurv_sk._curves.curve import Curve, Estimate
+from netsurv_sk._curves.reliability import first_doubt, flaws, trying_times
+from netsurv_sk._curves.robust import RobustCurve
+from netsurv_sk._fitters.advice import carriers
 from netsurv_sk._fitters.survival import study_of
 from netsurv_sk._intake.cohort import Patients
 from netsurv_sk._intake.times import read_times
 from netsurv_sk._methods.method import Method
+from netsurv_sk._methods.robust import Robust
 from netsurv_sk._plots.axes import Axes
 from netsurv_sk._plots.fans import plot_fans
 
@@ -68,12 +74,16 @@ class SensitivityResult:
     p_values: pd.DataFrame | None = field(repr=False)
     tipping_points: pd.DataFrame | None = field(repr=False)
     _time_unit: str = field(repr=False)
+    _reliable: Callable[[], Bools] = field(repr=False)
 
     def plot(self, *, ax: Axes | None = None, ci_show: bool = True) -> Axes:
-        """Draw a fan of curves for each group, coloured by τ, over the envelope of intervals."""
+        """Draw a fan of curves for each group, coloured by τ, over the envelope of intervals.
+
+        A curve is dotted where it is unreliable.
+        """
         by = self.curves.columns[: -len(COLUMNS)].tolist()
         band = _envelope(self.curves, by) if ci_show else None
-        return plot_fans(self.curves, band, by, self._time_unit, ax)
+        return plot_fans(self.curves, self._reliable(), band, by, self._time_unit, ax)
 
 
 def sensitivity_analysis(
@@ -89,6 +99,9 @@ def sensitivity_analysis(
     entry: Any = None,
     weights: Any = None,
     cause: Any = None,
+    sampling_weights: Any = None,
+    cluster: Any = None,
+    period: Any = None,
 ) -> SensitivityResult:
     """Estimate net survival, and compare groups, over a range of Kendall's τ.
 
@@ -100,14 +113,15 @@ def sensitivity_analysis(
     estimator : fitter
         Any that takes a copula, which gives the family (`Frank` if it has none). It is not
         changed.
-    durations, event_observed, covariates, entry, weights, cause
+    durations, event_observed, covariates, entry, weights, cause, sampling_weights, cluster, period
         As in the estimator's `fit`.
     taus : array-like
         The values of τ.
     times : array-like
         The times of the summary, and the horizons of the tests.
     groups : column name, array-like, or a list of them, optional
-        Fit each group, and compare them by `net_logrank_test`, whatever the estimator.
+        Fit each group, and compare them by `net_logrank_test`, whatever the estimator. The tests
+        use the influence if the estimator does.
     strata : column name, array-like, or a list of them, optional
         Stratify those tests. For `AgeStandardized` they are also stratified by its age bands.
 
@@ -128,6 +142,7 @@ def sensitivity_analysis(
     0   5.0    0.39      0.5   0.38   0.52
     """
     columns = {"entry": entry, "weights": weights, "cause": cause}
+    columns |= {"sampling_weights": sampling_weights, "cluster": cluster, "period": period}
     patients = Patients(covariates, durations, event_observed, **columns)
     study, rows = study_of(estimator, patients), patients.rows
     method, cohort = study.method, study.cohort
@@ -148,30 +163,36 @@ def sensitivity_analysis(
     check_group_names(by, (*COLUMNS, "lowest", "highest"), "groups")
 
     fine = np.union1d(np.linspace(0, times[-1], CURVE_POINTS), times)
-    frames = []
+    fitted, numbers, asked = [], [], np.searchsorted(fine, times)
     for g, among in enumerate(members):
         name = f"Group {listing([labels[g]])}: " if by else ""
         part = (cohort.take(among) if by else cohort).observed()
-        keys = dict(labels[[g]].to_frame(index=False).iloc[0]) if by else {}
-        for tau, curve in zip(taus, _sweep(method, part, fine, copulas, name), strict=True):
-            frame = survival_frame(fine, curve.at(fine), study.interval).reset_index()
-            frames.append(pd.DataFrame(keys | {"tau": tau}, frame.index).join(frame))
-    curves = pd.concat(frames, ignore_index=True)
+        fitted += (own := _sweep(method, part, fine, copulas, name))
+        estimates = [_exact_at(curve, fine, asked) for curve in own]
+        _warn(own, estimates, taus, fine, times, rows.frame.index, name)
+        numbers += [(e.survival, e.std_error, *study.interval(e)) for e in estimates]
+    keys = labels.repeat(len(taus) * len(fine)).to_frame(index=False)[by]
+    grid = np.tile(np.repeat(taus, len(fine)), len(members)), np.tile(fine, len(fitted))
+    curves = keys.join(pd.DataFrame(dict(zip(COLUMNS, (*grid, *np.hstack(numbers)), strict=True))))
     summary = curves[curves["time"].isin(times)].reset_index(drop=True)
 
     p_values = tipping = None
     if by:
         layers = [] if strata is None else rows.columns(strata, "strata")
-        if (own := method.strata(cohort)) is not None:
-            layers.append(pd.Series(own, rows.frame.index))
-        comparison = Comparison(cohort, rows, groups, layers, times)
-        statistics, freedom = comparison.statistics(copulas), len(comparison.labels) - 1
+        if (bands := method.strata(cohort)) is not None:
+            layers.append(pd.Series(bands, rows.frame.index))
+        comparison = Comparison(cohort, rows, groups, layers, times, isinstance(method, Robust))
+        statistics, freedom = (
+            comparison.statistics(copulas, judged=True),
+            len(comparison.labels) - 1,
+        )
         axes = pd.Index(taus, name="tau"), pd.Index(times, name="horizon")
         p_values = pd.DataFrame(chdtrc(freedom, statistics), *axes)
         margins = np.sqrt(statistics) - np.sqrt(chdtri(freedom, study.interval.alpha))
         tipping = _tipping_points(taus, times, margins)
-    unit = cohort.population.time_unit
-    return SensitivityResult(summary, curves, _envelope(summary, by), p_values, tipping, unit)
+    unit, reliable = cohort.population.time_unit, partial(_reliable, fitted, fine, numbers)
+    envelope = _envelope(summary, by)
+    return SensitivityResult(summary, curves, envelope, p_values, tipping, unit, reliable)
 
 
 def _sweep(
@@ -182,19 +203,59 @@ def _sweep(
     if not len(cohort):
         raise InputError(f"{name}Nobody is at risk by time {times[-1]:g}.")
     try:
-        curves = method.sweep(cohort, times, copulas)
+        return method.sweep(cohort, times, copulas)
     except InputError as error:
         raise error.within(name) from None
-    said: dict[str, list[str]] = {}
-    for copula, curve in zip(copulas, curves, strict=True):
-        texts = [note.text for note in curve.all_notes() if note.time <= times[-1]]
-        if cohort.time.max() <= curve.end < times[-1] * (1 - ROUNDING):
-            texts.append(f"Follow-up ends at time {curve.end:g}, so later estimates are NaN.")
+
+
+def _exact_at(curve: Curve, times: Floats, asked: Ints) -> Estimate:
+    """The curve `along` the `times`, with exact variances at those `asked` for."""
+    estimate = curve.along(times)
+    if not isinstance(curve, RobustCurve):
+        return estimate
+    variance = estimate.log_variance.copy()
+    variance[asked] = curve.at(times[asked]).log_variance
+    return estimate._replace(log_variance=variance)
+
+
+def _warn(
+    curves: list[Curve],
+    estimates: list[Estimate],
+    taus: Floats,
+    fine: Floats,
+    horizons: Floats,
+    index: pd.Index,
+    name: str,
+) -> None:
+    """Say each thing once, with the values of τ that it concerns."""
+    said: dict[tuple[str, str], list[str]] = {}
+    first: dict[str, str] = {}
+    times = trying_times(curves[0].cohort, horizons)
+    for tau, curve, estimate in zip(taus, curves, estimates, strict=True):
+        notes = [note for note in curve.all_notes() if note.time <= horizons[-1]]
+        texts = [(carriers(note, index), EARLIER if note.carriers else "") for note in notes]
+        if curve.cohort.time.max() <= curve.end < horizons[-1] * (1 - ROUNDING):
+            texts.append((f"Follow-up ends at time {curve.end:g}, so later estimates are NaN.", ""))
+        known = times[times <= curve.end * (1 + ROUNDING)]
+        errors = np.interp(known, fine, estimate.std_error)
+        if len(known) and (doubt := first_doubt(known, curve.support(known), errors)):
+            horizon = horizons[horizons >= doubt[0]].min()
+            text = f"The time {horizon:g} lies in an unreliable stretch."
+            why = f"{text} At τ = {tau:g} and time {doubt[0]:g}: {doubt[1]}"
+            texts.append((first.setdefault(text, why), EARLIER))
         for text in texts:
-            said.setdefault(text, []).append(f"{copula.tau:g}")
-    for text, taus in said.items():
-        warn(f"{name}At τ = {', '.join(taus)}: {text}", EstimateWarning)
-    return curves
+            said.setdefault(text, []).append(f"{tau:g}")
+    for (facts, advice), values in said.items():
+        warn(f"{name}At τ = {', '.join(values)}: {facts}", EstimateWarning, advice)
+
+
+def _reliable(curves: list[Curve], times: Floats, numbers: list[Any]) -> Bools:
+    """For each curve and time in turn, whether it comes before the first that fails the rules."""
+    sound = []
+    for curve, (_, errors, *_) in zip(curves, numbers, strict=True):
+        doubt = first_doubt(times[1:], curve.support(times[1:]), errors[1:])
+        sound.append(times < min([*flaws(curve), *filter(None, [doubt])])[0])
+    return np.concatenate(sound)
 
 
 def _envelope(curves: pd.DataFrame, by: list[Any]) -> pd.DataFrame:

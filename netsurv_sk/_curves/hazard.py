@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import SURVIVAL, Curve, Estimate, Measure, Note
 from netsurv_sk._curves.tails import Runaway, find_runaway
 from netsurv_sk._kernels.grid import Grid, lookup, subdivide, with_times
@@ -47,10 +48,11 @@ class HazardCurve(Curve):
     ) -> None:
         self.runaway: Runaway | None = coarser.runaway if coarser else find_runaway(grid, hazard)
         if self.runaway:
-            hazard = hazard.until(grid.times <= self.runaway.start)
+            hazard = hazard.until(grid.times <= self.runaway.start * (1 + ROUNDING))
         self.method, self.times, self.hazard = method, grid.times, hazard
         self.grid, self.cohort = grid, grid.cohort
-        self.end = float(self.times[np.isfinite(hazard.jump)].max(initial=0))
+        last = float(self.times[np.isfinite(hazard.jump)].max(initial=0))
+        self.end = self.runaway.start if self.runaway else last
         self._gaps = self._find_gaps(grid)
         self._latest: HazardCurve | None = None
         self.on_grid = self._accumulate(hazard)
@@ -159,7 +161,7 @@ class HazardCurve(Curve):
             )
             notes.append(Note(zero, text, until=zero))
         if self.runaway:
-            notes.append(self.runaway.note(self.end))
+            notes.append(self.runaway.note())
         elif self.hazard.stop:
             failed = self.times[np.isnan(self.hazard.jump).argmax()]
             text = (

@@ -17,10 +17,10 @@ class Interval(NamedTuple):
     alpha: float
     scale: str
 
-    def __call__(self, estimate: Estimate) -> tuple[Floats, Floats]:
-        """The lower and upper limits. Like the estimate, they may pass 1."""
+    def __call__(self, estimate: Estimate, errors: float | None = None) -> tuple[Floats, Floats]:
+        """The limits, at the level or else so many standard `errors` away. They may pass 1."""
         survival = estimate.survival
-        reach = normal_quantile(self.alpha) * np.sqrt(estimate.log_variance)
+        reach = (errors or normal_quantile(self.alpha)) * np.sqrt(estimate.log_variance)
         if self.scale == "plain":
             return np.maximum(survival * (1 - reach), 0), survival * (1 + reach)
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):

@@ -1,6 +1,7 @@
 """Variances from each patient's influence: the infinitesimal jackknife."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from netsurv_sk._core.arrays import Floats
 from netsurv_sk._curves.curve import SURVIVAL, Around, Estimate, Measure
 from netsurv_sk._kernels.weighted import ratio
 
-EXACT_UP_TO = 100  # times; a longer timeline is interpolated
-TOLERANCE = 0.006  # of the variance, when a time is left out and interpolated
+EXACT_UP_TO = 3 * 10**7  # patients × times; a longer timeline is interpolated
+TOLERANCE = 0.003  # of the variance, when a time is left out and interpolated
+HEAVIEST = 40  # patients at whose exits the variance can break
 
 
 class RobustCurve(Around):
@@ -21,9 +23,8 @@ class RobustCurve(Around):
 
     def along(self, times: Floats) -> Estimate:
         rough = self.curve.at(times)
-        variance = interpolated(
-            times, rough.std_error**2, lambda some: self._variance(some, SURVIVAL)
-        )
+        exact = partial(self._variance, measure=SURVIVAL)
+        variance = interpolated(self.cohort, times, rough.std_error**2, exact)
         return self._with(rough, variance)
 
     def conditional(self, times: Floats, given: float) -> Estimate:
@@ -53,18 +54,25 @@ def variances(
     return np.array([np.einsum("...i,...i", each, each) for each in totals])[places].T
 
 
-def interpolated(times: Floats, rough: Floats, exact: Callable[[Floats], Floats]) -> Floats:
+def interpolated(
+    cohort: Cohort, times: Floats, rough: Floats, exact: Callable[[Floats], Floats]
+) -> Floats:
     """`exact` along the rising `times`, from its ratio to the `rough` variance at some of them.
 
     The ratio changes slowly. Times are added wherever a neighbour's is not well predicted.
     """
     shape, rough = rough.shape, np.atleast_2d(rough)
     count = int(np.isfinite(rough).all(axis=0).sum())
-    if len(times) <= EXACT_UP_TO or count < 3:
+    if len(times) * len(cohort) <= EXACT_UP_TO or count < 200:
         return exact(times)
     # Before the first death, a variance grows as the square of time.
     scale = np.where(rough > 0, rough, times**2 + 1e-100)[:, :count]
     leaps = np.flatnonzero((np.abs(np.diff(np.log(scale))) > 0.02).any(axis=0))
+    # A patient weighs by the inverse of their population survival, among those who stay as long.
+    staying = np.bincount(place := np.searchsorted(times, cohort.time))[::-1].cumsum()[::-1]
+    share = cohort.weight * np.exp(cohort.exposure[0]) / staying[place] * (place < count)
+    leaps = np.union1d(leaps, place[np.argpartition(-share, HEAVIEST)[:HEAVIEST], None] + [-1, 0])
+    leaps = leaps[(leaps >= 0) & (leaps < count - 1)]
     ends = np.geomspace(1, count, 30).astype(np.intp) - 1
     new = np.concatenate(
         [leaps, leaps + 1, ends, count - 1 - ends, np.arange(0, count, 1 + count // 30)]

@@ -22,9 +22,9 @@ class Runaway(NamedTuple):
     start: float
     carriers: tuple[tuple[int, float], ...]
 
-    def note(self, end: float) -> Note:
-        text = f"The curve runs away after time {end:g} and is NaN from there."
-        return Note(end * (1 + 2 * ROUNDING), text, carriers=self.carriers)
+    def note(self) -> Note:
+        text = f"The curve runs away after time {self.start:g} and is NaN from there."
+        return Note(self.start * (1 + 2 * ROUNDING), text, carriers=self.carriers)
 
 
 def find_runaway(grid: Grid, hazard: Hazard) -> Runaway | None:
@@ -37,26 +37,25 @@ def find_runaway(grid: Grid, hazard: Hazard) -> Runaway | None:
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = (np.log(hazard.product_limit()) + np.cumsum(hazard.drift))[:known]
     peaks = np.append(0, logs[:-1]) + hazard.drift[:known]
-    past = peaks > np.clip(
-        np.log(2) + np.minimum.accumulate(np.append(0, logs[:-1])), *np.log(CEILING)
-    )
+    ceiling = np.clip(np.log(2) + np.minimum.accumulate(np.append(0, logs[:-1])), *np.log(CEILING))
+    past = peaks > ceiling
     last = int(past.argmax()) if past.any() else known - 1
     years = grid.years.times[: last + 1]
-    marks = np.linspace(0, years[-1], 2 + int(years[-1] * MARKS))
-    path = np.interp(marks, years, np.maximum(np.append(logs[:last], peaks[last]), -700))
+    marks = np.append(np.arange(years[-1] * MARKS) / MARKS, years[-1])
+    corners = np.column_stack([peaks, logs]).ravel()[: 2 * last + 1]
+    path = np.interp(marks, years.repeat(2)[:-1], np.maximum(corners, -700))
     rise = path - sliding_window_view(np.pad(path, (MARKS, 0), "edge"), MARKS + 1).min(axis=1)
     if not past.any() and rise[-1] < np.log(CEILING[1]):
         return None
-    calm = marks[np.flatnonzero(rise <= FASTEST_RISE)[-1]]
-    start = min(np.searchsorted(years, calm, side="right") - 1, max(last - 1, 0))
-    return Runaway(float(grid.times[start]), _carriers(grid, last, start))
+    calm = marks[np.flatnonzero((rise <= FASTEST_RISE) & (path <= ceiling[last]))[-1]]
+    return Runaway(float(calm * grid.cohort.population.per_year), _carriers(grid, last, calm))
 
 
-def _carriers(grid: Grid, step: int, start: int) -> tuple[tuple[int, float], ...]:
+def _carriers(grid: Grid, step: int, start: float) -> tuple[tuple[int, float], ...]:
     """Those at risk whose population survival is within a factor 2 of the lowest."""
     cohort, rows = grid.cohort, np.flatnonzero((grid.first <= step) & (grid.last >= step))
     hazard = cohort.population.take(rows).cumulative_hazard(np.full(len(rows), grid.times[step]))
     order = np.argsort(-hazard)[:MOST_CARRIERS]
     rows = rows[order[hazard[order] >= hazard.max(initial=0) - np.log(2)]]
-    ages = cohort.population.age[rows] + grid.years.times[start]
+    ages = cohort.population.age[rows] + start
     return tuple(zip(cohort.rows[rows].tolist(), ages.tolist(), strict=True))

@@ -14,11 +14,13 @@ from sklearn.utils.metadata_routing import UNUSED
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._columns.checks import query_times
 from netsurv_sk._columns.rows import as_frame
+from netsurv_sk._copulas.base import Copula, is_independent
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import EstimateWarning, InputError, choose, warn
 from netsurv_sk._core.normal import normal_quantile
 from netsurv_sk._curves.curve import Curve, Note
 from netsurv_sk._curves.intervals import CI_METHODS, Interval
+from netsurv_sk._fitters.advice import carriers, mending_age
 from netsurv_sk._fitters.frames import event_frame
 from netsurv_sk._fitters.outlook import Outlook, StepFunction
 from netsurv_sk._fitters.study import Study
@@ -29,6 +31,7 @@ from netsurv_sk._rates.transformer import RateTableLike
 
 MOST_WARNINGS = 10
 NO_TIMES = np.empty(0)
+SPELT_OUT = {"PP": "Pohar Perme", "KM": "Kaplan-Meier", "copula": "", "estimate": ""}
 
 
 class Fitter(BaseEstimator):
@@ -59,6 +62,7 @@ class Fitter(BaseEstimator):
     label: str | None = None
     rate_table: RateTableLike
     _unsaid: list[Note]
+    _legend: Any
     _default_label: ClassVar[str]
 
     def fit(
@@ -142,7 +146,7 @@ class Fitter(BaseEstimator):
         normal_quantile(study.interval.alpha)
         self._timeline = None if timeline is None else np.unique(query_times(timeline, "timeline"))
         self._study, self._ci_labels = study, ci_labels
-        self._label = study.label if label is None else label
+        self._label, self._legend = (study.label, study.legend) if label is None else (label, label)
         self._cache: dict[str, Any] = {}
         self._index, self._columns = patients.rows.frame.axes
         self.n_features_in_ = len(self._columns)
@@ -172,8 +176,9 @@ class Fitter(BaseEstimator):
         """Give, once, each warning about the estimate up to `time`."""
         due = [note for note in self._unsaid if note.time <= time and (note.at_fit or not fitting)]
         self._unsaid = [note for note in self._unsaid if note not in due]
+        advice = mending_age(due, self._study.method, self._cohort)
         for note in due[:MOST_WARNINGS]:
-            warn(note.text, EstimateWarning)
+            warn(carriers(note, self._index), EstimateWarning, advice if note.carriers else "")
 
     def _asked(self, times: Any, name: str = "times") -> Floats:
         """The times at which a result is wanted, once the user has been warned about them."""
@@ -196,7 +201,9 @@ class Fitter(BaseEstimator):
         interval = Interval(self.alpha, self.ci_method)
         limits = patients.limits.within(self.max_age, self.max_time)
         method = self._method(cohort, limits)
-        return Study(method, limits.apply(cohort), limits, rate_table, interval, self._name())
+        legend = self._title(method.copula) if self.label is None else self.label
+        cohort = limits.apply(cohort)
+        return Study(method, cohort, limits, rate_table, interval, self._name(), legend=legend)
 
     def _method(self, cohort: Cohort, limits: Limits) -> Method:
         """The method that the options describe, if it can support them and the cohort."""
@@ -204,6 +211,14 @@ class Fitter(BaseEstimator):
 
     def _name(self) -> str:
         return self._default_label if self.label is None else self.label
+
+    def _title(self, copula: Copula | None) -> str:
+        """The default label in words, with any dependence, for a legend."""
+        words = [SPELT_OUT.get(word, word) for word in self._default_label.split("_")]
+        title = " ".join(filter(None, words))
+        if copula is not None and not is_independent(copula):
+            title += ", " + repr(copula).replace("tau=", "τ = ")
+        return title[:1].upper() + title[1:]
 
     @property
     def _names(self) -> list[str]:

@@ -6,16 +6,18 @@ from typing import Any
 import pandas as pd
 
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._core.errors import InputError
+from netsurv_sk._core.errors import InputError, choose
 from netsurv_sk._curves.intervals import Interval, plain_interval
 from netsurv_sk._fitters.base import Fitter
 from netsurv_sk._fitters.frames import CAUSES, summary_by_cause
 from netsurv_sk._fitters.nonparametric import NonParametricFitter, wrapped
 from netsurv_sk._fitters.relative import EdererIIFitter
 from netsurv_sk._fitters.study import Study
+from netsurv_sk._fitters.survival import SurvivalFitter
 from netsurv_sk._intake.cohort import Patients
 from netsurv_sk._methods.crude import CrudeCurve, Split
 from netsurv_sk._methods.method import HazardMethod
+from netsurv_sk._methods.robust import Robust
 from netsurv_sk._plots.axes import Axes
 from netsurv_sk._plots.curves import plot_causes
 from netsurv_sk._rates.transformer import RateTableLike, same_placing
@@ -74,21 +76,26 @@ class CrudeMortalityFitter(Fitter):
         if len(tables) == 2 and not same_placing(*tables):
             raise InputError("The fitter and its `estimator` have different rate tables: give one.")
         study = inner._read(patients.limited(self.max_age, self.max_time), self.rate_table)
-        if not isinstance(study.method, HazardMethod):
+        choose(self.variance, "variance", ("plug-in", "influence"))
+        method = study.method
+        if not isinstance(method.inner if isinstance(method, Robust) else method, HazardMethod):
             raise InputError(
-                "Crude mortality has its own variance, which does not use the estimator's "
-                "bootstrap. Leave the estimator at variance='plug-in'."
+                "Crude mortality needs a continuous-time estimator, and has its own variance "
+                "with no bootstrap. Give the estimator variance='plug-in' or 'influence'."
             )
-        return replace(study, interval=Interval(self.alpha, "plain"), label=self._name())
+        if self.variance == "influence" and not isinstance(method, Robust):
+            method = Robust(method)
+        interval = Interval(self.alpha, "plain")
+        return replace(study, method=method, interval=interval, label=self._name())
 
     @property
     def _crude(self) -> CrudeCurve:
-        return self._once("crude", lambda: CrudeCurve(self._fitted))  # type: ignore[arg-type]
+        return self._once("crude", lambda: CrudeCurve(self._fitted))
 
     def cumulative_density_at_times(self, times: Any) -> pd.DataFrame:
         """The probabilities of having died by these times: columns ``disease`` and ``other``."""
         times = self._asked(times)
-        return _by_cause(self._crude.split(times).probability, times, "time")
+        return _by_cause(self._crude.probability(times), times, "time")
 
     _estimate_at = cumulative_density_at_times
 
@@ -103,15 +110,24 @@ class CrudeMortalityFitter(Fitter):
         split = self._crude.split(times)
         return summary_by_cause(times, split.probability, split.variance, self._alpha)
 
+    def influence_at_times(self, times: Any) -> pd.DataFrame:
+        """Both probabilities' derivatives in each row's `weights`: patients by (cause, time)."""
+        times = self._asked(times)
+        values = self._by_row(times, self._crude.influence).reshape(len(self._index), -1)
+        columns = pd.MultiIndex.from_product([CAUSES, times], names=["cause", "time"])
+        return pd.DataFrame(values, self._index, columns, copy=False)
+
+    reliable_until_ = SurvivalFitter.reliable_until_
+
     def years_lost(self, horizon: Any) -> pd.DataFrame:
         """The life lost to each cause up to each horizon, in the rate table's `time_unit`."""
         times = self._asked(horizon, "horizon")
-        return _by_cause(self._crude.split(times, fine=True).area, times, "horizon")
+        return _by_cause(self._crude.area(times), times, "horizon")
 
     @property
     def cumulative_density_(self) -> pd.DataFrame:
         """Both probabilities on the timeline."""
-        return _by_cause(self._on_timeline.probability, self.timeline, "timeline")
+        return _by_cause(self._crude.probability(self.timeline), self.timeline, "timeline")
 
     @property
     def confidence_interval_(self) -> pd.DataFrame:
@@ -131,13 +147,16 @@ class CrudeMortalityFitter(Fitter):
             self.cumulative_density_.loc[loc or slice(None)],
             self._cohort.population.time_unit,
         )
-        return plot_causes(shown.dropna(), unit, ax, self if at_risk_counts else None, kwargs)
+        counted = self if at_risk_counts else None
+        return plot_causes(shown.dropna(), unit, self.reliable_until_, ax, counted, kwargs)
 
     plot_cumulative_density = plot
 
     @property
     def _on_timeline(self) -> Split:
-        return self._once("split", lambda: self._crude.split(self.timeline))
+        return self._once(
+            "split", lambda: self._crude.split(self.timeline, along=self._timeline is None)
+        )
 
     def _limits_frame(self, split: Split, times: Floats, name: str) -> pd.DataFrame:
         limits = plain_interval(split.probability, split.variance, self._alpha)

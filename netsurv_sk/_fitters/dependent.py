@@ -31,8 +31,9 @@ class CopulaPoharPerme(NonParametricFitter):
         As in `PoharPermeFitter`.
     copula : Copula, optional
         Joins net survival and population survival. By default, independence.
-    variance : {"plug-in", "bootstrap"}, default "plug-in"
-        The plug-in variance treats the weights as known; the bootstrap resamples patients.
+    variance : {"plug-in", "influence", "bootstrap"}, default "plug-in"
+        The papers' plug-in variance treats the weights as known, and can be far off under strong
+        dependence. Prefer "influence", which is what the bootstrap estimates by resampling.
     n_bootstrap : int, default 200
         The number of resamples.
     random_state : int or numpy.random.Generator, optional

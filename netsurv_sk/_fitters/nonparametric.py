@@ -1,18 +1,26 @@
 """The base of the non-parametric fitters, and Pohar Perme's."""
 
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from numbers import Real
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._core.errors import choose
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import InputError, choose
+from netsurv_sk._curves.intervals import plain_interval
+from netsurv_sk._curves.smooth import smoothed_hazard
 from netsurv_sk._fitters.base import Fitter
 from netsurv_sk._fitters.survival import SurvivalFitter
 from netsurv_sk._intake.limits import Limits
 from netsurv_sk._methods.method import HazardMethod, Method
 from netsurv_sk._methods.pohar_perme import PoharPerme
 from netsurv_sk._methods.robust import Robust
+from netsurv_sk._plots.axes import Axes
+from netsurv_sk._plots.curves import plot_curve
 from netsurv_sk._rates.transformer import RateTableLike
 
 
@@ -52,6 +60,36 @@ class NonParametricFitter(SurvivalFitter):
     def effective_sample_size_(self) -> pd.DataFrame:
         """The effective sample size on the timeline."""
         return self._once("size", lambda: self._frame(self._fitted.effective_size(self.timeline)))
+
+    def hazard_at_times(
+        self, times: Any, label: str | None = None, *, bandwidth: float | None = None
+    ) -> pd.Series:
+        """The excess hazard at these times, smoothed over `bandwidth` on each side.
+
+        That is by default a tenth of the curve's length, and at most a year.
+        """
+        return self._series(times, label, lambda t: self._smoothed(t, bandwidth)[0])
+
+    def smoothed_hazard_(self, bandwidth: float | None = None) -> pd.DataFrame:
+        """`hazard_at_times` on the timeline, as lifelines' `NelsonAalenFitter` gives it."""
+        return self._frame(self.hazard_at_times(self.timeline, bandwidth=bandwidth).to_numpy())
+
+    def _smoothed(self, times: Floats, bandwidth: Any) -> tuple[Floats, Floats]:
+        if bandwidth is None:
+            bandwidth = min(self._fitted.end / 10, self._cohort.population.per_year)
+        if not (isinstance(bandwidth, Real) and 0 < float(bandwidth) < np.inf):
+            raise InputError(f"bandwidth must be a positive time, not {bandwidth!r}.")
+        return smoothed_hazard(self._fitted, times, float(bandwidth))
+
+    def plot_hazard(self, bandwidth: float | None = None, **kwargs: Any) -> Axes:
+        """Draw `hazard_at_times`; options are as in `plot_survival_function`."""
+        times = self._asked(np.linspace(0, min(self._fitted.end, self.timeline[-1]), 300))
+        values, variance = self._smoothed(times, bandwidth)
+        limits = plain_interval(values, variance, self._alpha)
+        shown = self._shown(
+            times, values, limits, partial(self.hazard_at_times, bandwidth=bandwidth)
+        )
+        return plot_curve(shown, "hazard", {"drawstyle": "default"} | kwargs)
 
 
 def wrapped(wrapper: Fitter, estimator: Any) -> NonParametricFitter:

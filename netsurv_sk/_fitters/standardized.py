@@ -59,6 +59,10 @@ class AgeStandardized(SurvivalFitter):
 
     effective_sample_size_at_times = NonParametricFitter.effective_sample_size_at_times
     effective_sample_size_ = NonParametricFitter.effective_sample_size_
+    hazard_at_times = NonParametricFitter.hazard_at_times
+    smoothed_hazard_ = NonParametricFitter.smoothed_hazard_
+    plot_hazard = NonParametricFitter.plot_hazard
+    _smoothed = NonParametricFitter._smoothed
 
     def _read(self, patients: Patients, rate_table: RateTableLike = None) -> Study:
         choose(self.method, "method", ("traditional", "individual"))
@@ -67,4 +71,6 @@ class AgeStandardized(SurvivalFitter):
         method = beneath(
             study.method, lambda each: Standardized(each, standard, self.method == "individual")
         )
-        return replace(study, method=method, label=inner.label or f"standardized_{study.label}")
+        label = inner.label or f"standardized_{study.label}"
+        legend = inner.label or f"{study.legend}, age-standardised"
+        return replace(study, method=method, label=label, legend=legend)

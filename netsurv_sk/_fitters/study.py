@@ -37,6 +37,7 @@ class Study:
     label: str
     encode: Callable[[pd.DataFrame], Floats] = no_covariates  # for the curve's `each`
     options: dict[str, Any] | None = None  # for a model to print
+    legend: Any = None  # the user's label, or else the method in words
 
     def test(self, patients: Patients) -> Cohort:
         """Other patients to score on, censored as those fitted were."""

@@ -12,8 +12,11 @@ from sklearn.pipeline import Pipeline
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.normal import normal_quantile
+from netsurv_sk._core.units import ROUNDING
+from netsurv_sk._curves.band import band
 from netsurv_sk._curves.curve import Estimate
 from netsurv_sk._curves.intervals import plain_interval
+from netsurv_sk._curves.reliability import reliable_until
 from netsurv_sk._fitters.base import Fitter
 from netsurv_sk._fitters.frames import plain_frame, survival_frame
 from netsurv_sk._fitters.study import Study
@@ -140,6 +143,50 @@ class SurvivalFitter(Fitter, NonParametricUnivariateFitter):
         times = self._asked(times)
         return plain_frame(times, *self._fitted.restricted_mean(times), self._alpha)
 
+    def confidence_band(
+        self, start: float, stop: float, *, random_state: Any = None
+    ) -> pd.DataFrame:
+        """Limits that hold the whole curve from `start` to `stop` with probability ``1 - alpha``.
+
+        They come from each patient's influence, whatever the `variance` option.
+
+        Parameters
+        ----------
+        start, stop : float
+            The stretch, which the curve must reach.
+        random_state : int or numpy.random.Generator, optional
+            The seed of the multipliers.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``, at the times of the timeline within the stretch.
+        """
+        limits = self._band(start, stop, self.timeline, random_state)
+        return limits.rename_axis("timeline")
+
+    def _band(self, start: float, stop: float, times: Floats, seed: Any) -> pd.DataFrame:
+        curve, ends = self._fitted, self._asked([start, stop], "The band's start and stop")
+        if not ends[0] < ends[1] <= curve.end * (1 + ROUNDING):
+            raise InputError(
+                f"A band needs start < stop, within the curve, which ends at time {curve.end:g}. "
+                f"Got start={start:g} and stop={stop:g}."
+            )
+        stretch = np.union1d(ends, _between(self._default_timeline(), ends))
+        times, rng = _between(times, ends), np.random.default_rng(seed)
+        lower, upper = self._study.interval(*band(curve, stretch, times, self._alpha, rng))
+        return pd.DataFrame({"lower": lower, "upper": upper}, times)
+
+    @property
+    def reliable_until_(self) -> float:
+        """The time from which the estimate fails `survival_table`'s rules of reliability.
+
+        That is the end of follow-up if it never does, and 0 if it always does.
+        """
+        return self._once(
+            "reliable", lambda: reliable_until(self._fitted, self._default_timeline())
+        )
+
     def percentile(self, p: float) -> float:
         """The first time at which net survival is `p` or less; infinite if it never is."""
         if not 0 <= p <= 1:
@@ -203,8 +250,8 @@ class SurvivalFitter(Fitter, NonParametricUnivariateFitter):
         """Draw net survival and its interval, and return the axis.
 
         Takes lifelines' options, such as ``ax``, ``label``, ``color``, ``ci_show``, ``loc``,
-        ``show_censors`` and ``at_risk_counts``. Unless ``ylim`` is given, the axis follows the
-        estimate, so that a late interval that explodes does not flatten the curve.
+        ``show_censors`` and ``at_risk_counts``. ``band=(start, stop)`` adds the `confidence_band`.
+        From `reliable_until_` the curve is dotted, and does not stretch the axis.
         """
         return self._plot("survival_function", kwargs)
 
@@ -218,6 +265,29 @@ class SurvivalFitter(Fitter, NonParametricUnivariateFitter):
         """Draw the cumulative excess hazard; options are as in `plot_survival_function`."""
         return self._plot("cumulative_hazard", kwargs)
 
+    def plot_loglogs(self, **kwargs: Any) -> Axes:
+        """Draw log(-log S) against log time, where proportional excess hazards run parallel.
+
+        It does not exist while net survival is 1 or more. Options are as in `plot`.
+        """
+        times = self._plot_times().to_numpy()
+        times = times[times > 0]
+        values, (lower, upper) = self._drawn("survival_function", times)
+        shown = self._shown(
+            times,
+            _loglog(values),
+            (_loglog(upper), _loglog(lower)),
+            lambda t: _loglog(self.survival_function_at_times(t)),
+        )
+        return plot_curve(shown, "loglogs", {"logx": True, "ci_show": False} | kwargs)
+
+    def plot_density(self, **kwargs: Any) -> Axes:
+        """Not available: it raises an error that says what to use."""
+        raise NotImplementedError(
+            "Net survival can rise, so it has no density to draw. Use `plot_hazard` for the "
+            "excess hazard, or `plot_cumulative_density`."
+        )
+
     def plot_with_expected(self, **kwargs: Any) -> Axes:
         """Draw net survival beside observed and expected survival, with `plot`'s options."""
         ax, curve = self.plot(**kwargs), self._fitted
@@ -225,19 +295,31 @@ class SurvivalFitter(Fitter, NonParametricUnivariateFitter):
         return add_expected(ax, times, curve.expected(times), curve.observed(times))
 
     def _plot(self, measure: str, options: dict[str, Any]) -> Axes:
-        times = self._plot_times().to_numpy()
-        values, limits = self._drawn(measure, times)
-        shown = Shown(
-            self._label,
+        times, stretch = self._plot_times().to_numpy(), options.pop("band", None)
+        shown = self._shown(
+            times, *self._drawn(measure, times), getattr(self, f"{measure}_at_times")
+        )
+        if stretch is not None:
+            if measure != "survival_function" or np.shape(stretch) != (2,):
+                raise InputError("`band` is a pair (start, stop), and only for net survival.")
+            limits = self._band(stretch[0], stretch[1], np.union1d(times, stretch), seed=0)
+            shown = shown._replace(band=(f"{100 * (1 - self._alpha):g}% band", limits))
+        return plot_curve(shown, measure, options)
+
+    def _shown(
+        self, times: Floats, values: Floats, limits: tuple[Floats, Floats], at: Callable[..., Any]
+    ) -> Shown:
+        return Shown(
+            self._legend,
             self._cohort.population.time_unit,
             self.timeline,
             self.event_table,
             pd.Series(values, times),
             self._limits_frame(times, limits),
-            getattr(self, f"{measure}_at_times"),
+            at,
             self.survival_function_at_times,
+            self.reliable_until_,
         )
-        return plot_curve(shown, measure, options)
 
     def _drawn(self, measure: str, times: Floats) -> tuple[Floats, tuple[Floats, Floats]]:
         return self._scaled(measure, self._along(self._asked(times)))
@@ -293,6 +375,22 @@ class SurvivalFitter(Fitter, NonParametricUnivariateFitter):
             index=pd.Index(times, name="timeline"),
             columns=names if self._ci_labels is None else list(self._ci_labels),
         )
+
+
+def _between(times: Floats, ends: Floats) -> Floats:
+    return times[(times >= ends[0] * (1 - ROUNDING)) & (times <= ends[1] * (1 + ROUNDING))]
+
+
+def _loglog(survival: Any) -> Any:
+    return np.log(-np.log(survival + np.where((survival > 0) & (survival < 1), 0, np.nan)))
+
+
+def fitted_study(fitter: Any) -> Study:
+    """What `fitter` was fitted on."""
+    if not isinstance(fitter, SurvivalFitter):
+        raise TypeError(f"Give a fitted net survival fitter, not {type(fitter).__name__}.")
+    _ = fitter._fitted
+    return fitter._study
 
 
 def study_of(estimator: Any, patients: Patients) -> Study:

@@ -28,12 +28,12 @@ class Limits(NamedTuple):
     def censor(self, cohort: Cohort) -> Cohort:
         """Every row, with its follow-up cut. Those already past the age get weight zero."""
         people = cohort.population
+        if min(self) == np.inf:
+            return cohort
         end: Any = self.time
         if self.age < np.inf:
             end = np.minimum(people.time_to_age(self.age), end)
-        cut = (
-            cohort.cut_at(snap(np.atleast_1d(end), cohort.knots)) if min(self) < np.inf else cohort
-        )
+        cut = cohort.cut_at(snap(np.atleast_1d(end), cohort.knots))
         if not cut.ever_at_risk().any():
             raise InputError(
                 f"Nobody is at risk before max_age={self.age:g} ({people.age_unit}) and "

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.arrays import Bools, Floats, Ints
 
 # Each function's derivatives in its arguments, from those arguments.
 RULES: dict[Any, Callable[..., tuple[Any, ...]]] = {
@@ -77,6 +77,14 @@ class Traced(NDArrayOperatorsMixin):
 def plain(values: Any) -> Any:
     """`values` without their trace."""
     return values.value if isinstance(values, Traced) else values
+
+
+def within(values: Any, kept: Bools) -> Any:
+    """`values` in the `kept` steps, and 0 in the others."""
+    value = np.where(kept, plain(values), 0)
+    if not isinstance(values, Traced):
+        return value
+    return Traced(value, {term: np.where(kept, slope, 0) for term, slope in values.slopes.items()})
 
 
 def trace(source: Source, *sums: Floats) -> list[Any]:

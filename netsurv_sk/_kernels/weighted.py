@@ -58,6 +58,9 @@ class WeightedSums(NamedTuple):
     stop: str | None = None
     spared: Floats | None = None
 
+    def untraced(self) -> "WeightedSums":
+        return WeightedSums(*map(plain, self))
+
     def hazard(self) -> Hazard:
         jump, variance = (
             ratio(self.deaths, self.at_risk),

@@ -1,14 +1,17 @@
 """Crude probabilities of death: Kaplan-Meier's deaths, split between the disease and the rest."""
 
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Iterator
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._curves.hazard import HazardCurve
+from netsurv_sk._curves.robust import RobustCurve, interpolated, variances
 from netsurv_sk._kernels.grid import lookup
 from netsurv_sk._kernels.search import snap
+from netsurv_sk._kernels.traced import influence, plain
 from netsurv_sk._kernels.weighted import observed_hazard, product_limit, ratio
 
 
@@ -23,11 +26,48 @@ class Split(NamedTuple):
 class CrudeCurve:
     """M_E(t) = ∫ S_O(s-) dΛ_E(s), and M_P = 1 - S_O - M_E."""
 
-    def __init__(self, net: HazardCurve) -> None:
-        self.net = net
+    def __init__(self, net: Any) -> None:
+        self.robust = isinstance(net, RobustCurve)
+        self.net: HazardCurve = net.curve if self.robust else net
 
-    def split(self, times: Floats, *, fine: bool = False) -> Split:
-        """The split at `times`. The area needs a `fine` grid."""
+    def split(self, times: Floats, *, along: bool = False) -> Split:
+        """The split at `times`. `along` a whole timeline, variances may be interpolated."""
+        split, cohort = self._plug_in(times), self.net.cohort
+        if not self.robust or not len(times):
+            return split
+        exact = partial(variances, cohort, influence=self.influence)
+        variance = interpolated(cohort, times, split.variance, exact) if along else exact(times)
+        return split._replace(variance=variance)
+
+    def probability(self, times: Floats) -> Floats:
+        """The two probabilities alone, which cost less than with their variances."""
+        return self._plug_in(times).probability
+
+    def area(self, times: Floats) -> Floats:
+        """The life lost to each cause."""
+        return self._plug_in(times, fine=True).area
+
+    def influence(self, times: Floats) -> Iterator[Floats]:
+        """For each of the rising `times`, both probabilities' derivatives in each row's weight."""
+        times = snap(times, self.net.times)
+        net = self.net.through(times)
+        traced = net.grid.but(traced=True)
+        at_jump, over_step = net.method.disease_share(traced)
+        observed = observed_hazard(traced)
+        logs, jump = observed.log_gains("product-limit"), plain(observed.jump)
+        alive = np.append(1, product_limit(jump)[:-1])
+        gains = alive * (at_jump * net.traced.jump - over_step * net.traced.drift)
+        # A change in S_O at s moves all that M gains after s.
+        own = gains - np.cumsum(plain(gains)) * logs
+        steps = np.minimum(np.searchsorted(net.times, times), len(net.times) - 1)
+        totals = self._plug_in(times).probability.T
+        for (disease, other), (direct, log) in zip(
+            totals, influence(net.cohort, [own, logs], steps), strict=True
+        ):
+            moved = direct + disease * log
+            yield np.array([moved, (disease + other - 1) * log - moved])
+
+    def _plug_in(self, times: Floats, fine: bool = False) -> Split:
         times = snap(times, self.net.times)
         curve = self.net.finely_through(times) if fine else self.net.through(times)
         parts = self._own if curve is self.net else _split(curve)

@@ -1,18 +1,30 @@
 """Grafféo's test: Z_g = N_g - ∫ R_g Σ_h dN_h, with N the excess deaths and R the share at risk."""
 
 from collections.abc import Sequence
-from typing import Any
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._copulas.base import Copula
+from netsurv_sk._copulas.base import Copula, is_independent
 from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._curves.hazard import HazardCurve
 from netsurv_sk._kernels.dependent import horizon_steps, weighted_sums
 from netsurv_sk._kernels.grid import Grid
+from netsurv_sk._kernels.traced import influence, plain, within
 from netsurv_sk._kernels.weighted import WeightedSums, ratio
+from netsurv_sk._methods.generalised import Generalised
 
 SUMS = WeightedSums._fields.index("stop")  # how many arrays come first
+
+
+class Outcome(NamedTuple):
+    """χ² by (copula, subset of groups, horizon), and the curves by (copula, group, stratum)."""
+
+    statistics: Floats
+    curves: list[list[list[HazardCurve]]]
 
 
 def logrank(
@@ -22,41 +34,79 @@ def logrank(
     horizons: Floats,
     copulas: Sequence[Copula | None],
     subsets: Sequence[Sequence[int]],
-) -> tuple[Floats, list[Any]]:
-    """χ² = Z' Γ⁻¹ Z by (copula and subset of groups, horizon), and where a group's curve ends."""
+    robust: bool,
+) -> Outcome:
+    """χ² = Z' Γ⁻¹ Z. If `robust`, Γ comes from each patient's influence on Z."""
+    count = group.max() + 1
     shape = (len(copulas), len(subsets), len(horizons), len(subsets[0]))
-    scores, covariances, stops = np.zeros(shape), np.zeros((*shape, shape[-1])), []
+    scores, covariances = np.zeros(shape), np.zeros((*shape, shape[-1]))
+    curves: list[list[list[HazardCurve]]] = [[[] for _ in range(count)] for _ in copulas]
+    moves: dict[tuple[int, int], list[Any]] = {}
     for rows in strata:
         if len(rows) == 0 or np.ptp(group[rows]) == 0:
             continue
-        times, steps = horizon_steps(cohort.take(rows).censored_at(horizons.max()), horizons)
+        stratum = cohort.take(rows).censored_at(horizons.max())
+        times, steps = horizon_steps(stratum, horizons)
         # A group's sums are zero where it is absent or its curve has ended.
-        sums = np.zeros((len(copulas), group.max() + 1, SUMS, len(times)))
-        for g in np.unique(group[rows]):
-            grid = Grid(cohort.take(rows[group[rows] == g]).censored_at(horizons.max()), times)
-            for c, each in enumerate(weighted_sums(grid, copulas)):
-                sums[c, g] = np.nan_to_num(np.array(each[:SUMS]), copy=False)
-                if each.stop:
-                    stops.append((times[np.isnan(each.drift).argmax()], g, copulas[c], each.stop))
+        sums: list[list[Any]] = [[np.zeros((SUMS, len(times)))] * count for _ in copulas]
+        own = group[cohort.places_of(stratum)]
+        for g in np.flatnonzero(np.bincount(own)):
+            grid = Grid(stratum.take(np.flatnonzero(own == g)), times)
+            for c, each in enumerate(weighted_sums(grid.but(traced=robust), copulas)):
+                curve = HazardCurve(Generalised(copula=copulas[c]), grid, each.untraced().hazard())
+                kept = is_independent(copulas[c]) | np.isfinite(curve.hazard.jump)
+                sums[c][g] = [within(values, kept) for values in each[:SUMS]]
+                curves[c][g].append(curve)
         for c, s in np.ndindex(shape[:2]):
-            score, covariance = _scores(sums[c, list(subsets[s])], steps)
-            scores[c, s] += score
-            covariances[c, s] += covariance
-    return _quadratic_form(scores, covariances).reshape(-1, len(horizons)), stops
+            compared = [sums[c][g] for g in subsets[s]]
+            increments, shares = _increments(compared)
+            scores[c, s] += np.cumsum(list(map(plain, increments)), axis=1)[:, steps].T
+            if robust:
+                moves.setdefault((c, s), []).append((stratum, increments, steps))
+            else:
+                covariances[c, s] += _plug_in(
+                    shares, np.array([each[3] for each in compared]), steps
+                )
+    for place, parts in moves.items():
+        covariances[place] = _sandwich(cohort, parts)
+    return Outcome(_quadratic_form(scores, covariances), curves)
 
 
-def _scores(sums: Floats, steps: Ints) -> tuple[Floats, Floats]:
-    """Z and its covariance Γ after each of `steps`, from sums of shape (group, sum, step)."""
-    at_risk, mean_at_risk, deaths, squared, drift = sums.transpose(1, 0, 2)
-    share, mean_share = (ratio(w, w.sum(axis=0)) for w in (at_risk, mean_at_risk))
-    expected = drift * mean_at_risk
-    increments = deaths - share * deaths.sum(axis=0) - expected + mean_share * expected.sum(axis=0)
+def _increments(groups: list[Any]) -> tuple[list[Any], Floats]:
+    """Each group's dZ in each step, and its share R of the weight at risk."""
+    at_risk, mean_at_risk, deaths, _, drift = zip(*groups, strict=True)
+    expected = [fall * mean for fall, mean in zip(drift, mean_at_risk, strict=True)]
+    total, mean_total, all_deaths, all_expected = (
+        reduce(add, each) for each in (at_risk, mean_at_risk, deaths, expected)
+    )
+    shares = [ratio(each, total) for each in at_risk]
+    increments = [
+        dead - share * all_deaths - due + ratio(mean, mean_total) * all_expected
+        for dead, share, due, mean in zip(deaths, shares, expected, mean_at_risk, strict=True)
+    ]
+    return increments, np.array(list(map(plain, shares)))
+
+
+def _plug_in(shares: Floats, squared: Floats, steps: Ints) -> Floats:
+    """Γ after each of `steps`, from the squared weights of the deaths."""
     covariances = []
     for step in steps:
-        r, v = share[:, : step + 1], squared[:, : step + 1]
+        r, v = shares[:, : step + 1], squared[:, : step + 1]
         mixed = np.einsum("gk,hk->gh", r * v.sum(axis=0) / 2 - v, r)
         covariances.append(np.diag(v.sum(axis=1)) + mixed + mixed.T)
-    return increments.cumsum(axis=1)[:, steps].T, np.array(covariances)
+    return np.array(covariances)
+
+
+def _sandwich(cohort: Cohort, strata: list[Any]) -> Floats:
+    """Γ at each horizon. A cluster may span strata, so their influences are joined first."""
+    _, increments, steps = strata[0]
+    moves = np.zeros((len(steps), len(increments), len(cohort)))
+    for stratum, increments, steps in strata:
+        rows = cohort.places_of(stratum)
+        for h, each in zip(np.argsort(steps), influence(stratum, increments, steps), strict=True):
+            moves[h][:, rows] = each
+    terms = cohort.totals(moves)
+    return np.einsum("hgi,hfi->hgf", terms, terms)
 
 
 def _quadratic_form(scores: Floats, covariances: Floats) -> Floats:

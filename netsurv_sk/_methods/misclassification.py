@@ -1,28 +1,36 @@
 """Laverny's test: Z = ∫ Σ w_i (dN_i - Y_i dΛ_Pi) / W, over deaths reported from other causes."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from netsurv_sk._cohort import DISEASE, Cohort
-from netsurv_sk._copulas.base import Copula
+from netsurv_sk._copulas.base import Copula, is_independent
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.errors import InputError
+from netsurv_sk._curves.hazard import HazardCurve
+from netsurv_sk._curves.robust import interpolated, variances
 from netsurv_sk._kernels.dependent import horizon_steps, weighted_sums
 from netsurv_sk._kernels.grid import Grid
+from netsurv_sk._kernels.traced import influence, plain
+from netsurv_sk._methods.generalised import Generalised
 
 
 class Discrepancy(NamedTuple):
-    """Z and its variance at each time, the steps of the horizons, and why it ends if it does."""
+    """Z and its variance at each time, the steps of the horizons, and the curve that weights it."""
 
     times: Floats
     z: Floats
     variance: Floats
     steps: Ints
-    stop: str | None
+    curve: HazardCurve
 
 
-def discrepancy(cohort: Cohort, horizons: Floats, copula: Copula | None) -> Discrepancy:
+def discrepancy(
+    cohort: Cohort, horizons: Floats, copula: Copula | None, robust: bool
+) -> Discrepancy:
     cohort = cohort.observed().censored_at(horizons.max())
     other = cohort.event & (cohort.cause != DISEASE)
     if not other.any():
@@ -31,6 +39,18 @@ def discrepancy(cohort: Cohort, horizons: Floats, copula: Copula | None) -> Disc
             "causes, so it has no variance. Check how `cause` is coded, or use a later horizon."
         )
     times, steps = horizon_steps(cohort, horizons)
-    hazard = weighted_sums(Grid(cohort, times), [copula], counted=other)[0].hazard()
-    z, variance = np.cumsum(hazard.jump - hazard.drift), np.cumsum(hazard.variance)
-    return Discrepancy(times, z, variance, steps, hazard.stop)
+    grid, method = Grid(cohort, times), Generalised(copula=copula)
+    curve = HazardCurve(method, grid, method.hazard(grid))
+    hazard = weighted_sums(grid.but(traced=robust), [copula], counted=other)[0].hazard()
+    increments = hazard.jump - hazard.drift
+    blank = 0 if is_independent(copula) else curve.hazard.jump * 0  # NaN once the curve has ended
+    z, variance = np.cumsum(plain(increments) + blank), np.cumsum(hazard.variance + blank)
+    if robust:
+
+        def moves(rising: Floats) -> Iterator[Floats]:
+            return (u[0] for u in influence(cohort, [increments], np.searchsorted(times, rising)))
+
+        exact, defined = partial(variances, cohort, influence=moves), variance > 0
+        variance[defined] = interpolated(cohort, times[defined], variance[defined], exact)
+        variance[steps] = np.where(defined[steps], exact(times[steps]), variance[steps])
+    return Discrepancy(times, z, variance, steps, curve)

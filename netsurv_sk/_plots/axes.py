@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.arrays import Bools, Floats
+from netsurv_sk._core.units import ROUNDING
 
 Axes = Any  # matplotlib's; naming its class would import it
 HIGHEST_SHOWN = 1.25  # net survival above this is noise, and would flatten the rest
+UNRELIABLE = "Unreliable"
 
 
 def axis(ax: Axes | None) -> Axes:
@@ -44,6 +46,28 @@ def scaled_to(
     reach = reach[np.isfinite(reach)]
     ax.dataLim.intervaly = reach.min(), reach.max()
     ax.autoscale_view(scalex=False)
+
+
+def parted(times: Any, reliable_until: float) -> tuple[Bools, Bools]:
+    """Which of the rising `times` are reliable, and which not; they share one, so lines join."""
+    sound = np.asarray(times < reliable_until * (1 - ROUNDING)) | (times.max() <= reliable_until)
+    return sound, ~np.append(sound[1:], sound[-1:])
+
+
+def plot_doubtful(ax: Axes, times: Any, values: Any, **style: Any) -> None:
+    """An unreliable stretch, which `legend` explains."""
+    ax.plot(times, values, ":", gid=UNRELIABLE, **style)
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    """The axis' legend, with a last line for any dotted stretches."""
+    from matplotlib.lines import Line2D
+
+    handles = ax.get_legend_handles_labels()[0]
+    if any(line.get_gid() == UNRELIABLE for line in ax.lines):
+        handles.append(Line2D([], [], linestyle=":", color="0.3", label=UNRELIABLE))
+    if handles:
+        ax.legend(handles=handles, **options)
 
 
 def grouped(frame: pd.DataFrame, by: list[Any]) -> Any:

@@ -10,14 +10,26 @@ from lifelines.plotting import _plot_estimate, add_at_risk_counts
 
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError
-from netsurv_sk._plots.axes import HIGHEST_SHOWN, Axes, axis, plain_text, scaled_to, time_label
+from netsurv_sk._plots.axes import (
+    HIGHEST_SHOWN,
+    UNRELIABLE,
+    Axes,
+    axis,
+    legend,
+    parted,
+    plain_text,
+    plot_doubtful,
+    scaled_to,
+    time_label,
+)
 
 PLOT_POINTS = 10_000
-BOUNDS = {
-    "survival_function": (0.0, HIGHEST_SHOWN),
-    "cumulative_density": (1 - HIGHEST_SHOWN, 1.0),
-    "cumulative_hazard": (-np.log(HIGHEST_SHOWN), np.inf),
-    "hazard": (0.0, np.inf),
+SCALES = {  # each measure's name, and the bounds within which it may stretch the axis
+    "survival_function": ("Net survival", (0.0, HIGHEST_SHOWN)),
+    "cumulative_density": ("Net probability of death", (1 - HIGHEST_SHOWN, 1.0)),
+    "cumulative_hazard": ("Cumulative excess hazard", (-np.log(HIGHEST_SHOWN), np.inf)),
+    "hazard": ("Excess hazard", (-np.inf, np.inf)),
+    "loglogs": ("log(-log net survival)", (-np.inf, np.inf)),
 }
 
 
@@ -32,6 +44,8 @@ class Shown(NamedTuple):
     limits: pd.DataFrame
     at: Callable[[Any], pd.Series]
     survival_at: Callable[[Any], pd.Series]
+    reliable_until: float = np.inf
+    band: tuple[str, pd.DataFrame] | None = None
 
 
 def plot_curve(shown: Shown, measure: str, options: dict[str, Any]) -> Axes:
@@ -40,37 +54,70 @@ def plot_curve(shown: Shown, measure: str, options: dict[str, Any]) -> Axes:
         if options.get("loc") is not None:
             raise InputError("Give only one of `loc` and `iloc`.")
         options["loc"] = slice(*shown.timeline[iloc][[0, -1]])
-    options = {"xlabel": time_label(shown.time_unit), "label": plain_text(shown.label)} | options
+    (name, bounds), within = SCALES[measure], options.get("loc") or slice(None)
+    if measure == "hazard":
+        name += f" per {shown.time_unit.removesuffix('s')}"
+    label = plain_text(options.pop("label", shown.label))
+    options = {"xlabel": time_label(shown.time_unit), "ylabel": name, "label": label} | options
+    sound, doubtful = parted(shown.values.index, shown.reliable_until)
     fitter = SimpleNamespace(
-        _label=shown.label,
+        _label=label,
         timeline=shown.values.index.to_numpy(),
         event_table=shown.event_table,
-        curve_=shown.values.to_frame(),
-        confidence_interval_curve_=shown.limits,
+        curve_=shown.values.where(sound).to_frame(),
+        confidence_interval_curve_=shown.limits.where(pd.Series(sound, shown.limits.index), axis=0),
         curve_at_times=shown.at,
         survival_function_at_times=shown.survival_at,
     )
+    reliable = fitter.curve_.loc[within].dropna()
     with scaled_to(
-        ax, shown.values.loc[options.get("loc") or slice(None)].to_numpy(), BOUNDS[measure]
+        ax, (reliable if len(reliable) > 1 else shown.values.loc[within]).to_numpy(), bounds
     ):
-        return _plot_estimate(fitter, estimate="curve_", ax=ax, **options)
+        earlier = len(ax.lines)
+        _plot_estimate(fitter, estimate="curve_", ax=ax, **options)
+        line = next(line for line in ax.lines[earlier:] if line.get_linestyle() != "None")
+        style = {"color": line.get_color(), "drawstyle": line.get_drawstyle()}
+        step = "post" if "steps" in line.get_drawstyle() else None
+        if len(tail := shown.values[doubtful].loc[within].dropna()):
+            plot_doubtful(ax, tail.index, tail, **style)
+            if options.get("ci_show", True):
+                limits = shown.limits.loc[tail.index].to_numpy().T
+                ax.fill_between(
+                    tail.index, *limits, color=line.get_color(), alpha=0.08, lw=0, step=step
+                )
+        if shown.band is not None:
+            lower, _ = ax.plot(shown.band[1].loc[within], "--", linewidth=1, **style)
+            lower.set_label(f"{label}: {shown.band[0]}")
+    if options.get("legend", True):
+        legend(ax)
+    return ax
 
 
 def add_expected(ax: Axes, times: Floats, expected: Floats, observed: Floats) -> Axes:
     ax.plot(times, expected, "--", color="0.4", label="Expected")
     ax.step(times, observed, where="post", color="0.15", label="Observed")
-    ax.legend()
+    ax.set_ylabel("Survival")
+    legend(ax)
     return ax
 
 
 def plot_causes(
-    shown: pd.DataFrame, time_unit: str, ax: Axes | None, counted: Any, style: dict[str, Any]
+    shown: pd.DataFrame,
+    time_unit: str,
+    reliable_until: float,
+    ax: Axes | None,
+    counted: Any,
+    style: dict[str, Any],
 ) -> Axes:
     """Stack the crude probabilities, over the numbers at risk of a `counted` fitter."""
     ax, shown = axis(ax), shown.iloc[:: 1 + len(shown) // PLOT_POINTS]
     style = {"labels": ["Disease", "Other causes"], "alpha": 0.8, "step": "post", **style}
     with scaled_to(ax, np.ones(1)):
         ax.stackplot(shown.index, *shown.to_numpy().T, **style)
+    if reliable_until < shown.index.max():
+        start = max(reliable_until, shown.index.min())
+        hatching = {"hatch": "//", "facecolor": "none", "edgecolor": "0.5", "linewidth": 0}
+        ax.axvspan(start, shown.index.max(), label=UNRELIABLE, **hatching)
     ax.set(xlabel=time_label(time_unit), ylabel="Probability of death")
     ax.legend(loc="upper left")
     if counted is not None:

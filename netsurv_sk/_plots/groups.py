@@ -5,7 +5,16 @@ from typing import Any
 import pandas as pd
 
 from netsurv_sk._core.errors import InputError
-from netsurv_sk._plots.axes import Axes, axis, grouped, plain_text, scaled_to, time_label
+from netsurv_sk._plots.axes import (
+    Axes,
+    axis,
+    grouped,
+    legend,
+    plain_text,
+    plot_doubtful,
+    scaled_to,
+    time_label,
+)
 
 
 def plot_survival_table(
@@ -39,18 +48,18 @@ def plot_survival_table(
     if absent := [c for c in ("time", "net_survival", "lower", "upper") if c not in table.columns]:
         raise InputError(f"This is not a table from survival_table: it lacks {absent}.")
     ax, by = axis(ax), table.columns[: table.columns.get_loc("time")].tolist()
-    with scaled_to(ax, table["net_survival"].to_numpy()):
-        for label, rows in grouped(table, by):
+    doubted = table["unreliable"] if "unreliable" in table else pd.Series(False, table.index)
+    with scaled_to(ax, table["net_survival"][~doubted | doubted.all()].to_numpy()):
+        for label, rows in grouped(table.assign(unreliable=doubted), by):
             time, net = rows["time"], rows["net_survival"]
             style: dict[str, Any] = {"marker": "o"} if len(rows) < 15 else {}
-            sound = net.mask(rows["unreliable"]) if "unreliable" in rows else net
-            (line,) = ax.plot(time, sound, label=plain_text(label), **style)
-            ax.plot(time, net, ":", color=line.get_color(), fillstyle="none", **style)
+            (line,) = ax.plot(time, net.mask(rows["unreliable"]), label=plain_text(label), **style)
+            if rows["unreliable"].any():
+                plot_doubtful(ax, time, net, color=line.get_color(), fillstyle="none", **style)
             if ci_show:
                 limits = rows["lower"], rows["upper"]
                 ax.fill_between(time, *limits, color=line.get_color(), alpha=0.2, linewidth=0)
     unit = table.attrs.get("time_unit", "time")
     ax.set(xlabel=time_label(unit), ylabel="Net survival")
-    if by:
-        ax.legend(title=plain_text(tuple(by)))
+    legend(ax, title=plain_text(tuple(by)) or None)
     return ax

@@ -49,6 +49,7 @@ def problems(draw, late):
     return cells.to_frame(index=False).assign(rate=rates), cohort, times
 
 
+@pytest.mark.usefixtures("uncut")
 @pytest.mark.parametrize("method", FITTERS)
 @settings(max_examples=120)
 @given(data=st.data())
@@ -70,6 +71,7 @@ def test_estimates_match_to_1e_9(method, data):
     assert_allclose(ours["std_error"], truth["survival"] * truth["variance"] ** 0.5, rtol=1e-9)
 
 
+@pytest.mark.usefixtures("uncut")
 @pytest.mark.parametrize("whole_days", [True, False])
 def test_a_cohort_of_many_chunks_equals_its_weighted_rows(whole_days):
     df = ns.datasets.make_cohort(300, age=(60, 100), whole_days=whole_days, random_state=1)

@@ -84,6 +84,7 @@ def test_a_patient_in_claytons_zero_region_ends_the_curve():
     assert np.isnan(fitter.summary_at_times(8)).all(axis=None)
 
 
+@pytest.mark.usefixtures("uncut")
 def test_a_jump_without_a_root_ends_the_curve_and_the_earlier_part_stands(colrec):
     df = colrec[colrec["stage"] == 1]
     with pytest.warns(EstimateWarning, match=r"ends at time 15\.\d+ .*too few are at risk"):

@@ -101,6 +101,7 @@ def test_restricted_mean_is_the_area_under_the_slow_curve():
     assert fit(df).restricted_mean(3)["estimate"].item() == pytest.approx(area, rel=1e-8)
 
 
+@pytest.mark.usefixtures("uncut")
 def test_conditional_survival_is_late_entry(colrec):
     later = colrec[colrec["time"] > 1]
     landmark = PoharPermeFitter("slopop").fit("time", "status", later, entry=np.ones(len(later)))
@@ -146,6 +147,7 @@ def test_the_three_intervals(colrec):
         ([0.0, 1.0, 9.0], [0, 0, 0], np.exp(0.9)),
     ],
 )
+@pytest.mark.usefixtures("uncut")
 def test_the_smallest_cohorts(time, status, last, ci_method):
     fitter = fit(patients(time, status), flat_table(0.1), ci_method=ci_method)
     assert fitter.survival_function_.iloc[-1, 0] == pytest.approx(last)
@@ -153,6 +155,7 @@ def test_the_smallest_cohorts(time, status, last, ci_method):
     assert np.isfinite(fitter.restricted_mean(max(time))).all(axis=None)
 
 
+@pytest.mark.usefixtures("uncut")
 def test_the_median_is_the_first_crossing_of_a_curve_that_rises_again():
     fitter = fit(patients([1.0, 1.0, 20.0], [1, 1, 0]), flat_table(0.1))
     assert fitter.predict(20) > 1
@@ -165,6 +168,7 @@ def test_a_death_on_the_horizon_survives_a_change_of_units():
     assert fit(df, flat_table(0.0)).predict(3) == 0.5
 
 
+@pytest.mark.usefixtures("uncut")
 def test_the_death_of_a_patient_with_nearly_all_the_weight_leaves_the_rest():
     rates = pd.DataFrame({"age": [0, 80], "year": 2000, "rate": [0.0, 100.0]})
     fitter = fit(patients([0.5, 0.6], [1, 0], age=[90, 20]), ns.RateTable.from_frame(rates))
@@ -234,6 +238,7 @@ def test_plot_options(colrec):
     assert (ax.lines[-1].get_label(), ax.lines[-1].get_color()) == ("x", "red")
 
 
+@pytest.mark.usefixtures("uncut")
 def test_lifelines_fixed_time_test_reads_our_variance(colrec):
     a, b = (fit(part) for _, part in colrec.groupby("sex", observed=True))
     time = np.intersect1d(a.timeline, b.timeline)[300]

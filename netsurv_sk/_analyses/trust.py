@@ -1,0 +1,59 @@
+"""What the tests share: their cohort, and their warnings about the curves behind them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from netsurv_sk._cohort import Cohort
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import EstimateWarning, choose, warn
+from netsurv_sk._curves.curve import Curve, Support
+from netsurv_sk._curves.hazard import HazardCurve
+from netsurv_sk._curves.reliability import first_doubt, trying_times
+from netsurv_sk._intake.cohort import Patients, build_cohort, warn_of_fractions
+from netsurv_sk._intake.limits import Limits
+from netsurv_sk._rates.transformer import RateTableLike
+
+EARLIER = "Use an earlier time, or censor the oldest with {max_age}."
+
+
+def tested_cohort(
+    patients: Patients, rate_table: RateTableLike, variance: str, max_age: Any, max_time: Any
+) -> tuple[Cohort, bool]:
+    """The cohort within its limits, and whether its variance must come from the influence."""
+    choose(variance, "variance", ("plug-in", "influence"))
+    cohort = build_cohort(patients, rate_table)
+    warn_of_fractions(patients, cohort)
+    robust = variance == "influence" or cohort.is_sample
+    return Limits().within(max_age, max_time).apply(cohort), robust
+
+
+def ending(curve: HazardCurve) -> tuple[float, str] | None:
+    """When and why a curve ends before its follow-up does."""
+    if curve.runaway:
+        return curve.end, "its curve runs away on the weight of a few old patients"
+    if curve.hazard.stop:
+        return curve.times[np.isnan(curve.hazard.jump).argmax()], curve.hazard.stop
+    return None
+
+
+def doubt_of(strata: Sequence[Curve], horizons: Floats) -> tuple[float, str] | None:
+    """When and why the curves of these `strata`, taken together, fail by the last horizon."""
+    heaviest = max(strata, key=lambda curve: curve.cohort.exposure[0].max())
+    times = trying_times(heaviest.cohort, horizons)
+    at_risk, size = np.nansum([curve.support(times)[:2] for curve in strata], axis=0)
+    with np.errstate(divide="ignore"):
+        precision = np.nansum([curve.at(times).std_error ** -2.0 for curve in strata], axis=0)
+        errors = np.where(precision > 0, precision**-0.5, np.nan)
+    return first_doubt(times, Support(at_risk, size), errors)
+
+
+def warn_of_horizon(doubt: tuple[float, str], horizons: Floats, whose: str = "") -> None:
+    time, reasons = doubt
+    warn(
+        f"The horizon {horizons[horizons >= time].min():g} lies in an unreliable stretch{whose}. "
+        f"At time {time:g}: {reasons}",
+        EstimateWarning,
+        EARLIER,
+    )

@@ -1,0 +1,71 @@
+"""The rules by which an estimate is too unreliable to publish."""
+
+import numpy as np
+
+from netsurv_sk._cohort import Cohort
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.units import ROUNDING
+from netsurv_sk._curves.curve import Curve, Support
+
+MIN_SIZE = 10  # at risk, and in effect
+LARGEST_ERROR = 0.15
+
+
+def shortcomings(support: Support, errors: Floats, least: float = MIN_SIZE) -> list[list[str]]:
+    """For each time, how the `support` or the standard error falls short."""
+    found: list[list[str]] = [[] for _ in errors]
+    for name, part in support.parts or [("", support)]:
+        where, few = f" in the age band {name}" if name else "", part.at_risk < least
+        for k in np.flatnonzero(few):
+            found[k].append(f"Few at risk{where} ({part.at_risk[k]:g}).")
+        for k in np.flatnonzero(~few & (part.effective_size < least * (1 - ROUNDING))):
+            found[k].append(f"Small effective sample{where} ({part.effective_size[k]:.1f}).")
+    # One huge weight leaves its mark on the curve long after that patient has gone.
+    for k in np.flatnonzero(errors > LARGEST_ERROR):
+        found[k].append(f"Large standard error ({errors[k]:.2g}).")
+    return found
+
+
+def flaws(curve: Curve, given: float | None = None) -> list[tuple[float, str]]:
+    """What spoils the curve from some time on, whatever its support."""
+    last, entry = curve.cohort.time.max(), curve.cohort.entry
+    notes = [n for n in curve.all_notes() if n.casts_doubt and (given is None or given < n.until)]
+    found = [(note.time, note.text) for note in notes]
+    if entry is not None and entry.min() > (given or 0):
+        found.append((0.0, f"Nobody is at risk before time {entry.min():g}."))
+    return [*found, (last * (1 + 2 * ROUNDING), f"Follow-up ends at time {last:g}.")]
+
+
+def reliable_until(curve: Curve, times: Floats) -> float:
+    """When the curve first fails the rules, found among the rising `times` and then between two.
+
+    A start that fails only because few have entered yet is passed over.
+    """
+    end = min(curve.cohort.time.max(), *(time for time, _ in flaws(curve)))
+    times = np.append(times[times < end], end)
+    for _ in range(2):
+        fails = np.array(
+            list(map(bool, shortcomings(curve.support(times), curve.along(times).std_error)))
+        )
+        falls = np.flatnonzero(fails[1:] & ~fails[:-1])
+        if not len(falls):
+            return 0.0 if fails.all() else float(end)
+        last, end = times[falls[0] : falls[0] + 2]
+        times = np.append(last, np.linspace(min(last * (1 + 4 * ROUNDING), end), end, 6))
+    return float(end)
+
+
+def trying_times(cohort: Cohort, horizons: Floats) -> Floats:
+    """The `horizons`, and for each the exit of the heaviest patient who has left by then.
+
+    The effective size is lowest at such exits, and may have recovered by the horizon.
+    """
+    hazard, time = cohort.exposure[0], cohort.time
+    exits = [min(time[np.argmax(hazard * (time <= horizon))], horizon) for horizon in horizons]
+    return np.union1d(horizons, exits)
+
+
+def first_doubt(times: Floats, support: Support, errors: Floats) -> tuple[float, str] | None:
+    """The first of `times` that fails the rules, and why."""
+    found = zip(times.tolist(), shortcomings(support, errors), strict=True)
+    return next(((time, " ".join(reasons)) for time, reasons in found if reasons), None)

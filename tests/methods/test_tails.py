@@ -1,0 +1,149 @@
+"""Limits of age and time, curves that run away, and what is marked unreliable."""
+
+import re
+
+import numpy as np
+import pytest
+from helpers import flat_table, patients, quiet
+from numpy.testing import assert_allclose
+
+import netsurv_sk as ns
+from netsurv_sk import Clayton, EstimateWarning, Frank, Gaussian, Gumbel
+
+
+def fit(df, copula=None, **options):
+    return ns.CopulaPoharPerme("slopop", copula=copula, **options).fit("time", "status", df)
+
+
+@pytest.mark.parametrize(
+    ("copula", "reference"),
+    [
+        (Frank(0.3), [0.3908, 0.3250]),
+        (Clayton(0.3), [0.3954, 0.3157]),
+        (Gumbel(0.3), None),
+        (Gaussian(0.3), None),
+    ],
+)
+def test_censored_at_95_colrec_has_a_whole_curve(colrec, copula, reference):
+    past = (colrec["age"] > 95).sum()
+    with pytest.warns(EstimateWarning, match=f"{past} of 5,971 patients were past max_age=95"):
+        fitter = fit(colrec, copula, max_age=95)
+    assert fitter.survival_function_.iloc[:, 0].between(0, 1.001).all()
+    assert fitter.timeline[-1] > 22
+    if reference:
+        assert_allclose(fitter.predict([5, 10]), reference, atol=1e-4)
+
+
+def test_limits_equal_censoring_by_hand(colrec):
+    df = colrec[colrec["age"] < 85]
+    end = np.minimum(85 - df["age"], 8)
+    cut = df.assign(time=df["time"].clip(upper=end), status=df["status"] * (df["time"] <= end))
+    limits = {"max_age": 85, "max_time": 8}
+    assert_allclose(fit(df, **limits).summary_at_times([3, 8]), fit(cut).summary_at_times([3, 8]))
+    for test, column in (
+        (ns.net_logrank_test, "site"),
+        (ns.pairwise_net_logrank_test, "site"),
+        (ns.misclassification_test, "told"),
+    ):
+        ours, theirs = (
+            test(
+                "time", "status", d.assign(told=d["status"] * (d["stage"] == 3)), column, **options
+            )
+            for d, options in (
+                (df, {"rate_table": "slopop"} | limits),
+                (cut, {"rate_table": "slopop"}),
+            )
+        )
+        assert_allclose(ours.test_statistic, theirs.test_statistic)
+
+
+def test_a_period_in_a_test_is_late_entry(colrec):
+    days = (np.datetime64("2001-12-31") - colrec["date"]).dt.days / 365.241
+    df = colrec.assign(entry=days)[colrec["time"] > days + 1e-9]
+    options = {"rate_table": "slopop", "horizon": 9}
+    period = ("2002-01-01", "2020-01-01")
+    with quiet():
+        ours = ns.net_logrank_test("time", "status", colrec, "sex", period=period, **options)
+        theirs = ns.net_logrank_test("time", "status", df, "sex", entry="entry", **options)
+    assert ours.p_value == pytest.approx(theirs.p_value)
+
+
+@pytest.mark.parametrize(
+    "copula", [Frank(0.3), Clayton(0.3), Clayton(0.6), Gumbel(0.3), Frank(0.6)]
+)
+def test_a_runaway_is_cut_and_its_advice_works(colrec, copula):
+    df = colrec.set_axis([f"id{i}" for i in range(len(colrec))])
+    with pytest.warns(EstimateWarning, match="runs away") as said:
+        curve = fit(df, copula).survival_function_.iloc[:, 0].dropna()
+    assert (curve < 1.2 * curve.cummin()).all()
+    text = str(said[0].message)
+    row, age = re.search(r"row '(\w+)' \(then aged (\d+)", text).groups()
+    assert df["age"][row] + curve.index[-1] == pytest.approx(int(age), abs=0.6)
+    with quiet():
+        mended = fit(df, copula, max_age=int(re.search(r"max_age=(\d+)", text)[1]))
+        assert mended.predict(15) < 0.6
+
+
+def test_an_honest_estimate_above_one_stays():
+    fitter = ns.PoharPermeFitter(flat_table(0.02)).fit("time", "status", patients([5.0] * 30, 0))
+    assert fitter.predict(5) == pytest.approx(np.exp(0.1))
+    assert fitter.reliable_until_ == 5
+
+
+@pytest.mark.parametrize("standardized", [False, True])
+def test_reliable_until_is_where_the_table_starts_to_flag(colrec, standardized):
+    df, fitter = colrec[colrec["age"] >= 15], ns.PoharPermeFitter("slopop")
+    fitter = ns.AgeStandardized(fitter) if standardized else fitter
+    with quiet():
+        until = fitter.fit("time", "status", df).reliable_until_
+    times = np.append(np.linspace(0, until - 0.01, 50), until)
+    table = ns.survival_table(fitter, "time", "status", df, times=times)
+    assert table["unreliable"].tolist() == [False] * 50 + [True]
+
+
+@pytest.mark.parametrize(
+    "plot", ["plot", "plot_cumulative_hazard", "plot_cumulative_density", "plot_hazard"]
+)
+def test_plots_dot_the_unreliable_stretch(colrec, plot):
+    fitter = ns.PoharPermeFitter("slopop").fit("time", "status", colrec)
+    ax = getattr(fitter, plot)()
+    solid, dotted = ax.lines
+    assert dotted.get_linestyle() == ":"
+    assert dotted.get_xdata()[0] == pytest.approx(fitter.reliable_until_, abs=0.1)
+    assert ax.get_ylim()[1] < 1.1 * np.nanmax(np.ma.filled(solid.get_ydata(), np.nan))
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [
+        "Pohar Perme",
+        "Unreliable",
+    ]
+    assert re.search("Net|xcess", ax.get_ylabel())
+
+
+def test_a_band_and_a_tuple_label_are_drawn(colrec):
+    fitter = ns.PoharPermeFitter("slopop", max_time=10).fit(
+        "time", "status", colrec, label=("a", 1)
+    )
+    legend = fitter.plot(band=(1, 10)).get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["a, 1", "a, 1: 95% band"]
+    assert fitter.survival_function_.shape[1] == 1
+
+
+def test_tests_say_when_a_horizon_is_unreliable(colrec):
+    df = colrec.assign(cause=colrec["status"] * (colrec["stage"] == 3))
+    for test, column in (ns.net_logrank_test, "site"), (ns.misclassification_test, "cause"):
+        with pytest.warns(EstimateWarning, match="horizon 15 lies in an unreliable stretch"):
+            test("time", "status", df, column, rate_table="slopop", horizon=[5, 15])
+
+
+def test_the_smoothed_hazard_and_loglogs_follow_a_weibull():
+    from scipy.stats import weibull_min
+
+    df = ns.datasets.make_cohort(
+        100_000, excess=weibull_min(2, scale=5), max_time=6, random_state=0
+    )
+    fitter = ns.PoharPermeFitter("slopop").fit("time", "status", df, timeline=[1, 2, 4, 6])
+    times = np.array([0, 1, 3, 6])
+    assert_allclose(fitter.hazard_at_times(times), 2 * times / 25, rtol=0.08, atol=0.003)
+    x, y = fitter.plot_loglogs().lines[0].get_data()
+    assert_allclose(y, 2 * np.log(x / 5), atol=0.05)
+    with pytest.raises(NotImplementedError, match="plot_hazard"):
+        fitter.plot_density()
