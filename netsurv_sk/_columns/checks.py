@@ -1,5 +1,7 @@
 """Errors that name the column, the rows and the remedy."""
 
+import re
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -51,6 +53,31 @@ def numbers(column: pd.Series) -> Floats:
 
 def _parse_numbers(column: pd.Series) -> pd.Series:
     return pd.to_numeric(column.astype(object), errors="coerce")
+
+
+def refuse_intervals(times: Any, argument: str) -> None:
+    """Raise if `times` are bounds: two columns, or pairs or intervals in one."""
+    if getattr(times, "ndim", 1) == 2:
+        bounds = times.shape[1] == 2
+    else:
+        first = list(islice(times, 100)) if pd.api.types.is_list_like(times) else []
+        two_columns = len(first) == 2 and all(np.ndim(item) == 1 for item in first)
+        bounds = two_columns or any(map(_is_interval, first))
+    if bounds:
+        raise InputError(
+            f"`{argument}` gives two bounds for a time, but interval censoring is not supported. "
+            "Give one time for each patient: of death, or of the last contact. If the first is "
+            "the time of late entry,",
+            "give it as {entry}.",
+            argument,
+        )
+
+
+def _is_interval(item: Any) -> bool:
+    if isinstance(item, str):
+        return bool(re.fullmatch(r"[(\[][^,;]+[,;][^,;]+[)\]]|[\d.]+ ?[-–] ?[\d.]+", item.strip()))
+    sized = isinstance(item, tuple | list | dict) or np.ndim(item) == 1
+    return isinstance(item, pd.Interval) or (sized and len(item) == 2)
 
 
 def non_negative(column: pd.Series, remedy: str = "Correct these rows.") -> Floats:

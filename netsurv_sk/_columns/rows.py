@@ -6,14 +6,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from netsurv_sk._columns.checks import refuse_intervals
+from netsurv_sk._columns.storage import from_other_library, widened, widened_frame
 from netsurv_sk._core.arrays import Ints
 from netsurv_sk._core.errors import InputError, listing
 
 
 def as_frame(covariates: Any) -> pd.DataFrame:
-    """`covariates` as a frame, without copying one."""
+    """`covariates` as a frame of numpy's widest types, without copying columns that have them."""
+    return widened_frame(as_given(covariates))
+
+
+def as_given(covariates: Any) -> pd.DataFrame:
+    """`covariates` as a pandas frame, whose columns keep their types."""
+    covariates = from_other_library(covariates)
     if isinstance(covariates, pd.DataFrame):
         return covariates
+    if _is_one_patient(covariates):
+        name = getattr(covariates, "name", None)
+        names, values = zip(*covariates.items(), strict=True)
+        return pd.DataFrame([values], pd.Index([0 if name is None else name]), names)
     if isinstance(covariates, pd.Series | Mapping) or np.ndim(covariates) == 2:
         return pd.DataFrame(covariates)
     raise InputError(
@@ -21,6 +33,15 @@ def as_frame(covariates: Any) -> pd.DataFrame:
         f"the rate table's strata, not {type(covariates).__name__}. Call `fit(durations, "
         "event_observed, covariates)`, or `fit(X, y)` with a structured (event, time) array."
     )
+
+
+def _is_one_patient(value: Any) -> bool:
+    """A dict of single values, or a row of a frame: a series that has column names for its index."""
+    if isinstance(value, Mapping):
+        return bool(value) and not any(map(pd.api.types.is_list_like, value.values()))
+    if not isinstance(value, pd.Series) or value.index.inferred_type != "string":
+        return False
+    return value.dtype == np.object_ or value.dtype.kind != "O"  # not a column of its own type
 
 
 def named_column(frame: pd.DataFrame, name: Any, remedy: str = "") -> pd.Series:
@@ -35,7 +56,7 @@ def named_column(frame: pd.DataFrame, name: Any, remedy: str = "") -> pd.Series:
         raise InputError(
             f"Several columns are called {name!r}. Rename or remove all but one.", argument=name
         )
-    return column
+    return widened(column)
 
 
 class Rows:
@@ -48,10 +69,15 @@ class Rows:
 
     def column(self, value: Any, argument: str) -> pd.Series:
         """`value`, a column name or an array, as a named series with one row per patient."""
+        indexed = isinstance(value, pd.Series | pd.DataFrame)
+        value = from_other_library(value)
         if isinstance(value, str):
-            return named_column(self.frame, value, f"Check `{argument}`.")
-        if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
+            value = named_column(self.frame, value, f"Check `{argument}`.")
+        elif isinstance(value, pd.DataFrame) and value.shape[1] == 1:
             value = value.iloc[:, 0]
+        if argument == "durations":
+            names = isinstance(value, list | tuple) and self._are_names(value)
+            refuse_intervals(self.frame[list(value)] if names else value, argument)
         if np.ndim(value) != 1 or len(value) != len(self.frame):
             raise InputError(
                 f"`{argument}` has shape {np.shape(value)} but the covariates have "
@@ -59,16 +85,22 @@ class Rows:
                 argument=argument,
             )
         if not isinstance(value, pd.Series):
-            return pd.Series(value, index=self.frame.index, name=argument, copy=False)
-        self._check_index(value.index, argument)
+            value = pd.Series(value, index=self.frame.index, copy=False).rename(argument)
+        elif indexed:
+            self._check_index(value.index, argument)
+        else:
+            value = value.set_axis(self.frame.index)
+        value = widened(value)
         return value if value.name is not None else value.rename(argument)
 
     def columns(self, value: Any, argument: str) -> list[pd.Series]:
         """Like `column`, for an argument that may also name several columns."""
         if isinstance(value, pd.DataFrame):
             value = [column for _, column in value.items()]
+        elif hasattr(value, "columns"):  # another library's frame, whose rows go by position
+            value = [c for _, c in from_other_library(value).set_axis(self.frame.index).items()]
         several = isinstance(value, list | tuple) and (
-            all(isinstance(item, str) and item in self.frame.columns for item in value)
+            self._are_names(value)
             or any(np.ndim(item) == 1 for item in value[:30])
             or (len(value) != len(self.frame) and all(isinstance(item, str) for item in value))
         )
@@ -80,6 +112,9 @@ class Rows:
         if not columns:
             return pd.Index(["all"]), [np.arange(len(self.frame))]
         return _group_rows(columns)
+
+    def _are_names(self, items: Any) -> bool:
+        return all(isinstance(item, str) and item in self.frame.columns for item in items)
 
     def _check_index(self, index: pd.Index, argument: str) -> None:
         if self._index is None:

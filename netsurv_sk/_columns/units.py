@@ -1,5 +1,7 @@
 """Units of age and follow-up, and the signs that a column is in another one."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +11,8 @@ from netsurv_sk._core.errors import InputError, choose, warn
 from netsurv_sk._core.units import PER_YEAR
 
 TIME_UNIT = "{time_unit:`time_unit` of RateTableTransformer}"
+IN_YEARS = re.compile(r"(?i)(\d{1,3}) ?(?:years?|yrs?)")  # as SEER writes ages
+AGE_GROUP = re.compile(r"(?i)(\d+ ?(\+|[-–] ?\d+)|[<>]=? ?\d+) ?(years?|yrs?)?")
 OLDEST = 130  # years; past any recorded life, with room for patients never traced
 
 
@@ -21,6 +25,8 @@ def per_year(unit: str, name: str = "time_unit") -> float:
 def ages_in_years(column: pd.Series, unit: str) -> Floats:
     """Ages at diagnosis, refused if they cannot be in `unit`."""
     unscaled = "Ages must reach the rate table unscaled: put any scaler after it."
+    if column.dtype.kind == "O":
+        column = _written_ages(column, unit)
     given = non_negative(column, f"Correct these rows. {unscaled}")
     years = given / per_year(unit, "age_unit")
     reject(
@@ -37,6 +43,25 @@ def ages_in_years(column: pd.Series, unit: str) -> Floats:
     if unit != "years" and 0 < oldest <= OLDEST:
         _doubt_unit(column, given, unit, "age_unit", certain=unit == "days")
     return years
+
+
+def _written_ages(column: pd.Series, unit: str) -> pd.Series:
+    """Text such as "63 years" as its number."""
+    codes, labels = pd.factorize(column, use_na_sentinel=False)
+    cells = [str(label).strip() for label in labels]
+    reject(
+        np.array([bool(AGE_GROUP.fullmatch(cell)) for cell in cells], dtype=bool)[codes],
+        column,
+        "is a group of ages",
+        "The rate table needs each patient's own age. Get single ages, or replace each group by "
+        "the age that you take for it, or leave these patients out.",
+    )
+    found = [IN_YEARS.fullmatch(cell) for cell in cells]
+    ages = [
+        int(f[1]) * per_year(unit, "age_unit") if f else v
+        for f, v in zip(found, labels, strict=True)
+    ]
+    return pd.Series(np.array(ages, dtype=object)[codes], column.index, name=column.name)
 
 
 def check_follow_up(column: pd.Series, time: Floats, age: Floats, unit: str) -> None:

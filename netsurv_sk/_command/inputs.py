@@ -10,18 +10,18 @@ import pandas as pd
 
 import netsurv_sk as ns
 from netsurv_sk._columns.checks import flags, reject
-from netsurv_sk._columns.dates import age_on, to_days, to_whole_days
+from netsurv_sk._columns.dates import age_on, ordered_days, to_days, warn_of_whole_years
 from netsurv_sk._columns.labels import SEXES, plain
 from netsurv_sk._columns.rows import named_column
 from netsurv_sk._columns.spellings import looks_like_date
 from netsurv_sk._command.options import FAMILIES, METHODS
 from netsurv_sk._core.errors import InputError, listing, warn
 from netsurv_sk._core.units import PER_YEAR, to_datetime
-from netsurv_sk._files.cohorts.columns import Options
+from netsurv_sk._files.cohorts.columns import KEEP, Options
 from netsurv_sk._files.cohorts.read import load_cohort
 from netsurv_sk._files.text import clean_name
 from netsurv_sk._rates.bundled import TABLES
-from netsurv_sk._registry.follow_up import deaths
+from netsurv_sk._registry.follow_up import among, deaths
 from netsurv_sk.datasets._fetch import table_key
 
 
@@ -48,6 +48,8 @@ def check_together(args: Namespace) -> None:
         (args.jobs == 0, "--jobs cannot be 0"),
         (args.given and not args.times, "--given needs --times"),
         (any("=" not in pair for pair in args.stratum), "--stratum takes AXIS=COLUMN"),
+        (any("=" not in pair for pair in args.table_column), "--table-column takes AXIS=COLUMN"),
+        (args.alive_codes and not args.death_codes, "--alive-codes needs --death-codes"),
     ):
         if wrong:
             raise InputError(f"{message}.")
@@ -62,6 +64,8 @@ def read_table(args: Namespace) -> ns.RateTable:
             args.table_per,
             args.table_year,
             args.table_name,
+            args.table_scale,
+            args.table_column,
         )
         if more or any(file_options):
             raise InputError(
@@ -82,6 +86,9 @@ def read_table(args: Namespace) -> ns.RateTable:
         year=args.table_year,
         name=args.table_name,
         encoding=args.encoding,
+        scale=args.table_scale,
+        columns=dict(pair.split("=", 1) for pair in args.table_column),
+        decimal=args.decimal,
     )
 
 
@@ -92,6 +99,7 @@ class Inputs:
         by = list(dict.fromkeys(clean_name(name) for names in args.by for name in names.split(",")))
         dates = [name for name in (args.date, args.birth, args.exit) if name]
         options = Options(dates, by, args.dayfirst, args.decimal, args.encoding, args.sheet)
+        options = options._replace(partial_dates=args.partial_dates and KEEP)
         self.frame, self.codes = load_cohort(args.cohort, options)
         self.args, self.by = args, [_ordered(self.column(name, "--by")) for name in by]
         self.entry, self.weights = (
@@ -107,6 +115,8 @@ class Inputs:
         if "sex" not in strata and clean_name(args.sex) in self.frame:
             warn("The life table has no sex, so men and women get the same rates.")
         date = self.column(args.date, "--date")
+        if not args.partial_dates:
+            warn_of_whole_years(date)
         age = self._age(date)
         used = [age, date, *(self._stratum(axis, name) for axis, name in strata.items())]
         self.covariates = pd.DataFrame({column.name: column for column in used})
@@ -117,6 +127,7 @@ class Inputs:
             strata=strata,
             age_unit="years" if args.birth else args.age_unit,
             time_unit=args.time_unit,
+            partial_dates=args.partial_dates,
         )
 
     def column(self, name: str, flag: str) -> pd.Series:
@@ -128,7 +139,10 @@ class Inputs:
             status = status.map(
                 {label: code for code, label in self.codes[str(status.name)].items()}
             )
-        self.event: Any = status if not args.death_codes else self._among(status, args.death_codes)
+        self.event: Any = status
+        if args.death_codes:
+            alive = args.alive_codes and self._codes(status, args.alive_codes)
+            self.event = deaths(status, self._codes(status, args.death_codes), alive)
         self.cause = None
         if args.exit:
             dated = ns.follow_up_from_dates(
@@ -139,13 +153,14 @@ class Inputs:
                 status=(died := flags(pd.Series(self.event, status.index), "a death")),
                 death_codes=died[died][:1].tolist(),
                 closing_date=self.date(args.closing_date),
+                partial_dates=args.partial_dates,
             )
             self.time, self.event = dated["time"] * PER_YEAR[args.time_unit], dated["status"]
         else:
             self.time = self.column(args.time or "time", "--time or --exit")
         if args.disease_codes:
-            disease = self._among(status, args.disease_codes)
-            fatal = self._among(status, args.death_codes or ["1"])
+            disease = among(status, self._codes(status, args.disease_codes))
+            fatal = among(status, self._codes(status, args.death_codes or ["1"]))
             reject(disease & ~fatal, status, "is a disease code only", "Add it to --death-codes.")
             self.cause = disease & (pd.Series(self.event).to_numpy() == 1)
 
@@ -153,7 +168,7 @@ class Inputs:
         if not self.args.birth:
             return self.column(self.args.age or "age", "--age or --birth")
         birth = self.column(self.args.birth, "--birth")
-        born, day = to_whole_days([birth, date])
+        born, day = ordered_days([birth, date], self.args.partial_dates)
         return pd.Series(age_on(day, born, date, birth), birth.index, name=f"age from {birth.name}")
 
     def date(self, written: str | None) -> Any:
@@ -172,13 +187,13 @@ class Inputs:
         }
         return column.map({label: sexes.get(plain("", label), label) for label in column.unique()})
 
-    def _among(self, column: pd.Series, codes: list[str]) -> Any:
-        """A code may be a label, the number behind a Stata label, or several joined by commas."""
+    def _codes(self, column: pd.Series, codes: list[str]) -> list[Any]:
+        """A code may be a label, the number behind a label, or several joined by commas."""
         labels = {plain("", label) for label in column.unique()}
         parts = [
             p for code in codes for p in ([code] if plain("", code) in labels else code.split(","))
         ]
-        return deaths(column, [self._label(column, part) for part in parts])
+        return [self._label(column, part) for part in parts]
 
     def _label(self, column: pd.Series, code: str) -> Any:
         labels = self.codes.get(str(column.name), {})

@@ -22,8 +22,13 @@ from netsurv_sk._core.writing import as_text, to_csv_bytes, write_whole
 
 # The command's words for the names in the library's advice.
 WORDS = {
-    **{name: f"--table-{name}" for name in ("value", "kind", "per", "year", "name")},
-    **{name: f"--{name}" for name in ("decimal", "encoding", "sheet", "by")},
+    **{name: f"--table-{name}" for name in ("value", "kind", "per", "year", "name", "scale")},
+    **{name: f"--{name}" for name in ("decimal", "encoding", "sheet", "by", "entry")},
+    **{
+        name: f"--{name.replace('_', '-')}"
+        for name in ("alive_codes", "death_codes", "closing_date", "partial_dates")
+    },
+    "columns": "--table-column AXIS=COLUMN",
     **{f"{name}_unit": f"--{name}-unit" for name in ("time", "age")},
     **{f"{name}_unit_years": f"--{name}-unit years" for name in ("time", "age")},
     "strata": "",

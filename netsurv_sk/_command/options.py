@@ -5,6 +5,7 @@ import re
 from typing import NoReturn
 
 import netsurv_sk as ns
+from netsurv_sk._columns.partial import RULES
 from netsurv_sk._core.units import PER_YEAR
 from netsurv_sk._estimators.intervals import CI_METHODS
 from netsurv_sk._registry.standards import ICSS
@@ -48,7 +49,9 @@ def make_parser() -> Parser:
     parser = Parser("netsurv-sk", description=DESCRIPTION, epilog=EXAMPLE, allow_abbrev=False)
     parser._negative_number_matcher = re.compile(r"-\.?\d")  # for --tau -0.3,0.3
     add = parser.add_argument
-    add("cohort", nargs="?", metavar="COHORT", help="a CSV, Excel, Stata or Parquet file")
+    add(
+        "cohort", nargs="?", metavar="COHORT", help="a CSV, Excel, Stata, SAS, SPSS or Parquet file"
+    )
     add("--version", action="version", version=ns.__version__)
     add("--list-tables", action="store_true", help="list the tables that --table can name")
 
@@ -59,6 +62,14 @@ def make_parser() -> Parser:
     add("--table-per", choices=["year", "day", "band"], help="what each value covers")
     add("--table-year", type=float, metavar="YEAR", help="the year of a table that gives none")
     add("--table-name", metavar="NAME", help="the sheet or R object to read")
+    add("--table-scale", type=float, metavar="N", help="the values are per N people")
+    add(
+        "--table-column",
+        action="append",
+        default=[],
+        metavar="AXIS=COLUMN",
+        help="the header of age, year or sex, if it is not English",
+    )
 
     add = parser.add_argument_group("cohort columns (case and spaces do not matter)").add_argument
     add("--time", metavar="COLUMN", help="follow-up from diagnosis (default: time)")
@@ -69,6 +80,12 @@ def make_parser() -> Parser:
         nargs="+",
         metavar="CODE",
         help="statuses that mean death (default: 1, with 0 alive)",
+    )
+    add(
+        "--alive-codes",
+        nargs="+",
+        metavar="CODE",
+        help="statuses that mean censoring; any in neither list is then an error",
     )
     add("--age", metavar="COLUMN", help="age at diagnosis (default: age)")
     add("--birth", metavar="COLUMN", help="date of birth, instead of --age")
@@ -102,6 +119,7 @@ def make_parser() -> Parser:
     add = parser.add_argument_group("files, where they leave it unclear").add_argument
     add("--dayfirst", action="store_true", default=None, help="01/02/2000 is 1 February")
     add("--monthfirst", action="store_false", default=None, dest="dayfirst", help="it is 2 January")
+    add("--partial-dates", choices=RULES, help="the day that stands for a month or a year alone")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="the code page, such as cp1250")
     add("--sheet", help="the cohort's sheet in a workbook")

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed
+from joblib.parallel import get_active_backend
 
 R = TypeVar("R")
 
@@ -20,7 +21,9 @@ def parallel_map(
     from tqdm import tqdm
 
     calls = (delayed(function)(*task) for task in tasks)
-    results = Parallel(n_jobs, return_as="generator", prefer=prefer)(calls)
+    # The multiprocessing backend gives results only when it has them all.
+    streams = get_active_backend(prefer=prefer)[0].supports_return_generator
+    results = Parallel(n_jobs, return_as="generator" if streams else "list", prefer=prefer)(calls)
     if progress is not None:
         results = tqdm(results, desc=progress, total=total, delay=2)
     return list(results)

@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -30,7 +31,7 @@ def thread_map(function: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
     The caller works too, and never waits for a helper that has not started, so a busy pool only
     slows it down. A map inside a map stays on its own thread.
     """
-    threads = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    threads = _allowed()
     if min(len(tasks), threads) <= 1 or getattr(_state, "busy", False):
         return [function(task) for task in tasks]
     results: list[Any] = [None] * len(tasks)
@@ -45,13 +46,24 @@ def thread_map(function: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
             _state.busy = False
             waiting.clear()  # after an error or an interrupt, the others stop too
 
-    pool = _pool(os.getpid(), threads - 1)
-    helpers = [pool.submit(work) for _ in range(min(len(tasks), threads) - 1)]
+    helpers = []
+    with suppress(RuntimeError):  # once the main thread has ended, a pool takes no more work
+        for _ in range(min(len(tasks), threads) - 1):
+            helpers.append(_pool(os.getpid()).submit(work))
     work()
     for helper in helpers:
         if not helper.cancel():
             helper.result()
     return results
+
+
+def _allowed() -> int:
+    """What `numba.set_num_threads` last set in this thread, or else numba's limit."""
+    try:
+        numba.threading_layer()
+    except ValueError:  # nothing was set, and asking would start threads that forks cannot survive
+        return numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    return numba.get_num_threads()
 
 
 def _pop(waiting: list[int]) -> int | None:
@@ -62,6 +74,7 @@ def _pop(waiting: list[int]) -> int | None:
 
 
 @cache
-def _pool(process: int, size: int) -> ThreadPoolExecutor:
+def _pool(process: int) -> ThreadPoolExecutor:
     """Kept, since starting threads would rival a small fit; per process, since forks lose them."""
-    return ThreadPoolExecutor(size, "netsurv_sk")
+    limit = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    return ThreadPoolExecutor(limit - 1, "netsurv_sk")

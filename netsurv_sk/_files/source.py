@@ -8,6 +8,7 @@ import importlib
 import io
 import lzma
 import os
+import re
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -25,6 +26,15 @@ UNPACKERS: dict[bytes, Callable[..., Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
+MAGIC = {
+    "xls": rb"\xd0\xcf\x11\xe0",
+    "parquet": rb"PAR1",
+    "r": rb"RD[XA][23]\r?\n|X\n\0\0|A\r?\n[23]\r?\n\d{6}\r?\n",
+    "stata": rb"<stata_dta>",
+    "spss": rb"\$FL[23]",
+    "sas": rb"\0{12}\xc2\xea\x81\x60",
+    "sas transport": rb"HEADER RECORD\*{7}LIB",
+}
 
 
 class Source(NamedTuple):
@@ -36,17 +46,13 @@ class Source(NamedTuple):
     @property
     def format(self) -> str:
         data = self.data
-        if data.startswith(b"PK"):
+        if data.startswith((b"PK\3\4", b"PK\5\6")):
             with zipfile.ZipFile(io.BytesIO(data)) as archive:
                 return "excel" if "xl/workbook.xml" in archive.namelist() else "zip"
-        if data.startswith(b"\xd0\xcf\x11\xe0"):
-            raise InputError("This is an old or locked Excel workbook. Save it as .xlsx or CSV.")
-        if data.startswith(b"PAR1"):
-            return "parquet"
-        if data.startswith((b"RDX2\n", b"RDX3\n", b"X\n\0\0", b"RDA2\n", b"RDA3\n")):
-            return "r"
+        if kind := next((kind for kind, magic in MAGIC.items() if re.match(magic, data)), None):
+            return kind
         old_stata = len(data) > 4 and 102 <= data[0] <= 115 and data[1:3] in (b"\1\1", b"\2\1")
-        return "stata" if old_stata or data.startswith(b"<stata_dta>") else "text"
+        return "stata" if old_stata else "text"
 
 
 class FileError(InputError):

@@ -23,11 +23,13 @@ MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+NOT_TEXT = "It is not a text, Excel, Stata, SAS, SPSS, Parquet or R file."
+IDENTIFIER = re.compile(r"(?i)(.*[\W_])?(\w*id|nr|no|number|patient|case)")
 SEPARATORS = "\t;|,"
 SAMPLE = 2**18  # bytes from which the layout is told
 MISSING = {*UNKNOWN, "-", "none"}  # among numbers and dates
 
-_DIGITS = r"[+-]?(\d+{0}?\d*|{0}\d+)([eE][+-]?\d+)?"
+_DIGITS = r"[+-]?(\d+({0}\d*)?|{0}\d+)([eE][+-]?\d+)?"
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}([{1} '’\u00a0\u202f]\d{{3}})+({0}\d*)?"
 NUMBER = {
     mark: re.compile(f"{_DIGITS}|{_GROUPED}".format(re.escape(mark), other))
@@ -51,7 +53,7 @@ def to_utf8(source: Source, encoding: str | None) -> bytes:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     data = data.rstrip(b"\0\x1a")
     if b"\0" in data:
-        raise InputError("It is not a text, Excel, Stata, Parquet or R file.")
+        raise InputError(NOT_TEXT)
     return data
 
 
@@ -66,7 +68,7 @@ def _unmarked(source: Source) -> str:
         data.decode()
     except UnicodeDecodeError as error:
         if b"\0" in data:
-            raise InputError("It is not a text, Excel, Stata, Parquet or R file.") from None
+            raise InputError(NOT_TEXT) from None
         mixed = data.decode(errors="replace")
         if sum(not letter.isascii() for letter in mixed[:SAMPLE]) > 2 * mixed.count("\ufffd"):
             line = data.count(b"\n", 0, error.start) + 1
@@ -154,12 +156,38 @@ def decimal_marks(columns: Mapping[str, Collection[str]], points: bool) -> dict[
     return dict.fromkeys(columns, "," if usual == {","} else ".") | certain
 
 
-def with_row_names(header: list[str], body: list[list[str]], separator: str) -> list[str]:
-    """R's write.table leaves its column of row names out of the header."""
-    rows = [row for row in body if any(row)]
-    longer = separator != "," and {len(row) for row in rows} == {len(header) + 1}
-    named = longer and any(row[-1] for row in rows) and len({row[0] for row in rows}) == len(rows)
-    return ["", *header] if named else header
+def with_row_names(
+    header: list[str], body: list[list[str]], separator: str, text: str
+) -> list[str]:
+    """R's write.table leaves its column of row names out of the header.
+
+    With an empty last column, that looks like rows that end in a separator. R's quotation marks
+    in `text` settle it, or a first name that fits the first cells alone.
+    """
+    rows = [row for row in body if sum(map(bool, row)) > 1]
+    if {len(row) for row in rows} != {len(header) + 1}:
+        return header
+    first, second = ([row[k].strip() for row in rows] for k in (0, 1))
+    if len(set(first)) < len(first):
+        return header
+    gap = re.escape(separator)
+    if re.search(rf'(?m)^"\d+"{gap}(.*{gap})?-?\d', text) and all(map(str.isdigit, first)):
+        return ["", *header]
+    if any(row[-1] for row in rows):  # in a comma-separated file, these may be decimal commas
+        return header if separator == "," else ["", *header]
+    identified = IDENTIFIER.fullmatch(header[0].strip()) and not _may_name_rows(second)
+    if identified or not _may_name_rows(first):
+        return header
+    raise InputError(
+        "Each row has one cell more than the header, and ends empty. If the first cells are R's "
+        f"row names, start the header with {separator!r}; if not, end it with {separator!r}."
+    )
+
+
+def _may_name_rows(cells: list[str]) -> bool:
+    """Distinct names or counting numbers; a few cells can be that by chance."""
+    names = all(re.fullmatch(r"[1-9]\d*|[^\W\d].*", cell) for cell in cells)
+    return names and len(set(cells)) == len(cells) and (len(cells) > 20 or "1" in cells)
 
 
 def to_number(cell: str, decimal: str) -> float | None:

@@ -8,7 +8,7 @@ import pandas as pd
 from netsurv_sk._columns.checks import non_negative, numbers, reject, reject_missing
 from netsurv_sk._columns.dates import FIRST_YEAR, LAST_YEAR
 from netsurv_sk._columns.labels import SEXES, is_sex, plain
-from netsurv_sk._columns.rows import named_column
+from netsurv_sk._columns.rows import as_given, named_column
 from netsurv_sk._columns.units import OLDEST
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.errors import InputError, choose, listing
@@ -21,7 +21,7 @@ STORED_RATE = "rate_per_year"  # what `RateTable.to_csv` calls the rate
 def to_grid(frame: pd.DataFrame, per: str | None = None) -> Rates:
     """The rates in a frame such as `RateTable.from_frame` takes."""
     choose(per, "per", (None, "year", "band"))
-    frame = frame.rename(columns={STORED_RATE: "rate"})
+    frame = as_given(frame).rename(columns={STORED_RATE: "rate"})
     present = [name for name in VALUES if name in frame.columns]
     if len(present) != 1 or frame.empty:
         raise InputError(

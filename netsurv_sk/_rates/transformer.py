@@ -9,9 +9,10 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from netsurv_sk._columns.dates import to_days
-from netsurv_sk._columns.rows import as_frame, named_column
+from netsurv_sk._columns.partial import check_rule
+from netsurv_sk._columns.rows import as_given, named_column
 from netsurv_sk._columns.units import ages_in_years, per_year
-from netsurv_sk._core.errors import InputError
+from netsurv_sk._core.errors import InputError, choose
 from netsurv_sk._population.people import Population
 from netsurv_sk._rates.bundled import load_rate_table
 from netsurv_sk._rates.column import PopulationArray, find_population
@@ -20,7 +21,8 @@ from netsurv_sk._rates.table import RateTable
 COLUMN = "population"
 
 
-class RateTableTransformer(TransformerMixin, BaseEstimator):
+# scikit-learn's wrapping of the output would rename its columns by position.
+class RateTableTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """Say how a cohort's columns map to a rate table.
 
     Give it to an estimator as ``rate_table=``, or use it as a pipeline step: `transform` adds
@@ -41,6 +43,9 @@ class RateTableTransformer(TransformerMixin, BaseEstimator):
     passthrough : bool, default True
         If false, `transform` gives the new column alone, so that in a `ColumnTransformer` the
         raw age and date do not become a regression's covariates.
+    partial_dates : {"start", "middle", "end"}, optional
+        The day that stands for a month or a year alone: its first, the 15th or 1 July, or its
+        last. With it, a column of whole numbers holds years alone; without, each is 1 January.
 
     Examples
     --------
@@ -59,6 +64,7 @@ class RateTableTransformer(TransformerMixin, BaseEstimator):
         age_unit: str = "years",
         time_unit: str = "years",
         passthrough: bool = True,
+        partial_dates: str | None = None,
     ) -> None:
         self.table = table
         self.age = age
@@ -67,22 +73,32 @@ class RateTableTransformer(TransformerMixin, BaseEstimator):
         self.age_unit = age_unit
         self.time_unit = time_unit
         self.passthrough = passthrough
+        self.partial_dates = partial_dates
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Check the columns of `X` and note their names; nothing is learnt."""
-        frame = as_frame(X)
+        frame = as_given(X)
         self._columns(frame)
         self.n_features_in_ = frame.shape[1]
         self.feature_names_in_ = frame.columns.to_numpy(dtype=object)
         return self
 
     def transform(self, X: Any) -> pd.DataFrame:
-        """A copy of `X` with the column ``population`` added."""
-        frame = as_frame(X)
+        """A copy of `X` with the column ``population`` added; in the order of `fit`, if any."""
+        frame = as_given(X)
+        if hasattr(self, "feature_names_in_"):  # later steps may go by position
+            places = {name: place for place, name in enumerate(self.feature_names_in_)}
+            order = np.argsort([places.get(name, len(places)) for name in frame], kind="stable")
+            frame = frame if (np.diff(order) > 0).all() else frame.iloc[:, order]
         kept = frame if self.passthrough else frame[[]]
         if COLUMN in kept.columns:
             raise InputError(f"There is already a column {COLUMN!r}. Rename or remove it.")
         return kept.assign(**{COLUMN: PopulationArray.of(self._place(frame))})
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Change nothing: the output is always a pandas frame, as only that can hold the column."""
+        choose(transform, "transform", (None, "default", "pandas", "polars"))
+        return self
 
     def get_feature_names_out(self, input_features: Any = None) -> Any:
         """The input's column names, then ``population``."""
@@ -101,6 +117,7 @@ class RateTableTransformer(TransformerMixin, BaseEstimator):
             raise TypeError("`strata` must map the table's axes to columns: {'sex': 'gender'}.")
         table._check_axes(renamed)
         per_year(self.time_unit)
+        check_rule(self.partial_dates)
         hint = "Name the right one with RateTableTransformer(..., {})."
         strata = {
             axis: named_column(
@@ -116,7 +133,8 @@ class RateTableTransformer(TransformerMixin, BaseEstimator):
     def _place(self, frame: pd.DataFrame) -> Population:
         table, (age, date, strata) = as_table(self.table), self._columns(frame)
         years, stratum = ages_in_years(age, self.age_unit), table._stratum(strata, len(frame))
-        return Population(table._rates, years, to_days(date), stratum, self.time_unit)
+        days = to_days(date, rule=self.partial_dates)
+        return Population(table._rates, years, days, stratum, self.time_unit)
 
 
 RateTableLike = RateTableTransformer | RateTable | str | None

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from netsurv_sk._columns.checks import reject, reject_missing
-from netsurv_sk._columns.dates import age_on, last_day, to_whole_days
+from netsurv_sk._columns.dates import NO_END_DAY, age_on, last_day, ordered_days
 from netsurv_sk._columns.labels import UNKNOWN, plain
-from netsurv_sk._columns.rows import Rows
+from netsurv_sk._columns.rows import Rows, as_given
 from netsurv_sk._core.arrays import Bools
 from netsurv_sk._core.errors import InputError, listing, warn
 from netsurv_sk._core.units import DAYS_PER_YEAR, to_datetime
@@ -23,6 +23,8 @@ def follow_up_from_dates(
     status: Any,
     death_codes: Any,
     closing_date: Any = None,
+    alive_codes: Any = None,
+    partial_dates: str | None = None,
 ) -> pd.DataFrame:
     """Turn dates of birth, diagnosis and exit, and a status code, into a cohort.
 
@@ -35,9 +37,15 @@ def follow_up_from_dates(
     status : column name or array-like
         The vital status at exit.
     death_codes : value or list
-        The statuses that mean death from any cause. Every other one is censoring.
+        The statuses that mean death from any cause.
     closing_date : date, optional
-        Censor everyone still followed after this day.
+        Censor everyone still followed after this day. It is needed if an exit is 9999-12-31.
+    alive_codes : value or list, optional
+        The statuses that mean censoring; one that is in neither list is then an error. Without
+        it, every other status is censoring, with a warning if there are several.
+    partial_dates : {"start", "middle", "end"}, optional
+        The day that stands for a month or a year alone: its first, the 15th or 1 July, or its
+        last. Where that would put two dates in the wrong order, they become the same day.
 
     Returns
     -------
@@ -60,10 +68,14 @@ def follow_up_from_dates(
     rows = Rows(registry)
     starts, exits = rows.column(diagnosis, "diagnosis"), rows.column(exit, "exit")
     births = [] if birth is None else [rows.column(birth, "birth")]
-    start, end, *born = to_whole_days([starts, exits, *births])
+    *born, start, end = ordered_days([*births, starts, exits], partial_dates, open_ended=True)
     reject(end < start, exits, f"is before {starts.name!r}", "Correct or remove these rows.")
-    died = deaths(rows.column(status, "status"), death_codes)
-    if closing_date is not None:
+    died = deaths(rows.column(status, "status"), death_codes, alive_codes)
+    reject((end >= NO_END_DAY) & died, exits, "gives no date for a death", "Correct these rows.")
+    if closing_date is None:
+        advice = "Give the {closing_date}, at which these are censored."
+        reject(end >= NO_END_DAY, exits, "marks follow-up that has not ended", "", advice)
+    else:
         closing = last_day(closing_date, "closing_date")
         reject(start > closing, starts, "is after the closing date", "Remove these rows first.")
         died, end = died & (end <= closing), np.minimum(end, closing)
@@ -74,13 +86,43 @@ def follow_up_from_dates(
     kept = {name: f"{name}_original" for name in made if name in rows.frame.columns}
     if taken := [name for name in kept.values() if name in rows.frame.columns]:
         raise InputError(f"The columns {listing(taken)} are in the way. Rename or remove them.")
-    return rows.frame.rename(columns=kept).assign(**made)
+    return as_given(registry).rename(columns=kept).assign(**made)
 
 
-def deaths(status: pd.Series, death_codes: Any) -> Bools:
+def deaths(status: pd.Series, death_codes: Any, alive_codes: Any) -> Bools:
+    """Where `status` means death. A misspelt death must not pass for a survivor."""
+    died = among(status, death_codes)
+    counts = status[~died].value_counts()
+    counts = counts[counts > 0]
+    meanings = [plain("", label) for label in counts.index]
+    if alive_codes is None:
+        if len(set(meanings)) > 1:
+            shown = ", ".join(f"{label!r} ({count:,})" for label, count in counts[:12].items())
+            warn(
+                f"These values of {status.name!r} all count as alive: {shown}"
+                + (f" and {len(counts) - 12:,} more." if len(counts) > 12 else "."),
+                advice="If that is right, list them in {alive_codes}.",
+            )
+        return died
+    alive = {plain("", code) for code in _listed(alive_codes)}
+    if both := [code for code in _listed(death_codes) if plain("", code) in alive]:
+        raise InputError(
+            f"{listing(both)} cannot mean both dead and alive.", "Check {alive_codes}."
+        )
+    neither = status.isin(counts.index[[meaning not in alive for meaning in meanings]])
+    advice = "Correct these rows, or add their values to {death_codes} or {alive_codes}."
+    reject(neither.to_numpy(), status, "is neither a death code nor an alive code", "", advice)
+    return died
+
+
+def _listed(codes: Any) -> list[Any]:
+    return list(codes) if pd.api.types.is_list_like(codes) else [codes]
+
+
+def among(status: pd.Series, death_codes: Any) -> Bools:
     """Where `status` is one of `death_codes`, whatever its case, padding or type of number."""
     reject_missing(status)
-    codes = list(death_codes) if pd.api.types.is_list_like(death_codes) else [death_codes]
+    codes = _listed(death_codes)
     positions, labels = pd.factorize(status)
     meanings, fatal = [plain("", label) for label in labels], [plain("", code) for code in codes]
     unknown = np.array([meaning in UNKNOWN and meaning not in fatal for meaning in meanings])

@@ -7,9 +7,6 @@ import os
 from collections.abc import Iterable
 from functools import cache
 from importlib.resources import files
-from pathlib import Path
-from typing import NamedTuple
-from urllib.parse import quote
 
 import pandas as pd
 
@@ -20,20 +17,11 @@ from netsurv_sk._files.rates.measures import Meaning
 from netsurv_sk._files.rates.read import assemble, read_contents
 from netsurv_sk._rates.bundled import TABLES
 from netsurv_sk._rates.table import RateTable
+from netsurv_sk.datasets._download import Download, fetch
 
-BASE_URL = "https://raw.githubusercontent.com"
 HMD = "Human Mortality Database"
 FRENCH = {"frpop": HMD, "survexp_fr": "INSEE, through R's survexp.fr"}
 ZERO_IS_MISSING_FROM = 90  # the HMD copies write missing cells as 0; younger zeros are real
-
-
-class Download(NamedTuple):
-    address: str  # below the base
-    sha256: str
-
-    @property
-    def file(self) -> str:
-        return self.address.rpartition("/")[2]
 
 
 @cache
@@ -111,7 +99,7 @@ def fetch_rate_table(
         tables = {each: fetch_rate_table(key, **options) for each, key in keys.items()}  # type: ignore[arg-type]
         return RateTable.concat(tables, axis="country")
     key = table_key(name)
-    path = _fetch(_downloads()[key], data_home, base_url, download)
+    path = fetch(_downloads()[key], data_home, base_url, download)
     meaning = Meaning(kind="rate", per="day" if key in FRENCH else "year")
     (content,) = read_contents(path, Options(meaning, None, {}, None, None))
     age, rate = content.frame["age"], content.frame["rate"]
@@ -162,7 +150,7 @@ def fetch_ccolon(
     ...     print(error)
     ccolon.csv is not in the cache. Download https://... and save it as ...
     """
-    raw = pd.read_csv(_fetch(_downloads()["ccolon"], data_home, base_url, download))
+    raw = pd.read_csv(fetch(_downloads()["ccolon"], data_home, base_url, download))
     stages = {0: "1", 1: "2", 2: "3a", 2.5: "3b", 3: "4"}
     return pd.DataFrame(
         {
@@ -175,31 +163,3 @@ def fetch_ccolon(
             "stage": raw["stage"].map(stages).astype("category"),
         }
     )
-
-
-def _fetch(
-    item: Download, data_home: str | os.PathLike[str] | None, base_url: str | None, download: bool
-) -> Path:
-    import pooch
-
-    home = data_home or os.environ.get("NETSURV_SK_DATA") or pooch.os_cache("netsurv_sk")
-    base = base_url or os.environ.get("NETSURV_SK_BASE_URL") or BASE_URL
-    path, url = (
-        Path(home).expanduser().absolute() / item.file,
-        f"{base.rstrip('/')}/{quote(item.address)}",
-    )
-    if path.is_file() and pooch.file_hash(str(path)) == item.sha256:
-        return path
-    problem = "in the cache has the wrong checksum" if path.exists() else "is not in the cache"
-    if download:
-        try:
-            fetcher = pooch.HTTPDownloader(timeout=30)
-            return Path(
-                pooch.retrieve(url, item.sha256, path.name, path.parent, downloader=fetcher)
-            )
-        except ValueError:
-            problem += ", and what was downloaded has the wrong checksum"
-        except OSError as error:
-            status = getattr(getattr(error, "response", None), "status_code", type(error).__name__)
-            problem += f", and could not be downloaded ({status})"
-    raise OSError(f"{item.file} {problem}. Download {url} and save it as {path}")

@@ -11,10 +11,14 @@ import numpy as np
 import pandas as pd
 
 from netsurv_sk._columns.checks import reject
-from netsurv_sk._columns.spellings import YEAR_LAST, looks_like_date, parse_dates
+from netsurv_sk._columns.dates import are_whole_years
+from netsurv_sk._columns.partial import DAY, RULES, Spans
+from netsurv_sk._columns.spellings import YEAR_LAST, looks_like_date, looks_like_month, parse_dates
+from netsurv_sk._columns.units import IN_YEARS
 from netsurv_sk._core.errors import InputError, listing
 from netsurv_sk._files.text import MISSING, clean_cell, decimal_marks, to_number
 
+KEEP = "keep"  # in place of a rule: partial dates stay text, as 1994-08, for a later step
 CODE = re.compile(r"0\d+|\d{16,}")  # digits that a number would not keep, such as 007
 
 
@@ -27,6 +31,7 @@ class Options(NamedTuple):
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    partial_dates: str | None = None
 
 
 class Words(NamedTuple):
@@ -49,7 +54,9 @@ def tidy(frame: pd.DataFrame, options: Options, marks: dict[str, str], typed: bo
         raise InputError(f"It has no column {listing(absent)}, only {listing(frame.columns, 30)}.")
     words, blank = {}, np.ones(len(frame), dtype=bool)
     for name, column in frame.items():
-        if column.dtype == np.object_ or isinstance(column.dtype, pd.StringDtype):
+        if name in (options.dates or ()) and _are_digit_dates(column, options.partial_dates):
+            column = column.astype("Int64").astype(object)
+        if _holds_words(column):
             words[name] = Words.of(column)
             blank &= (words[name].cells == "")[words[name].codes]
         else:
@@ -69,17 +76,30 @@ def tidy(frame: pd.DataFrame, options: Options, marks: dict[str, str], typed: bo
         if name in options.text:
             continue
         if options.dates is None:
-            dated = _holds_dates(cells)
-        else:  # decimal years, and digits such as 19940826, are left as numbers
-            dated = name in options.dates and any(map(looks_like_date, cells))
+            dated = _holds_dates(cells, months=options.partial_dates is not None)
+        else:  # decimal years are left as numbers
+            dated = name in options.dates and (
+                any(looks_like_date(cell) or looks_like_month(cell) for cell in cells)
+                or _are_digit_dates(
+                    pd.to_numeric(pd.Series(cells), errors="coerce"), options.partial_dates
+                )
+            )
         mark = options.decimal or marks.get(name, ".")
         if dated:
             _refuse_half_converted(name, each)
             spelt[name] = cells
         elif not typed and (values := _numbers(each, mark)) is not None:
             columns[name] = pd.Series(values[codes], frame.index)
-    for name, stamps in parse_dates(spelt, options.dayfirst).items():
-        columns[name] = _checked_dates(columns[name], stamps[words[name].codes], name)
+        elif (ages := _ages(name, cells)) is not None:
+            columns[name] = pd.Series(ages[codes], frame.index)
+    for name, spans in parse_dates(spelt, options.dayfirst).items():
+        written_as = columns[name].rename(name)
+        columns[name] = _dates(written_as, spans.take(words[name].codes), options.partial_dates)
+    for name, column in columns.items():
+        if isinstance(column.dtype, pd.PeriodDtype) and options.partial_dates in RULES:
+            columns[name] = _dates(column, Spans.of_periods(column), options.partial_dates)
+        elif typed and column.dtype.kind == "M" and isinstance(column.dtype, np.dtype):
+            columns[name] = _in_nanoseconds(column)
 
     frame = pd.DataFrame(columns, copy=False)
     frame = frame[~blank] if blank.any() else frame
@@ -90,17 +110,56 @@ def tidy(frame: pd.DataFrame, options: Options, marks: dict[str, str], typed: bo
     return frame.drop(columns=empty).astype(dict.fromkeys(set(whole) - set(empty), np.int64))
 
 
-def _holds_dates(cells: np.ndarray) -> bool:
+def _holds_words(column: pd.Series) -> bool:
+    """Parquet's lists and records are left as they are."""
+    if column.dtype != np.object_:
+        return isinstance(column.dtype, pd.StringDtype)
+    known = column.notna().to_numpy()
+    return not (known.any() and pd.api.types.is_list_like(column.iloc[known.argmax()]))
+
+
+def _holds_dates(cells: np.ndarray, months: bool) -> bool:
     given = [cell for cell in cells[:50] if cell.casefold() not in MISSING]
-    return sum(map(looks_like_date, given)) > 0.6 * len(given)
+    dated = sum(looks_like_date(cell) or (months and looks_like_month(cell)) for cell in given)
+    return dated > 0.6 * len(given)
 
 
-def _checked_dates(written: pd.Series, stamps: np.ndarray, name: str) -> pd.Series:
-    wrong = np.isnat(stamps)
+def _are_digit_dates(column: pd.Series, rule: str | None) -> bool:
+    """Numbers such as 19940826 or 199408; with a `rule` for them, years alone too."""
+    if column.dtype.kind not in "fiu" or not len(values := column.dropna().to_numpy(np.float64)):
+        return False
+    digits = 170_000 < values.max() < 1e8 and values.min() >= 0 and not (values % 1).any()
+    return bool(digits or (rule and are_whole_years(values)))
+
+
+def _ages(name: str, cells: np.ndarray) -> np.ndarray | None:
+    """A column of ages that are all written as "63 years"."""
+    if not re.search(r"(?<![a-z])age", name):
+        return None
+    ages = [to_number(found[1] if (found := IN_YEARS.fullmatch(c)) else c, ".") for c in cells]
+    worded = None not in ages and any(map(IN_YEARS.fullmatch, cells))
+    return np.array(ages, dtype=np.float64) if worded else None
+
+
+def _dates(written: pd.Series, spans: Spans, rule: str | None) -> pd.Series:
+    wrong = np.isnat(spans.first)
     wrong[wrong] = [str(cell).casefold() not in MISSING for cell in written[wrong]]
     remedy = "Correct these, with a day, a month and a four-digit year."
-    reject(wrong, written.rename(name), "is not a date", remedy)
-    return pd.Series(stamps, written.index)
+    reject(wrong, written, "is not a date", remedy)
+    if rule != KEEP:
+        return _in_nanoseconds(pd.Series(spans.completed(rule, written), written.index))
+    width = spans.last - spans.first
+    year, month, day = (np.datetime_as_string(spans.first, unit) for unit in ("Y", "M", "D"))
+    kept = np.select([width > 31 * DAY, width > 0 * DAY], [year, month], day)
+    return pd.Series(kept, written.index, object).mask(np.isnat(spans.first))
+
+
+def _in_nanoseconds(dates: pd.Series) -> pd.Series:
+    """pandas' usual unit, if the dates fit it; 9999-12-31 does not."""
+    try:
+        return dates.dt.as_unit("ns")
+    except pd.errors.OutOfBoundsDatetime:
+        return dates
 
 
 def _refuse_half_converted(name: str, words: Words) -> None:

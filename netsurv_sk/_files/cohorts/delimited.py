@@ -5,20 +5,18 @@ from __future__ import annotations
 import io
 import re
 import warnings
-from collections.abc import Collection
 from itertools import islice
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from netsurv_sk._columns.checks import name_rows
-from netsurv_sk._columns.labels import UNKNOWN
-from netsurv_sk._columns.spellings import looks_like_date
-from netsurv_sk._core.errors import InputError, listing, warn
+from netsurv_sk._core.errors import InputError, warn
 from netsurv_sk._files import text
+from netsurv_sk._files.binary import CELL
 from netsurv_sk._files.cohorts.columns import CODE, Options
-from netsurv_sk._files.source import Source
+from netsurv_sk._files.cohorts.layout import MOST_NOTES, count_notes, find_header, header_names
+from netsurv_sk._files.source import COHORT_LIMIT, Source, check_size, unpacked_limit
 
 SAMPLE_ROWS = 500
 
@@ -32,47 +30,103 @@ def read_delimited(source: Source, options: Options) -> tuple[pd.DataFrame, dict
     lines = [
         ([cell.strip() for cell in row], reader.line_num) for row in islice(reader, SAMPLE_ROWS)
     ]
-    place = find_header([row for row, _ in lines])
-    (header, line), body = lines[place], [row for row, _ in lines[place + 1 :]]
-    header = text.with_row_names(header, body, separator)
-    names = header_names(header + [""] * (max(map(len, body), default=0) - len(header)))
-    sample = {name: [row[k] for row in body if len(row) > k] for k, name in enumerate(names)}
-    codes = [
-        n for n, cells in sample.items() if n in options.text or any(map(CODE.fullmatch, cells))
-    ]
-    marks = dict.fromkeys(names, options.decimal or ".")
-    if options.decimal is None:
-        numeric = {name: cells for name, cells in sample.items() if name not in codes}
-        marks |= text.decimal_marks(numeric, points=separator == ",")
-
-    commas = separator != "," and "," in marks.values()
+    place, last = find_header([row for row, _ in lines])
+    header, line, below = lines[place][0], lines[last][1], lines[last + 1 :]
     file = io.BytesIO(data)
     for _ in range(line):
         file.readline()
+    data = _without_notes(file.read(), separator, [row for row, _ in below])
+    count = data.count(b"\n") + 1
+    body = [row for row, number in below if number <= line + count]
+
+    header = text.with_row_names(header, body, separator, head)
+    names = header_names(header + [""] * (max(map(len, body), default=0) - len(header)))
+    check_size(CELL * len(names) * count, CELL * unpacked_limit(data, COHORT_LIMIT) // 32)
+    sample = {name: [row[k] for row in body if len(row) > k] for k, name in enumerate(names)}
+    codes = {
+        n for n, cells in sample.items() if n in options.text or any(map(CODE.fullmatch, cells))
+    }
+    marks = _marks(sample, codes, separator, options.decimal)
+    decimal = "," if separator != "," and "," in marks.values() else "."
+    as_text = {n: object for n in names if n in codes or marks[n] != decimal}
+    frame = _parse(data, line, separator, names=names, dtype=as_text, decimal=decimal)
+    _check_rows(frame, len(header), separator)
+
+    if count > len(body) and (again := _surprises(frame, sample, data, separator)):
+        written = _parse(data, line, separator, names=names, usecols=again, dtype=object)
+        for name in again:
+            cells = "\n".join(written[name].dropna().unique())
+            if re.search(rf"(?m)^\s*({CODE.pattern})\s*$", cells):
+                codes.add(name)
+            marked = re.finditer(r"(?m)^ *([-+]?\d*[.,][\d.,]+) *$", cells)
+            sample[name] += [found[1] for found in islice(marked, SAMPLE_ROWS)]
+        marks = _marks(sample, codes, separator, options.decimal)
+        for name in again:
+            if name in codes or marks[name] != decimal or frame[name].dtype == object:
+                frame[name] = written[name]
+    if b'"' in data and count > len(frame):
+        _warn_of_swallowed_rows(frame, separator, source.name)
+    return frame, marks
+
+
+def _without_notes(data: bytes, separator: str, body: list[list[str]]) -> bytes:
+    """The data up to the end of their last row."""
+    tail: list[list[str]] = []
+    ends = [len(data)]
+    while ends[-1] > 0 and len(tail) < MOST_NOTES:
+        start = data.rfind(b"\n", 0, ends[-1])
+        line = data[start + 1 : ends[-1]].decode()
+        if line.count('"') % 2:  # part of a cell of several lines
+            break
+        tail.insert(0, [cell.strip() for cell in next(text.split(line, separator), [])])
+        ends.append(max(start, 0))
+    return data[: ends[count_notes(tail, body)]]
+
+
+def _marks(
+    sample: dict[str, list[str]], codes: set[str], separator: str, decimal: str | None
+) -> dict[str, str]:
+    numeric = {name: cells for name, cells in sample.items() if name not in codes and not decimal}
+    return dict.fromkeys(sample, decimal or ".") | text.decimal_marks(numeric, separator == ",")
+
+
+def _parse(data: bytes, line: int, separator: str, **options: Any) -> pd.DataFrame:
+    """The rows of `data`, which start after `line`."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", pd.errors.ParserWarning)  # that cells would be lost
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # `tidy` settles mixed columns
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # such columns are read again
         try:
             frame = pd.read_csv(
-                file,
+                io.BytesIO(data),
                 sep=r"\s+" if separator == " " else separator,
-                names=names,
                 index_col=False,
-                dtype={n: object for n in names if n in codes or (marks[n] == ",") != commas},
-                decimal="," if commas else ".",
                 keep_default_na=False,
                 na_values=[""],
                 skipinitialspace=True,
                 skip_blank_lines=False,
+                **options,
             )
         except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
             where = re.sub(r"(line|row) (\d+)", lambda m: f"line {int(m[2]) + line}", str(error))
             raise InputError(f"Its rows do not fit its header. {where.strip()}") from None
-    frame.index += line + 1
-    _check_rows(frame, len(header), separator)
-    if b'"' in data and data.count(b"\n") > len(frame) + line:
-        _warn_of_swallowed_rows(frame, separator, source.name)
-    return frame, marks
+    return frame.set_axis(pd.RangeIndex(len(frame)) + line + 1)
+
+
+def _surprises(
+    frame: pd.DataFrame, sample: dict[str, list[str]], data: bytes, separator: str
+) -> list[str]:
+    """The columns that may hold, past the sample, a code or a first decimal mark, or text."""
+    edge = rf'[{re.escape(separator)}\s"]'
+    zeros = re.search(rf"0(?<={edge}0)\d+(?={edge}|$)".encode(), data)
+
+    def surprising(name: str, column: pd.Series) -> bool:
+        plain = not any(re.search(r"[^\d\s+-]", cell) for cell in sample[name])
+        if column.dtype.kind not in "fiu":
+            return plain or pd.api.types.infer_dtype(column) not in ("string", "boolean")
+        fractions = plain and column.dtype.kind == "f" and (column % 1 > 0).any()
+        return bool(zeros or fractions or column.abs().max() >= 1e15)
+
+    return [name for name, column in frame.items() if column.count() and surprising(name, column)]
 
 
 def _check_rows(frame: pd.DataFrame, width: int, separator: str) -> None:
@@ -97,34 +151,3 @@ def _warn_of_swallowed_rows(frame: pd.DataFrame, separator: str, name: str) -> N
                 f"{name}: a quoted cell of {column.name!r} seems to hold whole rows, in "
                 f"{name_rows(found.to_numpy(), cells.str[:20])}. Look for a stray quotation mark."
             )
-
-
-def find_header(rows: list[list[str]]) -> int:
-    """The last full row of words before the first row of data."""
-    counts = [sum(map(bool, row)) for row in rows]
-    full = [count for count in counts if count]
-    if not full:
-        raise InputError("It holds no rows.")
-    enough = max(np.median(full[len(full) // 2 :]) - 1, min(2, max(full)))
-    worded: list[int] = []
-    for place in (place for place, count in enumerate(counts) if count >= enough):
-        values = sum(map(_is_value, rows[place]))
-        if values and worded and counts[place] <= 1.5 * counts[worded[-1]] + 1:
-            return worded[-1] if len(worded) < 4 else max(worded, key=counts.__getitem__)
-        if values < counts[place] / 2 and (not worded or counts[place] >= counts[worded[-1]]):
-            worded.append(place)
-    if not worded:
-        raise InputError("It has no header row. Add one that names the columns.")
-    return max(worded, key=counts.__getitem__)  # all rows are words: the first of the fullest
-
-
-def _is_value(cell: str) -> bool:
-    numeric = re.match(r"[-+.,]?\d[\d\W]*$", cell)
-    return bool(cell) and bool(numeric or cell.casefold() in UNKNOWN or looks_like_date(cell))
-
-
-def header_names(cells: Collection[Any]) -> list[str]:
-    names = [text.clean_name(cell) or f"unnamed_{k + 1}" for k, cell in enumerate(cells)]
-    if repeated := sorted({name for name in names if names.count(name) > 1}):
-        raise InputError(f"Several columns are called {listing(repeated)}. Rename all but one.")
-    return names

@@ -8,16 +8,19 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from netsurv_sk._columns.partial import check_rule
 from netsurv_sk._core.errors import InputError, choose, listing
-from netsurv_sk._files.binary import read_parquet, read_sheets, read_stata
+from netsurv_sk._files import labelled
+from netsurv_sk._files.binary import WORKBOOKS, read_parquet, read_sheets
 from netsurv_sk._files.cohorts.columns import Options, tidy
-from netsurv_sk._files.cohorts.delimited import find_header, header_names, read_delimited
+from netsurv_sk._files.cohorts.delimited import SAMPLE_ROWS, read_delimited
+from netsurv_sk._files.cohorts.layout import MOST_NOTES, count_notes, find_header, header_names
 from netsurv_sk._files.source import COHORT_LIMIT, members, open_file, reading
 from netsurv_sk._files.text import clean_name
 
 
 class CohortFile(NamedTuple):
-    """The rows, indexed by their number in the file, and the codes behind Stata's labels."""
+    """The rows, indexed by their number in the file, and the codes behind value labels."""
 
     frame: pd.DataFrame
     codes: dict[str, dict[Any, Any]]
@@ -32,18 +35,20 @@ def read_cohort(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    partial_dates: str | None = None,
 ) -> pd.DataFrame:
-    """Read patients from a CSV, Excel, Stata or Parquet file, however it was saved.
+    """Read patients from a CSV, Excel, Stata, SAS, SPSS or Parquet file, however it was saved.
 
-    Titles and blank rows are passed over. Column names come out in lower case, with underscores
-    for spaces.
+    Titles, blank rows, a row of units and closing notes are passed over. Column names come out in
+    lower case, with underscores for spaces.
 
     Parameters
     ----------
     path : path
         The file, which may be compressed. Its format is told from its content.
     dates : list of str, optional
-        The columns of dates. By default, every column that looks like one.
+        The columns of dates. By default, every column that looks like one. Digits alone, as
+        20010125 or 25012001, are dates only in a column that is named here.
     text : list of str, optional
         Columns to keep as text, such as codes that look like numbers.
     dayfirst : bool, optional
@@ -54,6 +59,9 @@ def read_cohort(
         Needed only for a code page other than Windows-1252.
     sheet : str, optional
         Needed only if a workbook has several sheets with data.
+    partial_dates : {"start", "middle", "end"}, optional
+        The day that stands for a month or a year alone: its first, the 15th or 1 July, or its
+        last. Without it, no day is made up.
 
     Returns
     -------
@@ -69,7 +77,8 @@ def read_cohort(
         age date_of_diagnosis
     0  61.5        1994-08-26
     """
-    options = Options(dates, text, dayfirst, decimal, encoding, sheet)
+    check_rule(partial_dates)
+    options = Options(dates, text, dayfirst, decimal, encoding, sheet, partial_dates)
     return load_cohort(path, options).frame.reset_index(drop=True)
 
 
@@ -88,16 +97,18 @@ def load_cohort(path: str | os.PathLike[str], options: Options) -> CohortFile:
         marks: dict[str, str] = {}
         if kind == "text":
             frame, marks = read_delimited(source, options)
-        elif kind == "excel":
+        elif kind in WORKBOOKS:
             frame = _from_sheet(read_sheets(source, COHORT_LIMIT, options.sheet))
-        elif kind in ("stata", "parquet"):
-            frame, codes = (
-                read_stata(source) if kind == "stata" else (read_parquet(source, COHORT_LIMIT), {})
-            )
-            frame = frame.set_axis(header_names(frame.columns), axis=1).set_axis(frame.index + 1)
+        elif kind == "parquet":
+            frame = read_parquet(source, COHORT_LIMIT)
+        elif kind in labelled.FORMATS:
+            frame, labels = labelled.read_labelled(source, options.encoding)
+            codes = {name: labels[name] for name in frame.select_dtypes("category")}
         else:
-            raise InputError("A cohort must be a CSV, Excel, Stata or Parquet file.")
-        frame = tidy(frame, options, marks, typed=kind in ("stata", "parquet"))
+            raise InputError("A cohort must be a CSV, Excel, Stata, SAS, SPSS or Parquet file.")
+        if typed := kind not in ("text", *WORKBOOKS):
+            frame = frame.set_axis(header_names(frame.columns), axis=1).set_axis(frame.index + 1)
+        frame = tidy(frame, options, marks, typed)
     return CohortFile(frame, {clean_name(name): labels for name, labels in codes.items()})
 
 
@@ -115,8 +126,13 @@ def _from_sheet(sheets: dict[str, list[list[Any]]]) -> pd.DataFrame:
             f"It has the sheets {listing(tables or sheets)}.", "Name one with {sheet}.", "sheet"
         )
     (rows,) = (tables or sheets).values()
-    top = [["" if cell is None else str(cell).strip() for cell in row] for row in rows[:500]]
-    place = find_header(top)
-    frame = pd.DataFrame(rows[place:], index=range(place + 1, len(rows) + 1), dtype=object)
+    top, tail = (
+        [["" if cell is None else str(cell).strip() for cell in row] for row in part]
+        for part in (rows[:SAMPLE_ROWS], rows[-MOST_NOTES:])
+    )
+    place, last = find_header(top)
+    body = rows[last + 1 : len(rows) - count_notes(tail, top[last + 1 :])]
+    index = range(last + 1, last + len(body) + 2)
+    frame = pd.DataFrame([rows[place], *body], index=index, dtype=object)
     header = top[place] + [""] * (frame.shape[1] - len(top[place]))
     return frame.iloc[1:].set_axis(header_names(header), axis=1).infer_objects()

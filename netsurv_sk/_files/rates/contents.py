@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -10,16 +10,25 @@ import numpy as np
 import pandas as pd
 
 from netsurv_sk._columns.checks import reject
-from netsurv_sk._core.errors import InputError
-from netsurv_sk._files import text
-from netsurv_sk._files.binary import read_parquet, read_sheets, read_stata
+from netsurv_sk._core.errors import InputError, listing
+from netsurv_sk._files import labelled, text
+from netsurv_sk._files.binary import CELL, WORKBOOKS, read_parquet, read_sheets
 from netsurv_sk._files.rates import hmd
 from netsurv_sk._files.rates.layouts import MEASURE, NoTable, to_long
 from netsurv_sk._files.rates.measures import Meaning, check_plausible, to_rates
 from netsurv_sk._files.rates.r_objects import read_r_table
-from netsurv_sk._files.rates.vocabulary import SEX_WORDS, Measure, parse_age, parse_years, words
-from netsurv_sk._files.source import TABLE_LIMIT, Source
+from netsurv_sk._files.rates.vocabulary import (
+    SEX_WORDS,
+    Measure,
+    parse_age,
+    parse_years,
+    sex_in,
+    words,
+)
+from netsurv_sk._files.source import TABLE_LIMIT, Source, check_size
 from netsurv_sk._rates.stored import read_stored
+
+Sheets = dict[str, list[list[str]]]
 
 
 class Options(NamedTuple):
@@ -30,6 +39,7 @@ class Options(NamedTuple):
     strata: Mapping[str, Any]
     name: str | None
     encoding: str | None
+    columns: Mapping[str, str] | None = None
 
 
 class Content(NamedTuple):
@@ -47,7 +57,9 @@ def read_content(source: Source, options: Options) -> Content:
         frame = read_r_table(source.data, options.name)
         check_plausible(frame, Measure("rate", "day"))
         return Content(source.name, frame, exact=not frame["rate"].hasnans)
-    sheets = _cells(source, kind, options)
+    sheets, with_labels = _cells(source, kind, options)
+    for rows in sheets.values():  # ragged rows are padded later
+        check_size(CELL * len(rows) * max(map(len, rows), default=0), TABLE_LIMIT)
     first = next(iter(sheets.values()), [])
     if (stored := read_stored(first)) is not None:
         return Content(source.name, stored, exact=True)
@@ -55,6 +67,7 @@ def read_content(source: Source, options: Options) -> Content:
     longs, stata, from_hmd = [], False, False
     for sheet, cells in sheets.items():
         rows = [list(map(text.clean_cell, row)) for row in cells]
+        rows = _with_axis_names(rows, options.columns or {})
         try:
             title, long, stata = to_long(rows, options.meaning.value)
         except NoTable:
@@ -62,53 +75,59 @@ def read_content(source: Source, options: Options) -> Content:
         from_hmd = hmd.is_hmd(rows)
         if from_hmd:
             long = _with_hmd_facts(long, hmd.facts(title, source.name), options)
-        elif "sex" not in long and (sex := _sex_in(f"{sheet} {title}")):
+        elif "sex" not in long and (sex := sex_in(f"{sheet} {title}")):
             long = _with_facts(long, {"sex": sex}, options)
         longs.append(_with_sheet_facts(long, sheet, len(sheets) > 1, options))
     if not longs:
-        raise InputError("It has no column headed 'age' with ages below. Is it a life table?")
+        raise InputError(
+            "It has no column headed 'age' with ages below. Is it a life table?",
+            "If its headers are other words, name them with {columns}.",
+            "columns",
+        )
     long = pd.concat(longs)
     long["age"], long["year"] = _ages(long["age"]), _years(long["year"])
-    if stata and "sex" in long:  # 1 is male by the convention of Stata's commands
+    # Without labels, 1 is male by the convention of Stata's commands.
+    sex_headers = {"sex", "gender", words((options.columns or {}).get("sex", "sex"))}
+    if stata and "sex" in long and not sex_headers & set(map(words, with_labels)):
         codes = {"1": "male", "2": "female"}
         if set(long["sex"]) <= set(codes):
             long["sex"] = long["sex"].map(codes)
     return Content(source.name, to_rates(long, options.meaning, stata), hmd=from_hmd)
 
 
-def _cells(source: Source, kind: str, options: Options) -> dict[str, list[list[str]]]:
-    """Each sheet's cells as text, whatever the format, so that one reading serves them all."""
+def _cells(source: Source, kind: str, options: Options) -> tuple[Sheets, Collection[str]]:
+    """Each sheet's cells as text, whatever the format, and the columns that had value labels."""
+    labels: Collection[str] = ()
     if kind == "text":
         data = text.to_utf8(source, options.encoding)
-        content = data.decode()
+        content, head = data.decode(), text.sample(data)
         if rows := hmd.hmd_rows(content):
-            return {"": rows}
-        separator = text.find_separator(text.sample(data))
+            return {"": rows}, labels
+        separator = text.find_separator(head)
         header, *body = list(text.split(content, separator)) or [[]]
-        return {"": [text.with_row_names(header, body, separator), *body]}
-    if kind == "excel":
+        return {"": [text.with_row_names(header, body, separator, head), *body]}, labels
+    if kind in WORKBOOKS:
         sheets = read_sheets(source, TABLE_LIMIT, options.name)
-    elif kind in ("stata", "parquet"):
-        frame = _stata_table(source) if kind == "stata" else read_parquet(source, TABLE_LIMIT)
-        sheets = {"": [list(frame.columns), *frame.astype(object).to_numpy().tolist()]}
-    else:
+    elif kind == "zip":
         raise InputError("It is an archive inside an archive. Unpack it first.")
-    return {name: [list(map(_as_cell, row)) for row in rows] for name, rows in sheets.items()}
+    else:
+        if kind == "parquet":
+            frame = read_parquet(source, TABLE_LIMIT)
+        else:
+            frame, labels = labelled.read_labelled(source, options.encoding)
+        sheets = {"": [list(frame.columns), *frame.astype(object).to_numpy().tolist()]}
+    return {n: [list(map(_as_cell, row)) for row in rows] for n, rows in sheets.items()}, labels
 
 
-def _stata_table(source: Source) -> pd.DataFrame:
-    """Labels of sex in another language give way to their codes."""
-    frame, codes = read_stata(source)
-    labels = codes.get("sex", {})
-    if set(labels) == {1, 2} and not all(words(label) in SEX_WORDS for label in labels.values()):
-        frame["sex"] = frame["sex"].map({label: code for code, label in labels.items()})
-    return frame
-
-
-def _sex_in(title: str) -> str | None:
-    """The one sex that a title names."""
-    named = {SEX_WORDS[word] for word in words(title).split("_") if word[1:] and word in SEX_WORDS}
-    return named.pop() if named in ({"male"}, {"female"}) else None
+def _with_axis_names(rows: list[list[str]], columns: Mapping[str, str]) -> list[list[str]]:
+    """The rows, with our names for the headers that the user says are axes."""
+    if not columns:
+        return rows
+    axes = {words(header): axis for axis, header in columns.items()}
+    found = {cell: axes[words(cell)] for row in rows[:100] for cell in row if words(cell) in axes}
+    if found and (absent := [h for axis, h in columns.items() if axis not in found.values()]):
+        raise InputError(f"It has no header {listing(absent)}.", "Check {columns}.", "columns")
+    return [[found.get(cell, cell) for cell in row] for row in rows]
 
 
 def _with_facts(long: pd.DataFrame, facts: dict[str, str], options: Options) -> pd.DataFrame:
@@ -122,9 +141,9 @@ def _with_facts(long: pd.DataFrame, facts: dict[str, str], options: Options) -> 
 
 
 def _as_cell(value: Any) -> str:
-    return (
-        "" if pd.isna(value) else str(value).removesuffix(".0" if isinstance(value, float) else "")
-    )
+    if pd.isna(value) is True:  # a list gives an array
+        return ""
+    return str(value).removesuffix(".0" if isinstance(value, float) else "")
 
 
 def _with_hmd_facts(long: pd.DataFrame, facts: dict[str, str], options: Options) -> pd.DataFrame:
@@ -151,7 +170,8 @@ def _with_sheet_facts(
     elif options.year is not None or parse_years(sheet):
         long = long.assign(year=sheet if options.year is None else str(options.year))
     else:
-        raise InputError("It has no column of calendar years.", "Give the table's {year}.", "year")
+        advice = "Give the table's {year}, or name that column with {columns}."
+        raise InputError("It has no column of calendar years.", advice, "year")
     return long.assign(sheet=sheet) if several else long
 
 

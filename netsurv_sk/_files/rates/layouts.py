@@ -12,11 +12,16 @@ from netsurv_sk._columns.checks import reject
 from netsurv_sk._core.errors import InputError, listing
 from netsurv_sk._files.rates.vocabulary import (
     OTHER_COLUMNS,
+    REMARKS,
     SEX_WORDS,
+    TOTAL,
     axis_of,
+    is_count,
     measure_of,
     parse_age,
     parse_years,
+    scale_of,
+    sex_in,
     words,
 )
 from netsurv_sk._files.text import clean_name
@@ -49,13 +54,15 @@ def to_long(rows: list[list[str]], value: str | None) -> Layout:
     grid = grid.loc[(grid != "").any(axis=1), (grid != "").any(axis=0)]
     top, first, key = _locate(grid)
     title = " ".join(cell for cell in grid.iloc[:top].to_numpy().ravel() if cell)
-    header, body = grid.iloc[top:first].to_numpy(), grid.iloc[first:]
+    captions = _captions(grid)
+    header = grid.iloc[top:first].drop(index=captions.index, errors="ignore").to_numpy()
+    body = grid.iloc[first:]
     by_age = not any(axis_of(words(cell)) == "age" for cell in header[:, key])
     body = _without_notes(body, header, key, by_age)
     headings = _headings(header, by_age)
     kept = [k for k in range(len(headings)) if (body.iloc[:, k] != "").any()]
 
-    wanted = None if value is None else words(value)
+    wanted = words(value or "obs_value")  # as SDMX, and so Eurostat, calls every value
     wide = [k for k in kept if headings[k].fixed]
     named = [
         k for k in kept if measure_of(words(headings[k].name)) or words(headings[k].name) == wanted
@@ -65,7 +72,11 @@ def to_long(rows: list[list[str]], value: str | None) -> Layout:
     fractions = [
         k for k in rest if not axis_of(words(headings[k].name)) and _has_fractions(body.iloc[:, k])
     ]
-    values = sorted({*wide, *named}) or fractions
+    counts = [k for k in rest if is_count(words(headings[k].name))]
+    others = [k for k in fractions if not re.fullmatch(OTHER_COLUMNS, words(headings[k].name))]
+    values = sorted({*wide, *named}) or (
+        fractions if set(others) - set(counts) else counts or fractions
+    )
     if not values:
         found = listing(headings[k].name for k in kept)
         raise InputError(
@@ -78,13 +89,17 @@ def to_long(rows: list[list[str]], value: str | None) -> Layout:
     for k in rest:
         name = axis_of(words(headings[k].name)) or headings[k].name
         if (
-            k not in fractions
+            k not in (*fractions, *values)
             and name
-            and not re.fullmatch(f"{OTHER_COLUMNS}|unnamed.*", words(name))
+            and not re.fullmatch(f"{OTHER_COLUMNS}|{REMARKS}", words(name))
         ):
             if name in keys:
                 raise InputError(f"Several columns give the {name}. Remove all but one.")
-            keys[name] = body.iloc[:, k]
+            keys[name] = _unmerged(body.iloc[:, k]) if name in ("sex", "year") else body.iloc[:, k]
+    blocks = captions.reindex(grid.index).ffill()[body.index]
+    if blocks.nunique() > 1 and "sex" not in keys:
+        reject(blocks.isna(), body.iloc[:, key].rename("age"), "has no sex above it", "Add one.")
+        keys["sex"] = blocks
     indicator = keys.pop("indicator", None)
     parts = []
     for k in values:
@@ -94,6 +109,26 @@ def to_long(rows: list[list[str]], value: str | None) -> Layout:
         )
     stata = {"_age", "_year"} <= {heading.name for heading in headings}
     return Layout(title, pd.concat(parts), stata)
+
+
+def _captions(grid: pd.DataFrame) -> pd.Series:
+    """The sex of each row that holds one cell and names one, as above a block of rows."""
+    lone = grid[(grid != "").sum(axis=1) == 1]
+    cells = pd.Series([words("".join(row)) for row in lone.to_numpy()], lone.index, object)
+
+    def sex(cell: str) -> str | None:
+        both = SEX_WORDS.get(cell) == TOTAL or "both_sexes" in cell
+        return TOTAL if both else sex_in(cell)
+
+    return cells.map(sex).dropna().astype("string")
+
+
+def _unmerged(column: pd.Series) -> pd.Series:
+    """A cell that is merged downwards, or written once for its block, holds for the rows below."""
+    given = (column != "").to_numpy()
+    if not given[0] or (given[1:] & given[:-1]).any():
+        return column
+    return column[given].reindex(column.index, method="ffill")
 
 
 def _locate(grid: pd.DataFrame) -> tuple[int, int, int]:
@@ -114,8 +149,16 @@ def _locate(grid: pd.DataFrame) -> tuple[int, int, int]:
 
 
 def _is_upper_header(row: np.ndarray, key: int) -> bool:
-    given = [cell for cell in row if cell]
-    return not row[key] and not row[0] and all(_read(cell, False).fixed for cell in given)
+    given = [_read(cell, False) for cell in row[key + 1 :] if cell]
+    corner = all(not cell or axis_of(words(cell)) in ("sex", "year") for cell in row[: key + 1])
+    return corner and bool(given) and all(part.fixed or _is_telling(part.name) for part in given)
+
+
+def _is_telling(name: str) -> bool:
+    """Whether a header's name is one that we know."""
+    name = words(name)
+    known = axis_of(name) or measure_of(name) or re.fullmatch(OTHER_COLUMNS, name)
+    return bool(known or is_count(name))
 
 
 def _without_notes(body: pd.DataFrame, header: np.ndarray, key: int, by_age: bool) -> pd.DataFrame:
@@ -137,24 +180,34 @@ def _without_notes(body: pd.DataFrame, header: np.ndarray, key: int, by_age: boo
 
 
 def _headings(header: np.ndarray, by_age: bool) -> list[Heading]:
-    """A sex or year in an upper row holds for the columns to its right, as a merged cell does."""
+    """A cell in an upper row holds for the columns to its right, as a merged cell does."""
     headings = []
-    carried: list[dict[str, str]] = [{} for _ in header]
+    carried = [Heading("", {}) for _ in header]
     for column in header.T:
-        parts = [_read(cell, by_age) for cell in column]
         for level, cell in enumerate(column):
             if cell or level == len(header) - 1:
-                carried[level] = parts[level].fixed
-        names = [part.name for part in parts if part.name]
-        telling = [name for name in names if axis_of(words(name)) or measure_of(words(name))]
-        name = (telling or names or [""])[0]
-        fixed = {axis: label for level in carried for axis, label in level.items()}
+                carried[level] = _read(cell, by_age)
+        fixed = {axis: label for part in carried for axis, label in part.fixed.items()}
+        # A name spreads only over the sexes or years below it, and "Sex" there says nothing more.
+        names = [
+            part.name
+            for part, cell in zip(carried, column, strict=True)
+            if part.name
+            and (cell or (carried[-1].fixed and not axis_of(words(part.name))))
+            and not (carried[-1].fixed and axis_of(words(part.name)) in fixed)
+        ]
+        name = next(filter(_is_telling, names), names[0] if names else "")
+        scale = max((scale_of(words(each)) for each in names), default=1)
+        if scale > scale_of(words(name)) and measure_of(words(name)):
+            name = f"{name}_per_{scale}"
         headings.append(Heading(name, {} if axis_of(words(name)) else fixed))
     return headings
 
 
 def _read(cell: str, by_age: bool) -> Heading:
     """One header cell, which may join several things, as "qx_male" does."""
+    cell = re.sub(r"(?<![A-Za-z])L_?x", "nLx", cell)  # years lived, which are not the survivors lx
+    cell = cell.replace("‰", " per 1000")
     if parse_years(cell):
         return Heading("", {"year": cell})
     if by_age and parse_age(age := re.sub(r"(?i)^(age|x)[ _]?", "", cell)) is not None:

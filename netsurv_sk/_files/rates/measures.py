@@ -12,8 +12,9 @@ from netsurv_sk._columns.checks import reject
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError, listing
 from netsurv_sk._core.units import DAYS_PER_YEAR
+from netsurv_sk._files.rates.counts import rates_from_counts, read_counts
 from netsurv_sk._files.rates.layouts import MEASURE, VALUE
-from netsurv_sk._files.rates.vocabulary import OTHER_COLUMNS, Measure, measure_of, words
+from netsurv_sk._files.rates.vocabulary import OTHER_COLUMNS, Measure, measure_of, scale_of, words
 from netsurv_sk._files.text import to_number
 from netsurv_sk._rates.long_frame import band_widths
 
@@ -24,6 +25,8 @@ class Meaning(NamedTuple):
     value: str | None = None
     kind: str | None = None
     per: str | None = None
+    scale: float | None = None
+    decimal: str | None = None
 
 
 def to_rates(long: pd.DataFrame, said: Meaning, stata: bool) -> pd.DataFrame:
@@ -31,14 +34,22 @@ def to_rates(long: pd.DataFrame, said: Meaning, stata: bool) -> pd.DataFrame:
     ages = np.unique(long["age"])
     abridged = bool((band_widths(ages) != 1).any())
     known = {name: measure_of(name) for name in long[MEASURE].unique()}
+    if not (said.value or said.kind or said.per or said.scale) and not any(known.values()):
+        counted = rates_from_counts(long, said.decimal)
+        if counted is not None:
+            check_plausible(counted, Measure("rate", None), "what its counts give")
+            return counted
     name = _choose(known, said, stata, abridged)
     measure = _meaning(name, known[name], said, abridged)
     rows = long[long[MEASURE] == name]
-    given = _numbers(rows[VALUE].rename(name or "rate"))
+    cells = rows[VALUE].rename(name or "rate")
+    # Per 1,000, no rate of a life table needs its thousands grouped; per 100,000, most do.
+    given = _numbers(cells) if measure.scale <= 1000 else read_counts(cells, said.decimal)
+    given = given / measure.scale
 
     rate = given
     if measure.kind != "rate":
-        advice = "Check {kind}, and that it is not in per cent."
+        advice = "Check {kind}. If it is per 100 or per 1,000, give that as {scale}."
         reject(
             given > 1, rows[VALUE].rename(name), "is above 1", "A probability cannot be.", advice
         )
@@ -53,7 +64,7 @@ def to_rates(long: pd.DataFrame, said: Meaning, stata: bool) -> pd.DataFrame:
 
     # Where a probability is 1, the death rate beside it is the open band's hazard.
     central = [n for n, m in known.items() if m == Measure("rate", None) and n != name]
-    if central and measure.kind != "rate" and np.isnan(rate).any():
+    if central and measure.kind != "rate" and not said.scale and np.isnan(rate).any():
         spare = long[long[MEASURE] == central[0]]
         keys = frame.columns.drop("rate")
         if np.array_equal(spare[keys], frame[keys]):
@@ -71,7 +82,13 @@ def _choose(known: dict[str, Measure | None], said: Meaning, stata: bool, abridg
     # In wide bands the probability reproduces the table's survivors; the rate only comes near.
     first = Measure("prob", None) if stata else Measure("qx", "band") if abridged else None
     order = [said.kind] if said.kind else ["rate", "qx", "prob"]
-    choices = [[name for name, m in known.items() if m and m == first and m.kind in order]]
+    choices = [
+        [
+            name
+            for name, m in known.items()
+            if m and first and m[:2] == first[:2] and m.kind in order
+        ]
+    ]
     choices += [[name for name, m in known.items() if m and m.kind == kind] for kind in order]
     choices.append([name for name in known if not re.fullmatch(OTHER_COLUMNS, name)])
     names = next(filter(None, choices), list(known))
@@ -91,8 +108,11 @@ def _meaning(name: str, by_name: Measure | None, said: Meaning, abridged: bool) 
             "and {per} 'day' if they are daily.",
             "kind",
         )
-    if re.search(r"month|week|quarter|100", name):
-        raise InputError(f"{name!r} must be per person, and per year or day. Convert it first.")
+    scale = said.scale or scale_of(name)
+    if re.search(r"month|week|quarter", name):
+        raise InputError(f"{name!r} must be per year or day. Convert it first.")
+    if "100" in name and scale == 1 and not said.scale:
+        raise InputError(f"{name!r} seems not to be per person.", "Give its {scale}.", "scale")
     per = said.per or (by_name.per if by_name and by_name.kind == kind else None)
     if kind == "rate" and per == "band":
         raise InputError(
@@ -105,12 +125,12 @@ def _meaning(name: str, by_name: Measure | None, said: Meaning, abridged: bool) 
             "Say which with {per}: 'year' or 'band'.",
             "per",
         )
-    return Measure(kind, per)
+    return Measure(kind, per, scale)
 
 
 def _numbers(cells: pd.Series) -> Floats:
-    """No rate reaches the thousands, so a comma and a point are both decimal marks."""
-    codes, distinct = pd.factorize(cells)
+    """No rate per person reaches the thousands, so a comma and a point are both decimal marks."""
+    codes, distinct = pd.factorize(cells.replace(":", ""))  # Eurostat's missing value
     percent = np.array([cell.endswith("%") for cell in distinct])
     parsed = [to_number(cell.removesuffix("%").strip().replace(",", "."), ".") for cell in distinct]
     unread = np.array([number is None for number in parsed])
@@ -140,6 +160,6 @@ def check_plausible(frame: pd.DataFrame, measure: Measure, name: str = "") -> No
         )
     raise InputError(
         f"{reading} about {excess:,.0f} times too high for people.",
-        "Check {kind} and {per}, and that they are not counts or per thousand. From HMD, use "
-        "Mx_1x1.txt or a life table.",
+        "Check {kind} and {per}, and that they are not counts. If they are per 1,000 or per "
+        "100,000, give that as {scale}. From HMD, use Mx_1x1.txt or a life table.",
     )

@@ -1,4 +1,4 @@
-"""The vectors and lists in R's .rda and .rds files (XDR format, versions 2 and 3).
+"""The vectors and lists in R's .rda and .rds files (XDR or text, versions 2 and 3).
 
 Real `ratetable` objects carry a compiled function and its environments, on which the rdata
 package fails (1.1.0). Those are read past here, never run.
@@ -7,6 +7,7 @@ package fails (1.1.0). Those are read past here, never run.
 from __future__ import annotations
 
 import io
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +19,8 @@ SYMBOL, ENVIRONMENT, STRING, STRINGS, BYTECODE, POINTER, WEAK, S4 = 1, 4, 9, 16,
 ALTREP, SHARED_CALL, NEW_SHARED_CALL, REFERENCE = 238, 243, 244, 255
 PAIRS, PRIMITIVES, LISTS, NAMED = (2, 3, 5, 6, 17), (7, 8), (19, 20), (247, 248, 249)
 CONSTANTS = (241, 242, 250, 251, 252, 253, 254)
+ESCAPES = bytes.maketrans(b"abtnvfr", b"\a\b\t\n\v\f\r")
+MOST_EXPANDED = 10**6  # numbers that all of a file's compact forms may stand for
 NUMBERS = {10: ">i4", 13: ">i4", 14: ">f8", 15: ">c16", 24: "u1"}
 
 
@@ -35,13 +38,12 @@ class RValue:
 def read_objects(data: bytes) -> dict[str, Any]:
     """The named objects of an .rda file, or the one object of an .rds file under ''."""
     file, named = io.BytesIO(data), data.startswith(b"RD")
-    file.seek(5 * named)
-    if file.read(2) != b"X\n":
-        raise InputError("It is in R's text format. Save it again without `ascii = TRUE`.")
-    reader = _Reader(file)
+    if named:
+        file.readline()
+    reader = {b"X": _Reader, b"A": _TextReader}[file.readline().strip()](file)
     version, _, _ = reader.integer(), reader.integer(), reader.integer()
     if version == 3:
-        reader.bytes(reader.integer())
+        reader.string(reader.integer())
     content = reader.item()
     return dict(content or []) if named else {"": content}
 
@@ -50,15 +52,19 @@ class _Reader:
     def __init__(self, file: io.BytesIO) -> None:
         self.file = file
         self.known: list[Any] = []  # what later references can point to
+        self.room = MOST_EXPANDED
 
-    def bytes(self, count: int) -> Any:
+    def string(self, count: int) -> bytes:
         data = self.file.read(max(count, 0))
         if len(data) < count:
             raise EOFError("the R data end too soon")
         return data
 
     def integer(self) -> int:
-        return int.from_bytes(self.bytes(4), "big", signed=True)
+        return int.from_bytes(self.string(4), "big", signed=True)
+
+    def numbers(self, count: int, dtype: np.dtype) -> np.ndarray:
+        return np.frombuffer(self.string(count * dtype.itemsize), dtype)
 
     def item(self, flags: int | None = None) -> Any:
         flags = self.integer() if flags is None else flags
@@ -91,10 +97,9 @@ class _Reader:
     def _content(self, kind: int, flags: int) -> Any:
         if kind == STRING or kind in PRIMITIVES:
             latin1 = flags >> 12 & 4
-            return self.bytes(self.integer()).decode("latin-1" if latin1 else "utf-8", "replace")
+            return self.string(self.integer()).decode("latin-1" if latin1 else "utf-8", "replace")
         if kind in NUMBERS:
-            dtype = np.dtype(NUMBERS[kind])
-            return np.frombuffer(self.bytes(self.integer() * dtype.itemsize), dtype)
+            return self.numbers(self.integer(), np.dtype(NUMBERS[kind]))
         if kind == STRINGS or kind in LISTS:
             return [self.item() for _ in range(self.integer())]
         if kind == BYTECODE:
@@ -126,7 +131,9 @@ class _Reader:
         if name in ("compact_intseq", "compact_realseq"):
             count, start, step = state.value
             # No axis is this long, and other objects are never looked at.
-            return RValue(start + step * np.arange(min(count, 10**5)), attributes)
+            count = min(max(int(count), 0), 10**5, max(self.room, 200))
+            self.room -= count
+            return RValue(start + step * np.arange(count), attributes)
         inner = (state[0][1] if isinstance(state, list) else state.value[0]).value
         if name == "deferred_string":
             inner = [f"{number:.15g}" for number in inner]
@@ -149,3 +156,34 @@ class _Reader:
             self._call(self.integer())
             kind = self.integer()
         _ = self.integer() if kind == SHARED_CALL else self.item()
+
+
+class _TextReader(_Reader):
+    """What ``ascii = TRUE`` writes: the same items, each number or string on its own line."""
+
+    def _line(self) -> bytes:
+        if not (line := self.file.readline()):
+            raise EOFError("the R data end too soon")
+        return line.strip()
+
+    def string(self, count: int) -> bytes:
+        if count < 0:
+            return b""
+        escape = rb"\\([0-3][0-7]{2}|.)"
+        return re.sub(escape, lambda found: _unescaped(found[1]), self._line())
+
+    def integer(self) -> int:
+        return -(2**31) if (line := self._line()) == b"NA" else int(line)
+
+    def numbers(self, count: int, dtype: np.dtype) -> np.ndarray:
+        if dtype.kind == "i":
+            return np.array([self.integer() for _ in range(count)], dtype)
+        if dtype.kind == "u":
+            return np.array([int(self._line(), 16) for _ in range(count)], dtype)
+        lines = (self._line().decode() for _ in range(count * dtype.itemsize // 8))
+        values = [float.fromhex(n) if "x" in n else float(n.replace("NA", "nan")) for n in lines]
+        return np.array(values, ">f8").view(dtype)
+
+
+def _unescaped(code: bytes) -> bytes:
+    return bytes([int(code, 8)]) if code[1:] else code.translate(ESCAPES)

@@ -1,5 +1,6 @@
 """R's `ratetable` objects: rates per day, on axes in any order."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,13 @@ import pandas as pd
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError, listing
 from netsurv_sk._core.units import DAYS_PER_YEAR, new_year, to_datetime
+from netsurv_sk._files.binary import CELL
 from netsurv_sk._files.rates.r_data import RValue, read_objects
+from netsurv_sk._files.source import TABLE_LIMIT, check_size
 from netsurv_sk._files.text import clean_name
 
 FROM_1960 = -3653  # 1960-01-01, in days since 1970
+DAYS_IN = {"secs": 1 / 86400, "mins": 1 / 1440, "hours": 1 / 24, "days": 1, "weeks": 7}
 
 
 def read_r_table(data: bytes, name: str | None) -> pd.DataFrame:
@@ -37,23 +41,48 @@ def read_r_table(data: bytes, name: str | None) -> pd.DataFrame:
         cuts, written = cutpoints[k], labels.value[k]
         if cuts is None:
             axes[axis] = written.value
-        elif cuts.get("class") or (axis != "age" if kinds is None else kinds[k] > 2):
+        elif "difftime" not in cuts.get("class", []) and (
+            cuts.get("class") or (axis != "age" if kinds is None else kinds[k] > 2)
+        ):
             axes["year"] = _years(cuts, written)
         else:
-            axes["age"] = _rounded(cuts.value / DAYS_PER_YEAR, 0.01)
+            days = cuts.value * DAYS_IN[cuts.get("units", ["days"])[0]]
+            axes["age"] = _rounded(days / DAYS_PER_YEAR, 0.01)
     if len(axes) < len(names) or not {"age", "year"} <= set(axes):
         raise InputError(
             f"The table needs one age and one calendar axis, and has {listing(names)}."
         )
-    # R's first index runs fastest.
-    cells = pd.MultiIndex.from_product(list(axes.values())[::-1], names=list(axes)[::-1])
-    rates = table.value.astype(np.float64) * DAYS_PER_YEAR
-    return cells.to_frame(index=False)[list(axes)].assign(rate=rates)
+    shape = [len(levels) for levels in axes.values()]
+    if math.prod(shape) != len(table.value):
+        raise InputError(f"Its {len(table.value):,} rates do not fill its axes, of {shape}.")
+    rates = table.value.astype(np.float64).reshape(shape, order="F") * DAYS_PER_YEAR
+    if kinds is None and (steps := table.get("factor")) is not None:
+        k = list(axes).index("year")
+        axes["year"], rates = _interpolated(axes["year"], rates, k, int(steps[k]))
+    cells = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
+    return cells.to_frame(index=False).assign(rate=rates.ravel())
+
+
+def _interpolated(years: Floats, rates: Floats, axis: int, steps: int) -> tuple[Floats, Floats]:
+    """An old table's ``factor`` has R cut each period into steps, with rates on a straight line."""
+    if steps <= 1:
+        return years, rates
+    check_size(CELL * rates.size * steps, TABLE_LIMIT // 8)
+    places = np.arange((len(years) - 1) * steps + 1) / steps
+
+    def between(values: Floats) -> Floats:
+        return np.interp(places, np.arange(len(years)), values)
+
+    return _rounded(between(years), 0.006), np.apply_along_axis(between, axis, rates)
 
 
 def _years(cuts: RValue, written: RValue | None) -> Floats:
     """The class of the cutpoints gives their origin; without one, the axis's own labels do."""
-    days, kind = cuts.value.astype(np.float64), cuts.get("class", [])
+    if "POSIXlt" in (kind := cuts.get("class", [])):
+        day, month, year = (part.value.astype(np.int64) for part in cuts.value[3:6])
+        months = ((year - 70) * 12 + month).astype("M8[M]")
+        return _decimal_years(months.astype("M8[D]").astype(np.float64) + day - 1)
+    days = cuts.value.astype(np.float64)
     if "Date" in kind or "POSIXct" in kind:
         return _decimal_years(days if "Date" in kind else np.round(days / 86400))
     if "date" in kind:

@@ -28,6 +28,9 @@ def read_rate_table(
     strata: Mapping[str, Any] | None = None,
     name: str | None = None,
     encoding: str | None = None,
+    scale: float | None = None,
+    columns: Mapping[str, str] | None = None,
+    decimal: str | None = None,
 ) -> RateTable:
     """Read a life table, telling its format from its content.
 
@@ -54,6 +57,13 @@ def read_rate_table(
         The one sheet of a workbook, or object of an R file, to read.
     encoding : str, optional
         Needed only for a code page other than Windows-1252.
+    scale : float, optional
+        How many people each value is for, such as 1000, if the column's name does not say.
+    columns : dict, optional
+        The headers of the axes, if they are not English: ``{"age": "Alter", "year": "Jahr"}``.
+        The third is ``"sex"``.
+    decimal : {".", ","}, optional
+        The decimal mark. Needed only for counts such as 1,234, if no other number settles it.
 
     Returns
     -------
@@ -70,7 +80,13 @@ def read_rate_table(
     """
     choose(kind, "kind", (None, "rate", "qx", "prob"))
     choose(per, "per", (None, "year", "day", "band"))
-    options = Options(Meaning(value, kind, per), year, strata or {}, name, encoding)
+    choose(decimal, "decimal", (None, ".", ","))
+    for axis in columns or {}:
+        choose(axis, "Each key of columns", ("age", "year", "sex"))
+    if scale is not None and not scale >= 1:
+        raise InputError(f"A scale of {scale} is no number of people.", "Check {scale}.", "scale")
+    meaning = Meaning(value, kind, per, scale, decimal)
+    options = Options(meaning, year, strata or {}, name, encoding, columns)
     paths = [path_or_paths] if isinstance(path_or_paths, str | os.PathLike) else path_or_paths
     contents = [content for path in paths for content in read_contents(path, options)]
     if not contents:

@@ -8,13 +8,14 @@ import pandas as pd
 from netsurv_sk._core.errors import InputError, listing
 from netsurv_sk._files.rates.vocabulary import OF_COUNTS, SEX_WORDS, TOTAL, words
 
-PLACES = ("country", "region", "state", "province", "area")
+PLACES = ("country", "region", "state", "province", "area", "geo")
 
 
 def settle_sex(frames: list[pd.DataFrame], exact: list[bool]) -> list[pd.DataFrame]:
     """One spelling for each sex. Both together are left out, or are the table if alone."""
+    spellings = SEX_WORDS | {"t": TOTAL}  # in a header, a T is something else
     spelt = {
-        k: frame["sex"].map(lambda label: SEX_WORDS.get(words(label), label))
+        k: frame["sex"].map(lambda label: spellings.get(words(label), label))
         for k, frame in enumerate(frames)
         if "sex" in frame and not exact[k]
     }
