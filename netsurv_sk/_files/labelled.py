@@ -1,7 +1,5 @@
 """Stata, SPSS and SAS files, whose numbers may carry labels or stand for dates."""
 
-from __future__ import annotations
-
 import io
 import re
 from collections.abc import Mapping

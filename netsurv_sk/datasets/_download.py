@@ -1,7 +1,5 @@
 """Getting one file into the cache, whole and checked."""
 
-from __future__ import annotations
-
 import hashlib
 import io
 import os

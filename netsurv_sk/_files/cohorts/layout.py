@@ -1,7 +1,5 @@
 """Which rows of a cohort file are its header, its units and its closing notes."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Collection
