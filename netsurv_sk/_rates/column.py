@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import total_ordering
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from netsurv_sk._population.people import Population
 from netsurv_sk._population.rates import Rates
 
 
+@total_ordering
 @dataclass(frozen=True, slots=True)
 class Person:
     """One cell of the column. It knows its table, so that it survives object arrays."""
@@ -26,6 +28,11 @@ class Person:
     age: float
     day: float
     stratum: int
+
+    def __lt__(self, other: Any) -> bool:
+        if not isinstance(other, Person):
+            return NotImplemented
+        return (self.age, self.day, self.stratum) < (other.age, other.day, other.stratum)
 
     def __repr__(self) -> str:
         strata = self.kind.rates.strata.values()
@@ -36,39 +43,40 @@ class Person:
 
 
 class PopulationDtype(ExtensionDtype):
-    """Columns are of one type if their tables have the same content and time unit."""
+    """Columns are of one type if their tables have the same content and units."""
 
-    _metadata = ("rates", "time_unit")
+    _metadata = ("rates", "time_unit", "age_unit")
     name = "population"
     type = Person
 
-    def __init__(self, rates: Rates, time_unit: str) -> None:
-        self.rates, self.time_unit = rates, time_unit
+    def __init__(self, rates: Rates, time_unit: str, age_unit: str) -> None:
+        self.rates, self.time_unit, self.age_unit = rates, time_unit, age_unit
 
     @classmethod
     def construct_array_type(cls) -> Any:
         return PopulationArray
 
-    @classmethod
-    def construct_from_string(cls, string: str) -> PopulationDtype:
-        raise TypeError(f"Cannot construct a 'PopulationDtype' from '{string}'")
+    def __eq__(self, other: object) -> bool:
+        return other == self.name if isinstance(other, str) else super().__eq__(other)
+
+    __hash__ = ExtensionDtype.__hash__
 
 
 class PopulationArray(ExtensionArray):
     """Rows of (age, day, stratum); a missing row, as after `reindex`, is all NaN."""
 
     def __init__(self, values: Any, dtype: PopulationDtype) -> None:
-        self._values, self._dtype = values, dtype
+        self._rows, self._dtype = values, dtype
 
     @classmethod
     def of(cls, people: Population) -> PopulationArray:
         values = np.column_stack([people.age, people.day, people.stratum])
-        return cls(values, PopulationDtype(people.rates, people.time_unit))
+        return cls(values, PopulationDtype(people.rates, people.time_unit, people.age_unit))
 
     def population(self) -> Population:
-        age, day, stratum = self._values.T
-        rates, unit = self._dtype.rates, self._dtype.time_unit
-        return Population(rates, age.copy(), day.copy(), stratum.astype(np.int32), unit)
+        age, day, stratum = self._rows.T
+        rates, units = self._dtype.rates, (self._dtype.time_unit, self._dtype.age_unit)
+        return Population(rates, age.copy(), day.copy(), stratum.astype(np.int32), *units)
 
     @classmethod
     def _from_sequence(cls, scalars: Any, *, dtype: Any = None, copy: bool = False) -> Any:
@@ -79,7 +87,7 @@ class PopulationArray(ExtensionArray):
         kinds = {*distinct.values(), *([dtype] if dtype is not None else [])}
         if len(kinds) != 1:
             raise InputError(
-                "The rows were placed in different rate tables or time units. Join the tables "
+                "The rows were placed in different rate tables or units. Join the tables "
                 "into one with a further stratum, and transform all rows with it."
             )
         values = [(p.age, p.day, p.stratum) if p else (np.nan,) * 3 for p in people]
@@ -91,7 +99,7 @@ class PopulationArray(ExtensionArray):
 
     @classmethod
     def _concat_same_type(cls, to_concat: Sequence[PopulationArray]) -> PopulationArray:
-        return cls(np.concatenate([array._values for array in to_concat]), to_concat[0].dtype)
+        return cls(np.concatenate([array._rows for array in to_concat]), to_concat[0].dtype)
 
     @property
     def dtype(self) -> PopulationDtype:
@@ -99,23 +107,23 @@ class PopulationArray(ExtensionArray):
 
     @property
     def nbytes(self) -> int:
-        return self._values.nbytes
+        return self._rows.nbytes
 
     def __len__(self) -> int:
-        return len(self._values)
+        return len(self._rows)
 
     def __getitem__(self, item: Any) -> Any:
         if isinstance(item, tuple):  # pandas and scikit-learn index with (rows, ...)
             (item,) = (part for part in item if part is not Ellipsis)
         if not pd.api.types.is_integer(item):
-            return type(self)(self._values[check_array_indexer(self, item)], self._dtype)
-        age, day, stratum = self._values[item].tolist()
+            return type(self)(self._rows[check_array_indexer(self, item)], self._dtype)
+        age, day, stratum = self._rows[item].tolist()
         return np.nan if np.isnan(age) else Person(self._dtype, age, day, int(stratum))
 
     def __setitem__(self, key: Any, value: Any) -> None:
         people = value if pd.api.types.is_list_like(value) else [value]
-        rows = self._from_sequence(people, dtype=self._dtype)._values
-        self._values[check_array_indexer(self, key)] = rows
+        rows = self._from_sequence(people, dtype=self._dtype)._rows
+        self._rows[check_array_indexer(self, key)] = rows
 
     def __eq__(self, other: Any) -> Any:
         if isinstance(other, pd.Series | pd.Index | pd.DataFrame):
@@ -123,14 +131,21 @@ class PopulationArray(ExtensionArray):
         return np.asarray(self, dtype=object) == np.asarray(other, dtype=object)
 
     def isna(self) -> Any:
-        return np.isnan(self._values[:, 0])
+        return np.isnan(self._rows[:, 0])
 
     def take(self, indices: Any, *, allow_fill: bool = False, fill_value: Any = None) -> Any:
-        rows = take(self._values, indices, allow_fill=allow_fill, fill_value=np.nan, axis=0)
-        return type(self)(rows, self._dtype)
+        rows = take(self._rows, indices, allow_fill=allow_fill, fill_value=np.nan, axis=0)
+        taken = type(self)(rows, self._dtype)
+        if allow_fill and not pd.isna(fill_value):
+            taken[np.asarray(indices) < 0] = fill_value
+        return taken
+
+    def value_counts(self, dropna: bool = True) -> pd.Series:
+        counts = pd.Series(np.asarray(self, dtype=object)).value_counts(sort=False, dropna=dropna)
+        return counts.set_axis(pd.Index(self._from_sequence(counts.index, dtype=self._dtype)))
 
     def copy(self) -> PopulationArray:
-        return type(self)(self._values.copy(), self._dtype)
+        return type(self)(self._rows.copy(), self._dtype)
 
 
 def population_columns(frame: pd.DataFrame) -> list[int]:

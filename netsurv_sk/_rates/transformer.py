@@ -39,7 +39,7 @@ class RateTableTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_key
     strata : dict, optional
         Maps axes of the table to columns with other names, as in ``{"sex": "gender"}``.
     age_unit, time_unit : {"years", "months", "days"}, default "years"
-        The unit of the ages, and of every follow-up time that goes in or comes out.
+        The unit of the ages and of `max_age`, and of every follow-up time that goes in or comes out.
     passthrough : bool, default True
         If false, `transform` gives the new column alone, so that in a `ColumnTransformer` the
         raw age and date do not become a regression's covariates.
@@ -134,7 +134,7 @@ class RateTableTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_key
         table, (age, date, strata) = as_table(self.table), self._columns(frame)
         years, stratum = ages_in_years(age, self.age_unit), table._stratum(strata, len(frame))
         days = to_days(date, rule=self.partial_dates)
-        return Population(table._rates, years, days, stratum, self.time_unit)
+        return Population(table._rates, years, days, stratum, self.time_unit, self.age_unit)
 
 
 RateTableLike = RateTableTransformer | RateTable | str | None
@@ -170,10 +170,11 @@ def read_population(frame: pd.DataFrame, rate_table: RateTableLike) -> Populatio
     transformer = as_transformer(rate_table)
     if placed is None:
         return transformer._place(frame)
-    same_unit = transformer is not rate_table or transformer.time_unit == placed.time_unit
+    units = transformer.time_unit, transformer.age_unit
+    same_unit = transformer is not rate_table or units == (placed.time_unit, placed.age_unit)
     if placed.rates != as_table(transformer.table)._rates or not same_unit:
         raise InputError(
-            "The covariates were already transformed with another rate table or time unit than "
+            "The covariates were already transformed with another rate table or unit than "
             "`rate_table`. Leave out `rate_table`, or pass the untransformed covariates."
         )
     return placed

@@ -1,5 +1,6 @@
 """Downloads, against a server on loopback."""
 
+import hashlib
 import socket
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -11,7 +12,7 @@ import pytest
 from helpers import YEAR, quiet, shared
 
 from netsurv_sk import RateTableWarning
-from netsurv_sk.datasets import fetch_ccolon, fetch_rate_table, list_rate_tables
+from netsurv_sk.datasets import _download, fetch_ccolon, fetch_rate_table, list_rate_tables
 
 
 @pytest.fixture
@@ -22,7 +23,8 @@ def server(tmp_path, monkeypatch):
         def do_GET(self):
             server.asked.append(unquote(self.path))
             content = server.files.get(unquote(self.path).rpartition("/")[2])
-            self.send_response(404 if content is None else 200)
+            fault = server.faults and server.faults.pop()
+            self.send_response(fault or (404 if content is None else 200))
             self.end_headers()
             self.wfile.write(content or b"")
 
@@ -30,7 +32,7 @@ def server(tmp_path, monkeypatch):
             pass
 
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.files, server.asked = {}, []
+        server.files, server.asked, server.faults = {}, [], []
         monkeypatch.setenv("NETSURV_SK_BASE_URL", f"http://127.0.0.1:{server.server_port}")
         monkeypatch.setenv("NETSURV_SK_DATA", str(tmp_path))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -95,3 +97,34 @@ def test_offline_the_error_gives_the_address_and_the_place(tmp_path, monkeypatch
             OSError, match=f"Download {base}/.*ITA.Italy%20.csv and save it as {tmp_path}"
         ):
             fetch_rate_table("Italy", data_home=tmp_path, base_url=base)
+
+
+@pytest.fixture
+def small(server, monkeypatch):
+    """A file that the server has, fetched without pauses."""
+    monkeypatch.setattr(_download, "PAUSES", (0, 0, 0))
+    server.files["a.csv"] = b"a"
+    item = _download.Download("a.csv", hashlib.sha256(b"a").hexdigest())
+    return lambda home=None, base=None: _download.fetch(item, home, base, download=True)
+
+
+def test_a_passing_fault_is_waited_out(server, small):
+    server.faults = [503] * 4
+    with pytest.raises(OSError, match=r"could not be downloaded \(503\)"):
+        small()
+    server.faults = [503, 429]
+    assert small().read_bytes() == b"a"
+    assert len(server.asked) == 7
+
+
+def test_each_fault_is_named(small, tmp_path):
+    with pytest.raises(ValueError, match="'127.0.0.1/files' is not a web address"):
+        small(base="127.0.0.1/files")
+    (tmp_path / "file").touch()
+    with pytest.raises(OSError, match="The cache folder .* cannot be used"):
+        small(home=tmp_path / "file" / "cache")
+
+
+def test_a_cached_file_is_as_readable_as_any_other(small, tmp_path):
+    (tmp_path / "other").touch()
+    assert small().stat().st_mode == (tmp_path / "other").stat().st_mode

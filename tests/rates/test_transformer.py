@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from helpers import outcome
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import make_pipeline
@@ -68,3 +69,31 @@ def test_a_score_with_late_entry_is_that_of_the_whole_cohort_from_there():
     brier = np.mean(((later["time"] > 6) - survival[:, 1] / survival[:, 0]) ** 2)
     score = fitter.score(later, outcome(later), entry=np.full(len(later), 2.0), times=[6])
     assert score == pytest.approx(-brier)
+
+
+def test_pandas_output_keeps_each_column_under_its_name(colrec):
+    X = colrec[["age", "date", "sex"]].assign(a=colrec["stage"] == 3, b=colrec["site"] == "colon")
+    rates = RateTableTransformer("slopop").set_output(transform="pandas").fit(X)
+    expected = rates.transform(X)
+    assert expected[list(X)].equals(X)
+    with sklearn.config_context(transform_output="pandas"):
+        assert rates.transform(X[["age", "date", "sex", "b", "a"]]).equals(expected)
+        assert rates.transform(X.assign(more=1)).drop(columns="more").equals(expected)
+
+
+@pytest.mark.parametrize("as_step", [False, True])
+def test_max_age_is_in_the_unit_of_the_ages(as_step):
+    df = make_cohort(300, age=(60, 79), random_state=0)
+    left = 80 - df["age"]
+    cut = df.assign(time=np.minimum(df["time"], left), status=df["status"] * (df["time"] <= left))
+    months, rates = df.assign(age=df["age"] * 12), RateTableTransformer("slopop", age_unit="months")
+    if as_step:
+        months, rates = pickle.loads(pickle.dumps(rates.transform(months))).astype(object), None
+    fitter = PoharPermeFitter(rates, max_age=960).fit("time", "status", months)
+    assert fitter.predict(5) == pytest.approx(five_years(cut, "slopop"), rel=1e-9)
+
+
+def test_a_transformed_frame_can_be_described(colrec):
+    placed = RateTableTransformer("slopop").transform(colrec.iloc[[0, 1, 1]])
+    described = placed.describe(include="all")["population"]
+    assert described[["count", "unique", "top"]].tolist() == [3, 2, placed["population"].iloc[1]]

@@ -1,5 +1,5 @@
 # Writes the R results that the tests compare with. Times are in days.
-# Needs Debian's r-cran-relsurv and r-cran-popepi. Run from the project's root:
+# Needs Debian's r-cran-relsurv, r-cran-popepi and r-cran-haven. Run from the project's root:
 #     Rscript tests/reference/make.R
 suppressMessages({
   library(relsurv)
@@ -100,3 +100,33 @@ save(rbind(
 # Real ratetable objects, with their compiled summary functions and both origins of dates.
 base::save(slopop, survexp.mn, file = "tests/reference/ratetables.rda", compress = "xz")
 saveRDS(slopop, "tests/reference/slopop.rds", version = 2)
+
+# One small table as R has stored them over the years. The old `factor` of 10 asks for interpolation.
+small <- function(year_cuts, age_cuts = c(70, 71, 72) * 365.241, ...) {
+  structure(
+    array(20:31 / 1000 / 365.241, c(3, 2, 2)),
+    dimnames = list(age = 70:72, sex = c("male", "female"), year = c(1990, 2000)),
+    cutpoints = list(age_cuts, NULL, year_cuts), class = "ratetable", ...
+  )
+}
+decades <- as.Date(c("1990-01-01", "2000-01-01"))
+keep <- function(table, name, ...) saveRDS(table, sprintf("tests/reference/small_%s.rds", name), ...)
+keep(small(as.POSIXlt(decades), type = c(2, 1, 3)), "posixlt")
+weeks <- as.difftime(c(70, 71, 72) * 365.241 / 7, units = "weeks")
+keep(small(decades, weeks, type = c(2, 1, 3)), "difftime")
+plain <- small(decades, type = c(2, 1, 3), summary = compiler::cmpfun(function(R) paste("é\n", R)))
+keep(plain, "ascii", ascii = TRUE)
+base::save(plain, file = "tests/reference/small_hexadecimal.rda", ascii = NA)
+base::save(plain, file = "tests/reference/small_binary.rda")
+old <- small(decades, factor = c(0, 1, 10), dimid = c("age", "sex", "year"))
+keep(old, "factor")
+# Born in January, so that it does not matter that R changes the year on the birthday.
+starts <- data.frame(year = as.Date(sprintf("%d-01-20", c(1990, 1993, 1999, 2003))), time = 300)
+save(cbind(starts, survival = survexp(time ~ 1,
+  data = starts, ratetable = old, rmap = list(age = 70 * 365.241 + 5, sex = "male", year = year),
+  method = "individual.s"
+)), "interpolated")
+
+# Two made-up patients in SAS's own format.
+dates <- as.Date(c("1994-08-26", "1995-02-01"))
+haven::write_sas(data.frame(age = c(61, 70), date = dates, time = c(1.5, 2.5)), "tests/reference/cohort.sas7bdat")

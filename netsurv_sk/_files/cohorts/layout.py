@@ -64,7 +64,10 @@ def count_notes(tail: list[list[str]], body: list[list[str]]) -> int:
             continue
         line = " ".join(row[k] for k in filled)
         values = sum(is_value(row[k]) for k in filled[1:])
-        announced = NOTE.match(line.casefold()) and (not values or len(filled) < width - 1)
+        gaps = (
+            1 if line.casefold().startswith("source") else 2
+        )  # that a patient is unlikely to have
+        announced = NOTE.match(line.casefold()) and (not values or len(filled) + gaps <= width)
         # Other prose is a note only if it stands alone, below numbers or dates.
         above = [other[filled[0]] for other in body if sum(map(bool, other[filled[0] :])) > 1]
         alone = len(filled) == 1 and re.search(r"[^\W\d]\S* \S", line) and not is_value(line)

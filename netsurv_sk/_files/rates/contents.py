@@ -83,6 +83,8 @@ def read_content(source: Source, options: Options) -> Content:
             "columns",
         )
     long = pd.concat(longs)
+    if "age" not in long or long["age"].hasnans:
+        raise InputError("Some of its values have no age.", "Name their column with {columns}.")
     long["age"], long["year"] = _ages(long["age"]), _years(long["year"])
     # Without labels, 1 is male by the convention of Stata's commands.
     sex_headers = {"sex", "gender", words((options.columns or {}).get("sex", "sex"))}
