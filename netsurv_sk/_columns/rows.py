@@ -36,7 +36,7 @@ def as_given(covariates: Any) -> pd.DataFrame:
 
 
 def _is_one_patient(value: Any) -> bool:
-    """A dict of single values, or a row of a frame: a series that has column names for its index."""
+    """A dict of single values, or a row of a frame: a series indexed by column names."""
     if isinstance(value, Mapping):
         return bool(value) and not any(map(pd.api.types.is_list_like, value.values()))
     if not isinstance(value, pd.Series) or value.index.inferred_type != "string":

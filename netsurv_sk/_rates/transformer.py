@@ -39,7 +39,7 @@ class RateTableTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_key
     strata : dict, optional
         Maps axes of the table to columns with other names, as in ``{"sex": "gender"}``.
     age_unit, time_unit : {"years", "months", "days"}, default "years"
-        The unit of the ages and of `max_age`, and of every follow-up time that goes in or comes out.
+        The unit of the ages, `max_age` included, and of every follow-up time in or out.
     passthrough : bool, default True
         If false, `transform` gives the new column alone, so that in a `ColumnTransformer` the
         raw age and date do not become a regression's covariates.
