@@ -9,6 +9,7 @@ import json
 from pathlib import Path
 
 import pytest
+from lifelines.fitters import UnivariateFitter
 
 import netsurv_sk as ns
 from netsurv_sk._command.options import make_parser
@@ -88,6 +89,10 @@ def still_works(old, new):
 def test_everything_released_still_works():
     now, released = surface(), json.loads(RECORD.read_text())
     assert len(released) > 500
+    for name, old in released.items():  # what was inherited had lifelines' signature
+        inherited = getattr(UnivariateFitter, name.rpartition(".")[2], None)
+        if not old and now.get(name) and inspect.isfunction(inherited):
+            released[name] = signature(inherited)
     assert [name for name in released if name not in now] == []
     assert {k: now[k] for k, old in released.items() if not still_works(old, now[k])} == {}
 

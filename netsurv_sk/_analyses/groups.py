@@ -19,7 +19,7 @@ from netsurv_sk._curves.reliability import flaws, shortcomings
 from netsurv_sk._fitters.survival import study_of
 from netsurv_sk._intake.cohort import Patients
 from netsurv_sk._intake.times import check_given, read_times
-from netsurv_sk._methods.method import Method
+from netsurv_sk._methods.method import Method, curves_up_to
 
 COUNTS = ("patients", "deaths", "at_risk")
 ESTIMATES = (
@@ -162,11 +162,11 @@ def _group(
     cohort = cohort.observed()
     numbers = np.full((len(COLUMNS) - 2, len(times)), np.nan)
     numbers[:4] = times, *_counts(cohort, times, given)
-    cohort = method.up_to(cohort, times[-1])
     if not len(cohort):
         return Group(numbers, ["Nobody is at risk."] * len(times))
+    wanted = times if given is None else np.append(times, given)
     try:
-        curve = method.curve(cohort, times if given is None else np.append(times, given))
+        (curve,) = curves_up_to(method, cohort, times[-1], lambda c: [method.curve(c, wanted)])
     except ValueError as error:  # the options were checked before, so it is this group's data
         return Group(numbers, [str(error)] * len(times))
     net = curve.at(times) if given is None else curve.conditional(times, given)

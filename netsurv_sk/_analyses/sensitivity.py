@@ -19,13 +19,13 @@ from netsurv_sk._core.arrays import Bools, Floats, Ints
 from netsurv_sk._core.errors import EstimateWarning, InputError, listing, warn
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Curve, Estimate
-from netsurv_sk._curves.reliability import first_doubt, flaws, trying_times
+from netsurv_sk._curves.reliability import first_doubt, flaws, soaring, trying_times
 from netsurv_sk._curves.robust import RobustCurve
 from netsurv_sk._fitters.advice import carriers
 from netsurv_sk._fitters.survival import study_of
 from netsurv_sk._intake.cohort import Patients
 from netsurv_sk._intake.times import read_times
-from netsurv_sk._methods.method import Method
+from netsurv_sk._methods.method import Method, curves_up_to
 from netsurv_sk._methods.robust import Robust
 from netsurv_sk._plots.axes import Axes
 from netsurv_sk._plots.fans import plot_fans
@@ -199,11 +199,8 @@ def _sweep(
     method: Method, cohort: Cohort, times: Floats, copulas: list[Any], name: str
 ) -> list[Curve]:
     """One group's curves, with its errors and warnings under its `name`."""
-    cohort = method.up_to(cohort, times[-1])
-    if not len(cohort):
-        raise InputError(f"{name}Nobody is at risk by time {times[-1]:g}.")
     try:
-        return method.sweep(cohort, times, copulas)
+        return curves_up_to(method, cohort, times[-1], lambda c: method.sweep(c, times, copulas))
     except InputError as error:
         raise error.within(name) from None
 
@@ -238,13 +235,14 @@ def _warn(
             texts.append((f"Follow-up ends at time {curve.end:g}, so later estimates are NaN.", ""))
         known = times[times <= curve.end * (1 + ROUNDING)]
         errors = np.interp(known, fine, estimate.std_error)
-        if len(known) and (doubt := first_doubt(known, curve.support(known), errors)):
+        doubts = [*soaring(curve), *first_doubt(known, curve.support(known), errors)]
+        if doubts and (doubt := min(doubts))[0] <= horizons[-1]:
             horizon = horizons[horizons >= doubt[0]].min()
             text = f"The time {horizon:g} lies in an unreliable stretch."
             why = f"{text} At τ = {tau:g} and time {doubt[0]:g}: {doubt[1]}"
             texts.append((first.setdefault(text, why), EARLIER))
-        for text in texts:
-            said.setdefault(text, []).append(f"{tau:g}")
+        for message in texts:
+            said.setdefault(message, []).append(f"{tau:g}")
     for (facts, advice), values in said.items():
         warn(f"{name}At τ = {', '.join(values)}: {facts}", EstimateWarning, advice)
 
@@ -254,7 +252,7 @@ def _reliable(curves: list[Curve], times: Floats, numbers: list[Any]) -> Bools:
     sound = []
     for curve, (_, errors, *_) in zip(curves, numbers, strict=True):
         doubt = first_doubt(times[1:], curve.support(times[1:]), errors[1:])
-        sound.append(times < min([*flaws(curve), *filter(None, [doubt])])[0])
+        sound.append(times < min([*flaws(curve), *doubt])[0])
     return np.concatenate(sound)
 
 

@@ -8,9 +8,10 @@ import numpy as np
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import EstimateWarning, choose, warn
+from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Curve, Support
 from netsurv_sk._curves.hazard import HazardCurve
-from netsurv_sk._curves.reliability import first_doubt, trying_times
+from netsurv_sk._curves.reliability import first_doubt, soaring, trying_times
 from netsurv_sk._intake.cohort import Patients, build_cohort, warn_of_fractions
 from netsurv_sk._intake.limits import Limits
 from netsurv_sk._rates.transformer import RateTableLike
@@ -46,14 +47,16 @@ def doubt_of(strata: Sequence[Curve], horizons: Floats) -> tuple[float, str] | N
     with np.errstate(divide="ignore"):
         precision = np.nansum([curve.at(times).std_error ** -2.0 for curve in strata], axis=0)
         errors = np.where(precision > 0, precision**-0.5, np.nan)
-    return first_doubt(times, Support(at_risk, size), errors)
+    return min(
+        [*soaring(heaviest), *first_doubt(times, Support(at_risk, size), errors)], default=None
+    )
 
 
 def warn_of_horizon(doubt: tuple[float, str], horizons: Floats, whose: str = "") -> None:
     time, reasons = doubt
+    horizon = horizons[horizons >= time * (1 - ROUNDING)].min()
     warn(
-        f"The horizon {horizons[horizons >= time].min():g} lies in an unreliable stretch{whose}. "
-        f"At time {time:g}: {reasons}",
+        f"The horizon {horizon:g} lies in an unreliable stretch{whose}. At time {time:g}: {reasons}",
         EstimateWarning,
         EARLIER,
     )

@@ -39,6 +39,14 @@ class Note(NamedTuple):
     carriers: tuple[tuple[int, float], ...] = ()  # rows that make it run away, and their ages then
 
 
+class Climb(NamedTuple):
+    """At even marks in time: log survival, and its rise from the lowest value of the last year."""
+
+    times: Floats
+    path: Floats
+    rise: Floats
+
+
 class Measure(NamedTuple):
     """Survival, or survival for those who reach `given`, or the `area` under the curve."""
 
@@ -130,6 +138,10 @@ class Curve(ABC):
         times = snap(times, self.cohort.knots)
         return Grid(self.cohort, with_times(self.cohort.knots, times)), times
 
+    def climbs(self) -> list[Climb]:
+        """How the non-parametric curves behind this one rise."""
+        return []
+
     def notes(self) -> list[Note]:
         """What the curve itself has to warn of."""
         return []
@@ -180,6 +192,9 @@ class Around(Curve):
 
     def support(self, times: Floats) -> Support:
         return self.curve.support(times)
+
+    def climbs(self) -> list[Climb]:
+        return self.curve.climbs()
 
     def notes(self) -> list[Note]:
         return self.curve.all_notes()

@@ -10,8 +10,8 @@ import numpy as np
 
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.units import ROUNDING
-from netsurv_sk._curves.curve import SURVIVAL, Curve, Estimate, Measure, Note
-from netsurv_sk._curves.tails import Runaway, find_runaway
+from netsurv_sk._curves.curve import SURVIVAL, Climb, Curve, Estimate, Measure, Note
+from netsurv_sk._curves.tails import Runaway, climb, find_runaway
 from netsurv_sk._kernels.grid import Grid, lookup, subdivide, with_times
 from netsurv_sk._kernels.search import snap
 from netsurv_sk._kernels.traced import influence
@@ -141,6 +141,13 @@ class HazardCurve(Curve):
         )
         sizes[known] = self.method.effective_size(curve.grid, steps, y)
         return sizes
+
+    def climbs(self) -> list[Climb]:
+        return [self._climb]
+
+    @cached_property
+    def _climb(self) -> Climb:
+        return climb(self.grid, self.hazard)
 
     def notes(self) -> list[Note]:
         notes = [

@@ -8,7 +8,16 @@ import numpy as np
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.threads import thread_map
-from netsurv_sk._curves.curve import SURVIVAL, Around, Curve, Estimate, Measure, Note, Support
+from netsurv_sk._curves.curve import (
+    SURVIVAL,
+    Around,
+    Climb,
+    Curve,
+    Estimate,
+    Measure,
+    Note,
+    Support,
+)
 from netsurv_sk._kernels.weighted import ratio
 
 
@@ -57,6 +66,9 @@ class MixtureCurve(Curve):
         at_risk = np.sum([part.at_risk for part in parts], axis=0)
         named = tuple(zip(self.bands, parts, strict=True))
         return Support(at_risk, 1 / self._mean(inverses, power=2), named)
+
+    def climbs(self) -> list[Climb]:
+        return [each for curve in self.curves for each in curve.climbs()]
 
     def notes(self) -> list[Note]:
         return [

@@ -9,6 +9,7 @@ from netsurv_sk._curves.curve import Curve, Support
 
 MIN_SIZE = 10  # at risk, and in effect
 LARGEST_ERROR = 0.15
+LARGEST_RISE = 1.25  # within a year
 
 
 def shortcomings(support: Support, errors: Floats, least: float = MIN_SIZE) -> list[list[str]]:
@@ -26,6 +27,13 @@ def shortcomings(support: Support, errors: Floats, least: float = MIN_SIZE) -> l
     return found
 
 
+def soaring(curve: Curve) -> list[tuple[float, str]]:
+    """When the curve first rises too fast. Its variance, which comes from deaths, hides that."""
+    fast = [times[rise > np.log(LARGEST_RISE)] for times, _, rise in curve.climbs()]
+    time = min((each[0] for each in fast if len(each)), default=None)
+    return [] if time is None else [(time, f"It rises by a quarter in the year to time {time:g}.")]
+
+
 def flaws(curve: Curve, given: float | None = None) -> list[tuple[float, str]]:
     """What spoils the curve from some time on, whatever its support."""
     last, entry = curve.cohort.time.max(), curve.cohort.entry
@@ -33,7 +41,11 @@ def flaws(curve: Curve, given: float | None = None) -> list[tuple[float, str]]:
     found = [(note.time, note.text) for note in notes]
     if entry is not None and entry.min() > (given or 0):
         found.append((0.0, f"Nobody is at risk before time {entry.min():g}."))
-    return [*found, (last * (1 + 2 * ROUNDING), f"Follow-up ends at time {last:g}.")]
+    return [
+        *found,
+        *soaring(curve),
+        (last * (1 + 2 * ROUNDING), f"Follow-up ends at time {last:g}."),
+    ]
 
 
 def reliable_until(curve: Curve, times: Floats) -> float:
@@ -65,7 +77,7 @@ def trying_times(cohort: Cohort, horizons: Floats) -> Floats:
     return np.union1d(horizons, exits)
 
 
-def first_doubt(times: Floats, support: Support, errors: Floats) -> tuple[float, str] | None:
-    """The first of `times` that fails the rules, and why."""
+def first_doubt(times: Floats, support: Support, errors: Floats) -> list[tuple[float, str]]:
+    """The first of `times` that fails the rules, if any does, and why."""
     found = zip(times.tolist(), shortcomings(support, errors), strict=True)
-    return next(((time, " ".join(reasons)) for time, reasons in found if reasons), None)
+    return [(time, " ".join(reasons)) for time, reasons in found if reasons][:1]

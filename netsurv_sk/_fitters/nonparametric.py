@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError, choose
 from netsurv_sk._curves.intervals import plain_interval
 from netsurv_sk._curves.smooth import smoothed_hazard
@@ -68,27 +67,31 @@ class NonParametricFitter(SurvivalFitter):
 
         That is by default a tenth of the curve's length, and at most a year.
         """
-        return self._series(times, label, lambda t: self._smoothed(t, bandwidth)[0])
+        width = self._bandwidth(bandwidth)
+        return self._series(times, label, lambda t: smoothed_hazard(self._fitted, t, width)[0])
 
     def smoothed_hazard_(self, bandwidth: float | None = None) -> pd.DataFrame:
         """`hazard_at_times` on the timeline, as lifelines' `NelsonAalenFitter` gives it."""
         return self._frame(self.hazard_at_times(self.timeline, bandwidth=bandwidth).to_numpy())
 
-    def _smoothed(self, times: Floats, bandwidth: Any) -> tuple[Floats, Floats]:
+    def _bandwidth(self, bandwidth: Any) -> float:
         if bandwidth is None:
             bandwidth = min(self._fitted.end / 10, self._cohort.population.per_year)
         if not (isinstance(bandwidth, Real) and 0 < float(bandwidth) < np.inf):
             raise InputError(f"bandwidth must be a positive time, not {bandwidth!r}.")
-        return smoothed_hazard(self._fitted, times, float(bandwidth))
+        return float(bandwidth)
 
     def plot_hazard(self, bandwidth: float | None = None, **kwargs: Any) -> Axes:
         """Draw `hazard_at_times`; options are as in `plot_survival_function`."""
         times = self._asked(np.linspace(0, min(self._fitted.end, self.timeline[-1]), 300))
-        values, variance = self._smoothed(times, bandwidth)
+        width = self._bandwidth(bandwidth)
+        values, variance = smoothed_hazard(self._fitted, times, width)
         limits = plain_interval(values, variance, self._alpha)
         shown = self._shown(
             times, values, limits, partial(self.hazard_at_times, bandwidth=bandwidth)
         )
+        if shown.reliable_until < times[-1]:  # the kernel looks ahead
+            shown = shown._replace(reliable_until=shown.reliable_until - width)
         return plot_curve(shown, "hazard", {"drawstyle": "default"} | kwargs)
 
 

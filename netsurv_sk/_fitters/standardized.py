@@ -62,7 +62,7 @@ class AgeStandardized(SurvivalFitter):
     hazard_at_times = NonParametricFitter.hazard_at_times
     smoothed_hazard_ = NonParametricFitter.smoothed_hazard_
     plot_hazard = NonParametricFitter.plot_hazard
-    _smoothed = NonParametricFitter._smoothed
+    _bandwidth = NonParametricFitter._bandwidth
 
     def _read(self, patients: Patients, rate_table: RateTableLike = None) -> Study:
         choose(self.method, "method", ("traditional", "individual"))

@@ -1,6 +1,6 @@
 """What fitters, tabulations, sweeps and standardisation ask of a method."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -9,8 +9,10 @@ import numpy as np
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.errors import InputError
 from netsurv_sk._curves.curve import Curve
 from netsurv_sk._curves.hazard import HazardCurve
+from netsurv_sk._curves.tails import FASTEST_RISE
 from netsurv_sk._kernels.grid import Grid, holding
 from netsurv_sk._kernels.weighted import Hazard, effective_size, expected_hazard
 
@@ -71,6 +73,21 @@ class HazardMethod(Method):
 
     def up_to(self, cohort: Cohort, horizon: float) -> Cohort:
         return cohort.censored_at(horizon)
+
+
+def curves_up_to(
+    method: Method, cohort: Cohort, horizon: float, fit: Callable[[Cohort], list[Curve]]
+) -> list[Curve]:
+    """What `fit` makes of as little of the cohort as it needs up to `horizon`.
+
+    Only later follow-up can tell whether a curve that is climbing there has begun to run away.
+    """
+    part = method.up_to(cohort, horizon)
+    if not len(part):
+        raise InputError(f"Nobody is at risk by time {horizon:g}.")
+    curves = fit(part)
+    climbing = any(rise[-1] > FASTEST_RISE for curve in curves for *_, rise in curve.climbs())
+    return fit(cohort) if climbing and part is not cohort else curves
 
 
 def case_mix(cohort: Cohort) -> Floats:

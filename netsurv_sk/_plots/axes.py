@@ -12,7 +12,7 @@ from netsurv_sk._core.units import ROUNDING
 
 Axes = Any  # matplotlib's; naming its class would import it
 HIGHEST_SHOWN = 1.25  # net survival above this is noise, and would flatten the rest
-UNRELIABLE = "Unreliable"
+UNRELIABLE, ENDED = "Unreliable", "Unreliable: no estimate"
 
 
 def axis(ax: Axes | None) -> Axes:
@@ -59,13 +59,21 @@ def plot_doubtful(ax: Axes, times: Any, values: Any, **style: Any) -> None:
     ax.plot(times, values, ":", gid=UNRELIABLE, **style)
 
 
+def mark_ending(ax: Axes, start: float, stop: float, colour: Any) -> None:
+    """The rest of follow-up, once a curve has ended."""
+    ax.axvspan(start, stop, color=colour, alpha=0.06, linewidth=0, gid=ENDED)
+
+
 def legend(ax: Axes, **options: Any) -> None:
-    """The axis' legend, with a last line for any dotted stretches."""
+    """The axis' legend, with last lines for any marks of unreliable stretches."""
     from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
 
     handles = ax.get_legend_handles_labels()[0]
     if any(line.get_gid() == UNRELIABLE for line in ax.lines):
         handles.append(Line2D([], [], linestyle=":", color="0.3", label=UNRELIABLE))
+    if any(patch.get_gid() == ENDED for patch in ax.patches):
+        handles.append(Patch(color="0.92", label=ENDED))
     if handles:
         ax.legend(handles=handles, **options)
 

@@ -16,6 +16,7 @@ from netsurv_sk._plots.axes import (
     Axes,
     axis,
     legend,
+    mark_ending,
     parted,
     plain_text,
     plot_doubtful,
@@ -85,6 +86,8 @@ def plot_curve(shown: Shown, measure: str, options: dict[str, Any]) -> Axes:
                 ax.fill_between(
                     tail.index, *limits, color=line.get_color(), alpha=0.08, lw=0, step=step
                 )
+        if len(lost := shown.values.loc[within].loc[shown.values.last_valid_index() :]) > 1:
+            mark_ending(ax, lost.index[0], lost.index[-1], line.get_color())
         if shown.band is not None:
             lower, _ = ax.plot(shown.band[1].loc[within], "--", linewidth=1, **style)
             lower.set_label(f"{label}: {shown.band[0]}")

@@ -141,21 +141,21 @@ def test_thin_groups_are_flagged_and_stop_nothing(colrec):
     df = colrec[colrec["age"] > 15].assign(site=lambda d: np.where(d.index < 3, "rare", "common"))
     result = table(df, AgeStandardized(PoharPermeFitter("slopop")), times=[5, 13, 30], by="site")
     assert result["unreliable"].tolist() == [False] + [True] * 5
-    assert result["net_survival"].notna().tolist() == [True, True] + [False] * 4
+    assert result["net_survival"].notna().tolist() == [True] + [False] * 5
     for row, reason in [
-        (1, "Small effective sample in the age band 75+"),
+        (1, "Age band 75+: The curve runs away"),
         (2, "Follow-up ends"),
         (3, "No patients in"),
     ]:
         assert reason in result["reason"][row]
     assert table(df, times=1, by="site")["reason"].tolist()[1].startswith("Few at risk (")
-    assert len(ns.plot_survival_table(result).get_legend().get_texts()) == 2
+    assert len(ns.plot_survival_table(result).get_legend().get_texts()) == 3
 
 
 def test_a_curve_stays_flagged_after_a_huge_weight_has_left(colrec):
     row = table(colrec, times=20).iloc[0]
     assert row["effective_size"] > 10
-    assert row["reason"].startswith("Large standard error")
+    assert row["reason"].endswith("Large standard error (0.29).")
 
 
 def test_a_period_is_late_entry_and_holds_both_its_days(colrec):

@@ -13,7 +13,8 @@ def df(colrec):
 
 
 def curve(df, rates="slopop", **columns):
-    return PoharPermeFitter(rates).fit(df["time"], df["status"], df, **columns).predict([1, 5])
+    fitter = PoharPermeFitter(rates).fit(df["time"], df["status"], df, timeline=[1, 5], **columns)
+    return fitter.predict([1, 5])
 
 
 def one(column, value):

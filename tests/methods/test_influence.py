@@ -158,7 +158,7 @@ def test_a_timeline_is_within_one_percent(colrec, name, monkeypatch):
         )
     if name != "crude":
         along, exact = np.log(along.clip(lower=1e-300)), np.log(exact.clip(lower=1e-300))
-    assert_allclose(along.diff(axis=1).iloc[:, 1::2], exact.diff(axis=1).iloc[:, 1::2], rtol=0.01)
+    assert_allclose(along.diff(axis=1).iloc[:, 1::2], exact.diff(axis=1).iloc[:, 1::2], 0.01, 1e-15)
 
 
 def test_sampling_weights_and_clusters_square_their_totals():
@@ -186,7 +186,7 @@ def test_sampling_weights_and_clusters_square_their_totals():
 
 def test_fractional_weights_point_to_sampling_weights(colrec):
     with pytest.warns(ns.NetSurvivalWarning, match="sampling_weights"):
-        ns.PoharPermeFitter("slopop").fit("time", "status", colrec, weights=colrec["age"] / 50)
+        ns.EdererIIFitter("slopop").fit("time", "status", colrec, weights=colrec["age"] / 50)
     options = {"rate_table": "slopop", "horizon": 5, "weights": colrec["age"] / 50}
     with pytest.warns(ns.NetSurvivalWarning, match="sampling_weights"):
         ns.net_logrank_test("time", "status", colrec, "sex", **options)

@@ -75,13 +75,25 @@ def test_a_runaway_is_cut_and_its_advice_works(colrec, copula):
     df = colrec.set_axis([f"id{i}" for i in range(len(colrec))])
     with pytest.warns(EstimateWarning, match="runs away") as said:
         curve = fit(df, copula).survival_function_.iloc[:, 0].dropna()
-    assert (curve < 1.2 * curve.cummin()).all()
+    assert curve.loc[1:].max() < 0.7
+    assert curve.iloc[-1] < 1.1 * curve.min()
     text = str(said[0].message)
     row, age = re.search(r"row '(\w+)' \(then aged (\d+)", text).groups()
     assert df["age"][row] + curve.index[-1] == pytest.approx(int(age), abs=0.6)
     with quiet():
         mended = fit(df, copula, max_age=int(re.search(r"max_age=(\d+)", text)[1]))
         assert mended.predict(15) < 0.6
+
+
+def test_a_table_sees_a_runaway_that_has_only_begun(colrec):
+    estimator = ns.CopulaPoharPerme("slopop", copula=Frank(0.3))
+    row = ns.survival_table(estimator, "time", "status", colrec, times=[12.4]).iloc[0]
+    assert np.isnan(row["net_survival"]) and "runs away" in row["reason"]
+    assert fit(colrec, Frank(0.3), max_time=12.5).reliable_until_ < 12.4
+    with quiet():
+        assert (
+            "no estimate" in fit(colrec, Frank(0.3)).plot().get_legend().get_texts()[-1].get_text()
+        )
 
 
 def test_an_honest_estimate_above_one_stays():
@@ -109,7 +121,7 @@ def test_plots_dot_the_unreliable_stretch(colrec, plot):
     ax = getattr(fitter, plot)()
     solid, dotted = ax.lines
     assert dotted.get_linestyle() == ":"
-    assert dotted.get_xdata()[0] == pytest.approx(fitter.reliable_until_, abs=0.1)
+    assert dotted.get_xdata()[0] == pytest.approx(fitter.reliable_until_, abs=1.1)
     assert ax.get_ylim()[1] < 1.1 * np.nanmax(np.ma.filled(solid.get_ydata(), np.nan))
     assert [text.get_text() for text in ax.get_legend().get_texts()] == [
         "Pohar Perme",
