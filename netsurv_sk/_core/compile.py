@@ -13,13 +13,17 @@ F = TypeVar("F", bound=Callable[..., Any])
 njit: Any = numba.njit  # its stubs cannot say that a function keeps its signature
 
 
+def _compile(function: F, liberties: set[str], **options: Any) -> F:
+    fastmath = {"contract", *liberties}
+    return njit(error_model="numpy", fastmath=fastmath, no_cfunc_wrapper=True, **options)(function)
+
+
 def kernel(function: F, *liberties: str) -> F:
     """Compile `function` on first use, free of the GIL, and cache it on disk if possible."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", *liberties}}
     try:
-        return njit(cache=True, **options)(function)
+        return _compile(function, {*liberties}, nogil=True, cache=True)
     except RuntimeError:  # neither the install nor the home folder is writable
-        return njit(**options)(function)
+        return _compile(function, {*liberties}, nogil=True)
 
 
 def summing(function: F) -> F:
@@ -32,7 +36,7 @@ def leaf(function: F) -> F:
 
     Its sums may be reordered, which lets them be vectorised.
     """
-    return njit(_nrt=False, error_model="numpy", fastmath={"contract", "reassoc"})(function)
+    return _compile(function, {"reassoc"}, _nrt=False, no_cpython_wrapper=True)
 
 
 def inline(function: F) -> F:

@@ -11,7 +11,7 @@ from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.threads import CHUNK, thread_map
 from netsurv_sk._kernels import solver
 from netsurv_sk._kernels.grid import Grid
-from netsurv_sk._kernels.moments import Channel, Scratch, blocks
+from netsurv_sk._kernels.moments import ORDER, Channel, Scratch, blocks
 from netsurv_sk._kernels.solver import AFTER_JUMP, BEFORE_JUMP, STEP_START
 from netsurv_sk._kernels.surface import (
     SPLIT_X,
@@ -117,7 +117,7 @@ class _Path:
     def __init__(self, surface: Surface, slots: solver.Slots, drifts: bool, steps: int) -> None:
         self.surface, self.slots, self.drifts = surface, slots, drifts
         self.out = np.empty((steps, len(slots.channel) + 2))
-        self.step, self.y = 0, 0.0
+        self.step, self.y, self._slots = 0, 0.0, np.array(slots)
         self.stop: str | None = None
 
     def advance(self, steps: range, moments: Floats, x_edges: Floats, bins: slice) -> np.ndarray:
@@ -128,11 +128,12 @@ class _Path:
         while True:
             status, k, self.y, cell, slot = solver.solve(
                 flat,
-                self.slots,
-                surface.cells,
+                self._slots,
+                *surface.cells,
                 self.drifts,
                 self.step - steps.start,
                 self.y,
+                np.empty((len(surface.y_edges), solver.FIRST + ORDER * len(self.slots.channel))),
                 out,
             )
             self.step = steps.start + k

@@ -2,8 +2,12 @@
 
 y = Λ_E is the unknown. Every sum is a "slot": one channel of the moments against one integrand of
 the surface. The first five slots are the equation's own; the rest are only reported.
+
+On one cell of y a slot is a polynomial. A step is tried with the cells that are `loaded`, and tried
+again with one more whenever it reaches past them.
 """
 
+from math import log1p
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +15,17 @@ import numpy as np
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.compile import kernel, leaf
 from netsurv_sk._kernels.moments import ORDER
-from netsurv_sk._kernels.search import find_cell
-from netsurv_sk._kernels.surface import FLOOR, HOPELESS, SMOOTH, Cells
+from netsurv_sk._kernels.surface import FLOOR, HOPELESS, SMOOTH
 
-# D = Σ Y / c and G = Σ Y ∫ b / (a c) dx as the step starts and ends, and Σ dN / a.
-D_START, G_START, D_END, G_END, DEATHS = range(5)
+# D = Σ Y / c and G = Σ Y ∫ b / (a c) dx as the step starts and ends, and Σ dN / a. They are
+# numpy's integers, since numba would compile a helper anew for each of Python's.
+D_START, G_START, D_END, G_END, DEATHS = np.arange(5)
 STEP_START, BEFORE_JUMP, AFTER_JUMP = range(3)
 DONE, NEEDS_CELL, NO_ROOT, IMPOSSIBLE, RUNAWAY = range(5)
 LARGEST_JUMP = 1 + 1e-6  # 1, but for the surface's error
+# A row of `loaded` is a cell's edges and then each slot's coefficients. The last row in use has a
+# NaN for its low edge, and for its high one any y that was lacking.
+LOW, HIGH, FIRST = range(3)
 
 
 class Slots(NamedTuple):
@@ -30,96 +37,60 @@ class Slots(NamedTuple):
     first_alike: Ints  # the first slot with the same channel and integrand
 
 
-class Work(NamedTuple):
-    """Each slot as a polynomial in y on its latest cell, and the (cell, slot) that is lacking."""
-
-    cell: Ints
-    polynomial: Floats
-    request: Ints
-
-
 @leaf
-def _contract(
-    slot: int, cell: int, moments: Floats, slots: Slots, cells: Cells, work: Work
-) -> bool:
-    """Sum over the patients, which leaves a polynomial in y; false if the surface will not do."""
-    place, integrand = cells.place[cell], slots.integrand[slot]
-    low, high = len(moments), 0
-    for b in range(len(moments) // ORDER):
-        if moments[b * ORDER] != 0:
-            low, high = min(low, b * ORDER), (b + 1) * ORDER
-            verdict = -1 if place < 0 else cells.verdicts[place, integrand, b]
-            if verdict != SMOOTH:
-                if verdict != HOPELESS:
-                    work.request[0], work.request[1] = cell, slot
-                return False
-    for q in range(ORDER):
-        total = 0.0
-        for j in range(np.uint64(low), np.uint64(high)):
-            total += cells.coefficients[place, integrand, q, j] * moments[j]
-        work.polynomial[slot, q] = total
-    work.cell[slot] = cell
-    return True
-
-
-@leaf
-def _sum(slot: int, y: float, moments: Floats, slots: Slots, cells: Cells, work: Work) -> float:
-    """One sum at `y`; NaN if the surface cannot give it, now or ever."""
-    slot = slots.first_alike[slot]
-    edges, cell = cells.y_edges, work.cell[slot]
-    if cell < 0 or not edges[cell] <= max(y, 0.0) < edges[cell + 1]:
-        if not y < edges[-1] or work.request[0] >= 0:
+def _sum(slot: int, y: float, loaded: Floats) -> float:
+    """One sum at `y`; NaN if it is not loaded, or has no value there."""
+    y, row = 0.0 if y < 0 else y, np.uint64(0)
+    while not loaded[row, LOW] <= y < loaded[row, HIGH]:
+        if loaded[row, LOW] != loaded[row, LOW]:
+            if loaded[row, HIGH] != loaded[row, HIGH]:
+                loaded[row, HIGH] = y
             return np.nan
-        cell = find_cell(edges[1:], y)
-        if not _contract(slot, cell, moments[slots.channel[slot]], slots, cells, work):
-            return np.nan
-    s = (2 * max(y, 0.0) - edges[cell] - edges[cell + 1]) / (edges[cell + 1] - edges[cell])
-    total = 0.0
-    for q in range(ORDER - 1, -1, -1):
-        total = total * s + work.polynomial[slot, q]
-    return total
+        row += np.uint64(1)
+    low, high, at = loaded[row, LOW], loaded[row, HIGH], np.uint64(FIRST + slot * ORDER)
+    s, even, odd = (2 * y - low - high) * (1 / (high - low)), 0.0, 0.0
+    for q in range(ORDER - 2, -1, -2):
+        even = even * (s * s) + loaded[row, at + np.uint64(q)]
+        odd = odd * (s * s) + loaded[row, at + np.uint64(q + 1)]
+    return even + s * odd
 
 
 @leaf
-def _fall(y: float, moments: Floats, slots: Slots, cells: Cells, work: Work) -> float:
+def _fall(y: float, loaded: Floats) -> float:
     """How far the population term would lower Λ_E over the whole step, were u held at exp(-y).
 
     The numerator is integrated exactly. The denominator is its logarithmic mean, which makes
     the ratio exact under independence.
     """
-    start, end = (
-        _sum(D_START, y, moments, slots, cells, work),
-        _sum(D_END, y, moments, slots, cells, work),
-    )
-    gained = _sum(G_END, y, moments, slots, cells, work) - _sum(
-        G_START, y, moments, slots, cells, work
-    )
-    growth = end / start - 1
-    return gained / start * (np.log1p(growth) / growth if growth != 0 else 1.0)
+    start, end = _sum(D_START, y, loaded), _sum(D_END, y, loaded)
+    gained, growth = _sum(G_END, y, loaded) - _sum(G_START, y, loaded), end / start - 1
+    if -1e-3 < growth < 1e-3:
+        return gained / start * (1 - growth * (1 / 2 - growth * (1 / 3 - growth / 4)))
+    return gained / start * log1p(growth) / growth
 
 
 @leaf
-def _drift(y: float, moments: Floats, slots: Slots, cells: Cells, work: Work) -> float:
+def _drift(y: float, loaded: Floats) -> float:
     """Λ_E after the step's population term, by Runge-Kutta on as many parts as it takes."""
     left, part = 1.0, 1.0
     for _ in range(10_000):
-        k1 = _fall(y, moments, slots, cells, work)
+        k1 = _fall(y, loaded)
         if not y > FLOOR or not k1 > 0:  # at or above 1, the weights no longer depend on y
             return y - k1 * left
         if k1 * left > 50 * y:
             left, y = left - y / k1, 0.0
             continue
-        part = min(2 * part, left, 0.1 * y / k1)
-        k2 = _fall(y - part * k1 / 2, moments, slots, cells, work)
+        part = 2 * part if 2 * part < left else left
+        part = part if part * k1 < 0.1 * y else 0.1 * y / k1
+        k2 = _fall(y - part * k1 / 2, loaded)
         if abs(k2 - k1) > 0.05 * k1 and part * k1 > 1e-4 * y:
             part /= 4
             continue
         if abs(k2 - k1) < 1e-4 * k1:  # the midpoint rule is then as good
             y -= part * k2
         else:
-            k3 = _fall(y - part * k2 / 2, moments, slots, cells, work)
-            k4 = _fall(y - part * k3, moments, slots, cells, work)
-            y -= part * (k1 + 2 * k2 + 2 * k3 + k4) / 6
+            k3 = _fall(y - part * k2 / 2, loaded)
+            y -= part * (k1 + 2 * k2 + 2 * k3 + _fall(y - part * k3, loaded)) / 6
         left -= part
         if left <= 0:
             return y
@@ -127,63 +98,116 @@ def _drift(y: float, moments: Floats, slots: Slots, cells: Cells, work: Work) ->
 
 
 @leaf
-def _jump(y: float, moments: Floats, slots: Slots, cells: Cells, work: Work) -> float:
+def _jump(y: float, loaded: Floats) -> float:
     """The first root of x = Σ (dN / a) / D at y + x; infinite if there is none up to 1."""
     low, high, x, previous, previous_gap = 0.0, np.inf, 0.0, np.nan, np.nan
     blocked = False  # whether `high` is where the surface ends, rather than past the root
     for _ in range(200):
-        deaths = _sum(DEATHS, y + x, moments, slots, cells, work)
-        gap = deaths / _sum(D_END, y + x, moments, slots, cells, work) - x
+        gap = _sum(DEATHS, y + x, loaded) / _sum(D_END, y + x, loaded) - x
         if abs(gap) <= 1e-11 * x:
             return x
-        if work.request[0] >= 0 or (x == 0 and np.isnan(gap)):
+        if x == 0 and gap != gap:
             return np.nan
         if gap > 0:
             if x == LARGEST_JUMP:
                 return np.inf
             low = x
         else:
-            high, blocked = x, np.isnan(gap)
+            high, blocked = x, gap != gap
         if high - low <= 1e-12 * low:
             return np.nan if blocked else x
         # A secant step, which goes slowly enough until the root is bracketed not to skip it.
         guess = x + gap if x == 0 else x - gap * (x - previous) / (gap - previous_gap)
         previous, previous_gap = x, gap
         if high == np.inf:
-            limit = min(low + 0.05, LARGEST_JUMP)
-            x = min(guess if guess > low else max(4 * low, 1e-3), limit)
+            limit = low + 0.05 if low + 0.05 < LARGEST_JUMP else LARGEST_JUMP
+            x = guess if guess > low else 4 * low if low > 2.5e-4 else 1e-3
+            x = x if x < limit else limit
         else:
             x = guess if low + 1e-3 * (high - low) * (gap > x) < guess < high else (low + high) / 2
     return np.nan
 
 
+@leaf
+def _contract(moments: Floats, table: Floats, verdicts: np.ndarray, out: Floats) -> int:
+    """Sum over the patients, which leaves a polynomial in y. Returns the surface's verdict."""
+    low, high, verdict = 0, 0, SMOOTH
+    for b in range(len(verdicts)):
+        if moments[np.uint64(b * ORDER)] != 0:
+            low, high = low if high else b * ORDER, (b + 1) * ORDER
+            verdict = verdict or verdicts[np.uint64(b)]
+    c0 = c1 = c2 = c3 = c4 = c5 = c6 = c7 = np.nan if verdict else 0.0
+    for j in range(np.uint64(low), np.uint64(high)):
+        m = moments[j]
+        c0, c1, c2 = c0 + m * table[0, j], c1 + m * table[1, j], c2 + m * table[2, j]
+        c3, c4, c5 = c3 + m * table[3, j], c4 + m * table[4, j], c5 + m * table[5, j]
+        c6, c7 = c6 + m * table[6, j], c7 + m * table[7, j]
+    out[0], out[1], out[2], out[3] = c0, c1, c2, c3
+    out[4], out[5], out[6], out[7] = c4, c5, c6, c7
+    return verdict
+
+
 @kernel
 def solve(
-    moments: Floats, slots: Slots, cells: Cells, drifts: bool, step: int, y: float, out: Floats
+    moments: Floats,
+    slots: Ints,
+    y_edges: Floats,
+    place: Ints,
+    tables: Floats,
+    verdicts: np.ndarray,
+    drifts: bool,
+    step: int,
+    y: float,
+    loaded: Floats,
+    out: Floats,
 ) -> tuple[int, int, float, int, int]:
     """Go on from `step`, writing each step's slots, its drift and its last y in a row of `out`.
 
-    `moments` has the shape (step, channel, bin × power). Returns why it stopped, the step and y
-    to go on from, and the cell and slot that it needs.
+    `moments` has the shape (step, channel, bin × power), `slots` holds the rows of a `Slots`, and
+    then come the fields of `Cells`. Returns why it stopped, the step and y to go on from, and the
+    cell and slot that it needs.
     """
-    n = len(slots.channel)
-    work = Work(np.empty(n, dtype=np.int64), np.empty((n, ORDER)), np.full(2, -1))
+    n, cell = slots.shape[1], 0
     for k in range(step, len(moments)):
-        here, before, after = moments[k], y, y
-        work.cell[:] = -1
-        if drifts and here[slots.channel[D_END], ::ORDER].any():
-            before = after = _drift(y, here, slots, cells, work)
-        if np.isfinite(before) and here[slots.channel[DEATHS], ::ORDER].any():
-            after = before + _jump(before, here, slots, cells, work)
-        finite = np.isfinite(after)
-        for slot in range(n if finite else 0):
-            if drifts or (slot != G_START and slot != G_END):
-                at = (y, before, after)[slots.moment[slot]]
-                out[k, slot] = _sum(slot, at, here, slots, cells, work)
-                finite &= np.isfinite(out[k, slot])
-        if work.request[0] >= 0:
-            return NEEDS_CELL, k, y, work.request[0], work.request[1]
-        if not finite or before < -50:
+        at_risk = dying = False
+        for j in range(0, moments.shape[2], ORDER):
+            at_risk |= moments[k, slots[0, D_END], j] != 0
+            dying |= moments[k, slots[0, DEATHS], j] != 0
+        row, wanted, before, after, total = 0, y, y, y, np.nan
+        while wanted < y_edges[-1]:
+            while cell > 0 and wanted < y_edges[cell]:
+                cell -= 1
+            while wanted >= y_edges[cell + 1]:
+                cell += 1
+            for slot in range(n):
+                if slots[3, slot] == slot and (drifts or (slot != G_START and slot != G_END)):
+                    if place[cell] < 0:
+                        return NEEDS_CELL, k, y, cell, slot
+                    m, f = moments[k, slots[0, slot]], slots[1, slot]
+                    polynomial = loaded[row, FIRST + slot * ORDER :]
+                    verdict = _contract(
+                        m, tables[place[cell], f], verdicts[place[cell], f], polynomial
+                    )
+                    if verdict != SMOOTH and verdict != HOPELESS:
+                        return NEEDS_CELL, k, y, cell, slot
+            loaded[row, LOW], loaded[row, HIGH] = y_edges[cell], y_edges[cell + 1]
+            row += 1
+            loaded[row, LOW] = loaded[row, HIGH] = np.nan
+            before = _drift(y, loaded) if drifts and at_risk else y
+            total = after = before + _jump(before, loaded) if dying else before
+            for slot in range(n):
+                if drifts or (slot != G_START and slot != G_END):
+                    at = (
+                        y
+                        if slots[2, slot] == STEP_START
+                        else before
+                        if slots[2, slot] == BEFORE_JUMP
+                        else after
+                    )
+                    out[k, slot] = _sum(slots[3, slot], at, loaded)
+                    total += out[k, slot]
+            wanted = loaded[row, HIGH]
+        if not abs(total) < np.inf or before < -50:
             status = RUNAWAY if before < -50 else NO_ROOT if after == np.inf else IMPOSSIBLE
             return status, k, y, -1, -1
         out[k, n], out[k, n + 1], y = y - before, after, after
