@@ -21,7 +21,6 @@ from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Curve, Estimate
 from netsurv_sk._curves.reliability import first_doubt, flaws, soaring, trying_times
 from netsurv_sk._curves.robust import RobustCurve
-from netsurv_sk._fitters.advice import carriers
 from netsurv_sk._fitters.survival import study_of
 from netsurv_sk._intake.cohort import Patients
 from netsurv_sk._intake.times import read_times
@@ -230,7 +229,7 @@ def _warn(
     times = trying_times(curves[0].cohort, horizons)
     for tau, curve, estimate in zip(taus, curves, estimates, strict=True):
         notes = [note for note in curve.all_notes() if note.time <= horizons[-1]]
-        texts = [(carriers(note, index), EARLIER if note.carriers else "") for note in notes]
+        texts = [(note.naming(index), note.advice) for note in notes]
         if curve.cohort.time.max() <= curve.end < horizons[-1] * (1 - ROUNDING):
             texts.append((f"Follow-up ends at time {curve.end:g}, so later estimates are NaN.", ""))
         known = times[times <= curve.end * (1 + ROUNDING)]

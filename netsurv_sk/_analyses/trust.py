@@ -56,7 +56,8 @@ def warn_of_horizon(doubt: tuple[float, str], horizons: Floats, whose: str = "")
     time, reasons = doubt
     horizon = horizons[horizons >= time * (1 - ROUNDING)].min()
     warn(
-        f"The horizon {horizon:g} lies in an unreliable stretch{whose}. At time {time:g}: {reasons}",
+        f"The horizon {horizon:g} lies in an unreliable stretch{whose}. "
+        f"At time {time:g}: {reasons}",
         EstimateWarning,
         EARLIER,
     )

@@ -59,6 +59,8 @@ def refuse_intervals(times: Any, argument: str) -> None:
     """Raise if `times` are bounds: two columns, or pairs or intervals in one."""
     if getattr(times, "ndim", 1) == 2:
         bounds = times.shape[1] == 2
+    elif getattr(getattr(times, "dtype", None), "kind", "O") in "iuf":
+        bounds = False
     else:
         first = list(islice(times, 100)) if pd.api.types.is_list_like(times) else []
         two_columns = len(first) == 2 and all(np.ndim(item) == 1 for item in first)

@@ -20,9 +20,20 @@ def from_other_library(value: Any) -> Any:
     return value.to_pandas(date_as_object=False) if library == "pyarrow" else value
 
 
+def _is_wide(dtype: Any) -> bool:
+    """Whether the type alone shows that there is nothing to do."""
+    if isinstance(dtype, pd.CategoricalDtype):
+        return (
+            dtype.categories.inferred_type == "string" and dtype.categories.dtype == np.object_
+        ) or _is_wide(dtype.categories.dtype)
+    return isinstance(dtype, np.dtype) and (dtype.kind in "bmM" or dtype in (np.float64, np.int64))
+
+
 def widened(column: pd.Series) -> pd.Series:
     """The same values in a type on which arithmetic is safe; `column` itself if it has one."""
     dtype = column.dtype
+    if _is_wide(dtype):
+        return column
     if isinstance(dtype, pd.ArrowDtype):
         plain = from_other_library(column.array.__arrow_array__())
         return widened(plain.set_axis(column.index).rename(column.name))
@@ -51,8 +62,8 @@ def widened(column: pd.Series) -> pd.Series:
 def widened_frame(frame: pd.DataFrame) -> pd.DataFrame:
     """`frame` with each column `widened`. It is not changed, and no other column is copied."""
     result = frame
-    for place, (_, column) in enumerate(frame.items()):
-        if (wide := widened(column)) is not column:
+    for place, dtype in enumerate(frame.dtypes.to_numpy()):
+        if not _is_wide(dtype) and (wide := widened(column := frame.iloc[:, place])) is not column:
             result = frame.copy(deep=False) if result is frame else result
             result.isetitem(place, wide)
     return result

@@ -1,21 +1,27 @@
 """How kernels are compiled."""
 
+import gc
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
-import numpy as np
-from llvmlite import ir
-from numba.extending import intrinsic
+from numba.core import event
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 njit: Any = numba.njit  # its stubs cannot say that a function keeps its signature
 
 
+def _offered(**options: bool) -> dict[str, bool]:
+    """Those of these undocumented `options` that this numba has. All only save time."""
+    known = getattr(getattr(numba.core, "cpu", None), "CPUTargetOptions", None)
+    return {name: value for name, value in options.items() if hasattr(known, name)}
+
+
 def _compile(function: F, liberties: set[str], **options: Any) -> F:
-    fastmath = {"contract", *liberties}
-    return njit(error_model="numpy", fastmath=fastmath, no_cfunc_wrapper=True, **options)(function)
+    options |= _offered(no_cfunc_wrapper=True)
+    return njit(error_model="numpy", fastmath={"contract", *liberties}, **options)(function)
 
 
 def kernel(function: F, *liberties: str) -> F:
@@ -31,12 +37,14 @@ def summing(function: F) -> F:
     return kernel(function, "reassoc")
 
 
-def leaf(function: F) -> F:
-    """Compile a much-called helper that allocates nothing, sparing it reference counting.
+def leaf(function: F, *liberties: str) -> F:
+    """Compile a helper that only kernels call and that allocates nothing."""
+    return _compile(function, {*liberties}, **_offered(_nrt=False, no_cpython_wrapper=True))
 
-    Its sums may be reordered, which lets them be vectorised.
-    """
-    return _compile(function, {"reassoc"}, _nrt=False, no_cpython_wrapper=True)
+
+def summing_leaf(function: F) -> F:
+    """A `leaf` whose sums may be reordered."""
+    return leaf(function, "reassoc")
 
 
 def inline(function: F) -> F:
@@ -44,41 +52,26 @@ def inline(function: F) -> F:
     return njit(inline="always", error_model="numpy")(function)
 
 
-@intrinsic
-def _move(_: Any, flat: Any, source: Any, target: Any, values: Any, factor: Any) -> Any:
-    """Subtract `factor` times the tuple `values` from `flat` at `source`, and add it at `target`.
+class _Compiling(event.Listener):
+    """Says once why a first call waits, and holds off the collector, which would add a fifth."""
 
-    numba would do this one number at a time; here it is written as vector instructions.
-    """
+    depth, said, collecting = 0, False, False
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(flat)(context, builder, arguments[0]).data
-        row = ir.VectorType(ir.DoubleType(), len(values))
-        vector = factors = ir.Constant(row, ir.Undefined)
-        for q in range(len(values)):
-            value = builder.extract_value(arguments[3], q)
-            vector = builder.insert_element(vector, value, ir.IntType(32)(q))
-            factors = builder.insert_element(factors, arguments[4], ir.IntType(32)(q))
-        vector = builder.fmul(vector, factors)
-        for offset, operation in ((arguments[1], builder.fsub), (arguments[2], builder.fadd)):
-            place = builder.bitcast(builder.gep(data, [offset]), row.as_pointer())
-            builder.store(operation(builder.load(place, align=8, typ=row), vector), place, align=8)
-        return context.get_dummy_value()
+    def on_start(self, happening: Any) -> None:
+        if not self.depth:
+            if not happening.data["dispatcher"].py_func.__module__.startswith("netsurv_sk."):
+                return
+            if not self.said and sys.stderr is not None:
+                print(NOTICE, file=sys.stderr, flush=True)
+            self.said, self.collecting = True, gc.isenabled()
+            gc.disable()
+        self.depth += 1
 
-    return numba.void(flat, numba.int64, numba.int64, values, numba.float64), generate
+    def on_end(self, happening: Any) -> None:
+        if self.depth == 1 and self.collecting:
+            gc.enable()
+        self.depth = max(self.depth - 1, 0)
 
 
-move: Callable[[Any, int, int, tuple[float, ...], float], None] = _move  # type: ignore[assignment]
-
-
-@inline
-def exp(x: float) -> float:
-    """np.exp to the last digit or so, for |x| < 700, at a third of the cost of calling it."""
-    n = np.floor(max(x, -700.0) * 1.4426950408889634 + 0.5)
-    r = max(x, -700.0) - n * 0.6931471803691238 - n * 1.9082149292705877e-10  # log 2, in two parts
-    r2 = r * r
-    even, odd = 1.0, 1.0
-    for q in range(12, 0, -2):
-        even = 1 + even * (r2 * (1 / (q * (q - 1))))
-        odd = 1 + odd * (r2 * (1 / (q * (q + 1))))
-    return (even + r * odd) * np.int64((np.int64(n) + 1023) << 52).view(np.float64)
+NOTICE = "netsurv_sk is compiling for this machine. It takes a few seconds, on first use only."
+event.register("numba:compile", _Compiling())

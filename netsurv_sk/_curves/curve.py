@@ -5,12 +5,13 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import listing
 from netsurv_sk._kernels.grid import Grid, lookup, with_times
 from netsurv_sk._kernels.search import snap
 from netsurv_sk._kernels.weighted import expected_hazard, observed_hazard, product_limit, ratio
@@ -37,6 +38,12 @@ class Note(NamedTuple):
     at_fit: bool = True  # if not, it waits until the curve is asked for
     until: float = np.inf
     carriers: tuple[tuple[int, float], ...] = ()  # rows that make it run away, and their ages then
+    advice: str = ""  # as in `InputError`
+
+    def naming(self, labels: Any) -> str:
+        """The text, with the carriers by the `labels` of their rows."""
+        who = [f"row {listing([labels[row]])} (then aged {age:.0f})" for row, age in self.carriers]
+        return f"{self.text} Its tail is carried by {', '.join(who)}." if who else self.text
 
 
 class Climb(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.units import ROUNDING
+from netsurv_sk._curves.carriers import runaway_note
 from netsurv_sk._curves.curve import SURVIVAL, Climb, Curve, Estimate, Measure, Note
 from netsurv_sk._curves.tails import Runaway, climb, find_runaway
 from netsurv_sk._kernels.grid import Grid, lookup, subdivide, with_times
@@ -29,6 +30,8 @@ class Equation(Protocol):
     def hazard(self, grid: Grid) -> Hazard: ...
 
     def effective_size(self, grid: Grid, steps: Ints, y: Floats) -> Floats: ...
+
+    def weigh(self, u: Floats, v: Floats) -> Floats: ...
 
     def expected_hazard(self, grid: Grid) -> Floats: ...
 
@@ -146,6 +149,11 @@ class HazardCurve(Curve):
         return [self._climb]
 
     @cached_property
+    def _runaway_note(self) -> Note:
+        assert self.runaway
+        return runaway_note(self.runaway, self.grid, self.on_grid.survival, self.method.weigh)
+
+    @cached_property
     def _climb(self) -> Climb:
         return climb(self.grid, self.hazard)
 
@@ -168,7 +176,7 @@ class HazardCurve(Curve):
             )
             notes.append(Note(zero, text, until=zero))
         if self.runaway:
-            notes.append(self.runaway.note())
+            notes.append(self._runaway_note)
         elif self.hazard.stop:
             failed = self.times[np.isnan(self.hazard.jump).argmax()]
             text = (

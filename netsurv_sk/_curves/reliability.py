@@ -4,6 +4,7 @@ import numpy as np
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import Message
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Curve, Support
 
@@ -38,7 +39,7 @@ def flaws(curve: Curve, given: float | None = None) -> list[tuple[float, str]]:
     """What spoils the curve from some time on, whatever its support."""
     last, entry = curve.cohort.time.max(), curve.cohort.entry
     notes = [n for n in curve.all_notes() if n.casts_doubt and (given is None or given < n.until)]
-    found = [(note.time, note.text) for note in notes]
+    found = [(note.time, str(Message(note.text, note.advice))) for note in notes]
     if entry is not None and entry.min() > (given or 0):
         found.append((0.0, f"Nobody is at risk before time {entry.min():g}."))
     return [

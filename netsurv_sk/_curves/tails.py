@@ -6,26 +6,20 @@ import numpy as np
 from scipy.ndimage import minimum_filter1d
 
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._core.units import ROUNDING
-from netsurv_sk._curves.curve import Climb, Note
+from netsurv_sk._curves.curve import Climb
 from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._kernels.weighted import Hazard
 
 CEILING = (1.2, 1.5)  # twice the lowest earlier value is believed, within these bounds
 FASTEST_RISE = 0.05  # in the logarithm over a year; a faster one is part of the runaway
 MARKS = 100  # a year, at which that is checked
-MOST_CARRIERS = 5
 
 
 class Runaway(NamedTuple):
-    """The last time before a curve runs away, and those who carry it: their rows and ages."""
+    """The last time before a curve runs away, and the step in which it passes belief."""
 
     start: float
-    carriers: tuple[tuple[int, float], ...]
-
-    def note(self) -> Note:
-        text = f"The curve runs away after time {self.start:g} and is NaN from there."
-        return Note(self.start * (1 + 2 * ROUNDING), text, carriers=self.carriers)
+    step: int
 
 
 def _logs(hazard: Hazard) -> tuple[Floats, Floats]:
@@ -59,15 +53,5 @@ def find_runaway(grid: Grid, hazard: Hazard) -> Runaway | None:
     times, path, rise = climb(grid, hazard, last)
     if not past.any() and rise[-1] < np.log(CEILING[1]):
         return None
-    calm = float(times[np.flatnonzero((rise <= FASTEST_RISE) & (path <= ceiling[last]))[-1]])
-    return Runaway(calm, _carriers(grid, last, calm))
-
-
-def _carriers(grid: Grid, step: int, start: float) -> tuple[tuple[int, float], ...]:
-    """Those at risk whose population survival is within a factor 2 of the lowest."""
-    cohort, rows = grid.cohort, np.flatnonzero((grid.first <= step) & (grid.last >= step))
-    hazard = cohort.population.take(rows).cumulative_hazard(np.full(len(rows), grid.times[step]))
-    order = np.argsort(-hazard)[:MOST_CARRIERS]
-    rows = rows[order[hazard[order] >= hazard.max(initial=0) - np.log(2)]]
-    ages = cohort.population.age[rows] + start / cohort.population.per_year
-    return tuple(zip(cohort.rows[rows].tolist(), ages.tolist(), strict=True))
+    calm = np.flatnonzero((rise <= FASTEST_RISE) & (path <= ceiling[last]))[-1]
+    return Runaway(float(times[calm]), last)

@@ -20,7 +20,6 @@ from netsurv_sk._core.errors import EstimateWarning, InputError, choose, warn
 from netsurv_sk._core.normal import normal_quantile
 from netsurv_sk._curves.curve import Curve, Note
 from netsurv_sk._curves.intervals import CI_METHODS, Interval
-from netsurv_sk._fitters.advice import carriers, mending_age
 from netsurv_sk._fitters.frames import event_frame
 from netsurv_sk._fitters.outlook import Outlook, StepFunction
 from netsurv_sk._fitters.study import Study
@@ -176,9 +175,8 @@ class Fitter(BaseEstimator):
         """Give, once, each warning about the estimate up to `time`."""
         due = [note for note in self._unsaid if note.time <= time and (note.at_fit or not fitting)]
         self._unsaid = [note for note in self._unsaid if note not in due]
-        advice = mending_age(due, self._study.method, self._cohort)
         for note in due[:MOST_WARNINGS]:
-            warn(carriers(note, self._index), EstimateWarning, advice if note.carriers else "")
+            warn(note.naming(self._index), EstimateWarning, note.advice)
 
     def _asked(self, times: Any, name: str = "times") -> Floats:
         """The times at which a result is wanted, once the user has been warned about them."""

@@ -78,7 +78,7 @@ class Walk:
                 moved, count = cut(lexis, years, span.opening, steps.stop, walkers[done:], pieces)
                 read(pieces[:count], span, *tables)
                 done += moved
-            return remaining(walkers, steps.stop - 1)
+            return walkers[: remaining(walkers, steps.stop - 1)]
 
         self._walkers = thread_map(run, self._walkers)
 

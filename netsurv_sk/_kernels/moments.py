@@ -16,11 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats, Ints
-from netsurv_sk._core.compile import inline, kernel, move
+from netsurv_sk._core.compile import inline, kernel
 from netsurv_sk._core.threads import chunks, thread_map
 from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._kernels.pieces import PIECE, cut, make_walkers, most_pieces, remaining
 from netsurv_sk._kernels.search import Ruler, count_before, find_cell
+from netsurv_sk._kernels.vector import move
 
 ORDER = 8  # powers 0 to 7 of x, scaled to [-1, 1] on its bin
 ROW = 48  # the products αⁱβʲ with i + j < 8, in four rows of 8 and four of 4
@@ -118,7 +119,7 @@ def blocks(grid: Grid) -> Iterator[Block]:
                 moved, count = cut(lexis, grid.years, opening, steps.stop, waiting, pieces)
                 waiting = waiting[moved:]
                 parts.append(pieces[:count])
-            walkers[task] = remaining(walkers[task], steps.stop - 1)
+            walkers[task] = walkers[task][: remaining(walkers[task], steps.stop - 1)]
             return parts[-1] if len(parts) <= 2 else np.concatenate(parts)
 
         pieces = thread_map(walk, range(len(walkers)))

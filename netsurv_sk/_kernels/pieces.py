@@ -47,7 +47,6 @@ def _start(
         walker.column = locate(lexis.ages, walker.age)
 
 
-@kernel
 def most_pieces(lexis: Lexis) -> int:
     """How many pieces one patient can have."""
     return len(lexis.ages.ends) + len(lexis.years.ends)
@@ -62,11 +61,17 @@ def cut(
     A patient has pieces at the times k at which they stay, being at risk in steps k and k + 1.
     Returns how many walkers were moved and how many pieces they made.
     """
-    times, room, moved, count = years.times, len(pieces) - most_pieces(lexis), 0, 0
+    times, room, moved, count = (
+        years.times,
+        len(pieces) - len(lexis.ages.ends) - len(lexis.years.ends),
+        0,
+        0,
+    )
     while moved < len(walkers) and count <= room:
         walker = walkers[np.uint64(moved)]
         moved += 1
-        low, high = max(opening, walker.first), min(closing, walker.last)
+        low = walker.first if walker.first > opening else opening
+        high = walker.last if walker.last < closing else closing
         if low >= high:
             continue
         begin, finish = times[np.uint64(low)], times[np.uint64(high - 1)]
@@ -78,7 +83,7 @@ def cut(
             )
             piece = pieces[np.uint64(count)]
             piece.weight, piece.hazard, piece.rate = walker.weight, hazard - rate * since, rate
-            piece.end, piece.low, piece.high = min(end, finish), low, 0
+            piece.end, piece.low, piece.high = end if end < finish else finish, low, 0
             if end > begin:
                 count, low = count + 1, -1
             if end > finish:
@@ -93,16 +98,16 @@ def cut(
     for p in range(count):
         piece = pieces[p]
         piece.low = high if piece.low < 0 else piece.low
-        high = max(piece.high, count_before(years, piece.end))
-        piece.high = high
+        high = count_before(years, piece.end)
+        piece.high = high = high if high > piece.high else piece.high
     return moved, count
 
 
 @kernel
-def remaining(walkers: Any, closing: int) -> Any:
-    """The walkers who stay past `closing`, moved to the front."""
+def remaining(walkers: Any, closing: int) -> int:
+    """Move the walkers who stay past `closing` to the front, and count them."""
     kept = 0
     for j in range(len(walkers)):
         walkers[np.uint64(kept)] = walkers[j]
         kept += walkers[np.uint64(kept)].last > closing
-    return walkers[:kept]
+    return kept

@@ -16,13 +16,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats, Ints
-from netsurv_sk._core.compile import exp, kernel, move
+from netsurv_sk._core.compile import kernel, leaf
 from netsurv_sk._core.threads import CHUNK, chunks, thread_map
 from netsurv_sk._kernels.gather import follow_series
 from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._kernels.pieces import PIECE, cut, make_walkers, most_pieces, remaining
 from netsurv_sk._kernels.search import Ruler
 from netsurv_sk._kernels.traced import trace
+from netsurv_sk._kernels.vector import exp, move
 from netsurv_sk._population.lexis import Lexis
 
 TERMS = 11
@@ -87,7 +88,7 @@ def risk_set_sums(grid: Grid, weight: Floats, power: int) -> StepSums:
             rate = max(peak[members].max() * abs(power), 1e-3)
             blocks = _blocks(years.times, 2 * REACH / rate, grid.last[members].max())
             walkers = make_walkers(grid, weight, members)
-            changes = np.zeros((np.diff(blocks).max(initial=0) + 1, TERMS + 1))
+            changes = np.zeros((np.diff(blocks).max(initial=0) + 2, TERMS + 1))
             _sweep(lexis, years, blocks, walkers, pieces, changes, float(power), out)
         return out
 
@@ -114,17 +115,12 @@ def _split(tier: Ints) -> list[Ints]:
     return [np.flatnonzero(tier == value) for value in np.flatnonzero(np.bincount(tier))]
 
 
-@kernel
 def _blocks(times: Floats, longest: float, stop: int) -> Ints:
     """Cut the first `stop` times into blocks short enough for the series and for the cache."""
-    most = max(2**15, len(times) // 12)
-    starts, count = np.empty(stop + 1, dtype=np.int64), 0
-    for k in range(stop):
-        if k == 0 or k - starts[count - 1] >= most or times[k] - times[starts[count - 1]] > longest:
-            starts[count] = k
-            count += 1
-    starts[count] = stop
-    return starts[: count + 1]
+    starts, most = [0], max(2**15, len(times) // 12)
+    while (start := starts[-1]) < stop:
+        starts.append(min(times.searchsorted(times[start] + longest, "right"), start + most, stop))
+    return np.array(starts, dtype=np.int64)
 
 
 @kernel
@@ -147,10 +143,10 @@ def _sweep(
             _expand(pieces[:count], opening, times, power, changes)
             done += moved
         _accumulate(changes, times, out[opening:closing])
-        walkers = remaining(walkers, closing)
+        walkers = walkers[: remaining(walkers, closing)]
 
 
-@kernel
+@leaf
 def _expand(pieces: Any, opening: int, times: Floats, power: float, changes: Floats) -> None:
     """Note each piece's series, in the block's own scale, and a head count in the last column."""
     centre, radius = (times[-1] + times[0]) / 2, (times[-1] - times[0]) / 2
@@ -174,11 +170,15 @@ def _expand(pieces: Any, opening: int, times: Floats, power: float, changes: Flo
         move(changes, low * (TERMS + 1), high * (TERMS + 1), series, 1.0)
 
 
-@kernel
+@leaf
 def _accumulate(changes: Floats, times: Floats, out: Floats) -> None:
-    """Run backwards through `changes`, clearing it, and evaluate the series at each time."""
+    """Run backwards through `changes`, clearing it, and evaluate the series at each time.
+
+    The last row holds the running sum.
+    """
     centre, radius = (times[-1] + times[0]) / 2, (times[-1] - times[0]) / 2
-    scale, running = 1 / radius if radius > 0 else 0.0, np.zeros(TERMS + 1)
+    scale, running = 1 / radius if radius > 0 else 0.0, changes[len(changes) - 1]
+    running[TERMS] = 0.0
     for k in range(len(times), 0, -1):
         # With nobody there, start afresh, without the rounding errors of those who left.
         keep = 1.0 if running[TERMS] > 0 else 0.0

@@ -19,18 +19,10 @@ class Ruler(NamedTuple):
 
 def make_ruler(times: Floats) -> Ruler:
     buckets = max(len(times), min(8 * len(times), 2**16))
-    ruler = Ruler(times, np.empty(buckets + 2, dtype=np.int32), buckets / max(times[-1], 1e-9))
-    _fill(ruler)
-    return ruler
-
-
-@kernel
-def _fill(ruler: Ruler) -> None:
-    k = 0
-    for bucket in range(len(ruler.before)):
-        while k < len(ruler.times) and int(ruler.times[k] * ruler.buckets_per_time) < bucket:
-            k += 1
-        ruler.before[bucket] = k
+    scale = buckets / max(times[-1], 1e-9)
+    # Bucket b has k times before it from just after time k - 1's bucket through time k's.
+    reach = np.diff((times * scale).astype(np.intp), prepend=-1, append=buckets + 1)
+    return Ruler(times, np.arange(len(times) + 1, dtype=np.int32).repeat(reach), scale)
 
 
 @inline

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats, Ints
-from netsurv_sk._core.compile import kernel, leaf
+from netsurv_sk._core.compile import kernel, leaf, summing_leaf
 from netsurv_sk._kernels.moments import ORDER
 from netsurv_sk._kernels.surface import FLOOR, HOPELESS, SMOOTH
 
@@ -128,7 +128,7 @@ def _jump(y: float, loaded: Floats) -> float:
     return np.nan
 
 
-@leaf
+@summing_leaf
 def _contract(moments: Floats, table: Floats, verdicts: np.ndarray, out: Floats) -> int:
     """Sum over the patients, which leaves a polynomial in y. Returns the surface's verdict."""
     low, high, verdict = 0, 0, SMOOTH

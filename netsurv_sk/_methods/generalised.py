@@ -35,6 +35,9 @@ class Generalised(HazardMethod):
             self.driven(grid), steps, y, self.copula, self.drifts
         )
 
+    def weigh(self, u: Floats, v: Floats) -> Floats:
+        return 1 / (v if self.copula is None else self.copula.partial_u(u, v))
+
     def disease_share(self, grid: Grid) -> tuple[Floats, Floats]:
         return dependent.disease_share(self.driven(grid), self.copula, self.drifts)
 

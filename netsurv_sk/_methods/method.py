@@ -59,6 +59,10 @@ class HazardMethod(Method):
         """Kish's size of the method's weights at `steps`. Λ_E is `y` before each step's jump."""
         return effective_size(grid, steps, power=0)
 
+    def weigh(self, u: Floats, v: Floats) -> Floats:
+        """The weight of a death, where net survival is `u` and the population's is `v`."""
+        return np.ones(len(v))
+
     def expected_hazard(self, grid: Grid) -> Floats:
         """The population's hazard in each step; by default, among those at risk."""
         return expected_hazard(grid)

@@ -12,3 +12,6 @@ class PoharPerme(HazardMethod):
 
     def effective_size(self, grid: Grid, steps: Ints, y: Floats) -> Floats:
         return effective_size(grid, steps, power=1)
+
+    def weigh(self, u: Floats, v: Floats) -> Floats:
+        return 1 / v

@@ -47,7 +47,8 @@ class Lines(NamedTuple):
 def locate(axis: Axis, value: float) -> int:
     """The first cell that ends after `value`."""
     mark = (value - axis.origin) * MARKS_PER_YEAR
-    mark = min(mark, len(axis.cells) - 1.0) if mark > 0 else 0.0  # NaN too goes to 0
+    last = len(axis.cells) - 1.0
+    mark = last if mark > last else mark if mark > 0 else 0.0  # NaN too goes to 0
     cell = axis.cells[np.uint64(mark)] + 0
     while axis.ends[np.uint64(cell)] <= value:
         cell += 1
@@ -63,7 +64,7 @@ def cross(
     new_year = lexis.years.ends[np.uint64(row)] - date
     rate = lexis.rates[np.uint64(stratum), np.uint64(row), np.uint64(column)]
     older = birthday <= new_year
-    return rate, min(birthday, new_year), row + (not older), column + older
+    return rate, birthday if older else new_year, row + (not older), column + older
 
 
 @kernel
@@ -88,7 +89,7 @@ def integrate(lexis: Lexis, lines: Lines, times: Floats, out: Floats, peak: Floa
                 total += rate * (end - start)
                 start = end
                 rate, end, row, column = cross(lexis, age, date, stratum, row, column)
-                highest = max(highest, rate)
+                highest = rate if rate > highest else highest
             out[i, j] = total + (rate * (time - start) if rate > 0 else 0.0)
         peak[i] = highest
 
