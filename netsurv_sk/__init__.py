@@ -7,6 +7,7 @@ from netsurv_sk._analyses.groups import survival_table
 from netsurv_sk._analyses.logrank import net_logrank_test, pairwise_net_logrank_test
 from netsurv_sk._analyses.misclassification import misclassification_test
 from netsurv_sk._analyses.sensitivity import sensitivity_analysis
+from netsurv_sk._analyses.tau import estimate_tau
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._copulas.families import Clayton, Frank, Gaussian, Gumbel, Independence
 from netsurv_sk._copulas.rotated import Rotated
@@ -15,6 +16,7 @@ from netsurv_sk._files.cohorts.read import read_cohort
 from netsurv_sk._files.rates.read import read_rate_table
 from netsurv_sk._fitters.crude import CrudeMortalityFitter
 from netsurv_sk._fitters.dependent import CopulaPoharPerme, WeightedKaplanMeierFitter
+from netsurv_sk._fitters.lifelines_regression import ExcessHazardFitter
 from netsurv_sk._fitters.nonparametric import PoharPermeFitter
 from netsurv_sk._fitters.parametric import ParametricNetSurvival
 from netsurv_sk._fitters.regression import ExcessHazardRegression
@@ -36,6 +38,7 @@ __all__ = [
     "EdererIFitter",
     "EdererIIFitter",
     "EstimateWarning",
+    "ExcessHazardFitter",
     "ExcessHazardRegression",
     "Frank",
     "Gaussian",
@@ -52,6 +55,7 @@ __all__ = [
     "WeightedKaplanMeierFitter",
     "compare_survival",
     "datasets",
+    "estimate_tau",
     "expected_sample_size",
     "follow_up_from_dates",
     "life_expectancy",

@@ -13,6 +13,7 @@ from netsurv_sk._core.errors import EstimateWarning, InputError, warn
 from netsurv_sk._core.threads import chunks
 from netsurv_sk._curves.curve import Curve
 from netsurv_sk._fitters.study import Study
+from netsurv_sk._intake.cohort import Patients, split_outcome
 from netsurv_sk._methods.brier import brier_scores, default_times
 
 
@@ -72,7 +73,61 @@ class Outlook:
             return -float(scores[0])
         return -float(np.trapezoid(scores, grid) / (grid[-1] - grid[0]))
 
+    def likelihood(self, test: Cohort) -> float:
+        """A model's mean log-likelihood of these patients, over the follow-up that was fitted."""
+        curve: Any = self.curve
+        test = test.cut_at(self.study.cohort.time.max())
+        if not len(seen := np.flatnonzero(test.ever_at_risk())):
+            raise InputError("Nobody is at risk within the fitted follow-up, so there is no score.")
+        values = curve.log_likelihoods(test.take(seen), self.design[seen])
+        return float(test.weight[seen] @ values / test.weight.sum())
+
     def _join(self, net: Floats, population: Floats) -> Floats:
         """All-cause survival: C(S_E, S_P), with S_E at most 1."""
         copula, net = self.study.method.copula, np.minimum(net, 1)
         return net * population if copula is None else copula.cdf(net, population)
+
+
+def cause_specific_score(
+    self: Any,
+    X: Any,
+    y: Any,
+    sample_weight: Any = None,
+    *,
+    entry: Any = None,
+    times: Any = None,
+    cause: Any = None,
+) -> float:
+    """How well other patients are predicted: higher is better.
+
+    With causes of death, it is their mean cause-specific log-likelihood, which can choose τ.
+    Without, it is minus the integrated Brier score of all-cause survival, which cannot.
+
+    Parameters
+    ----------
+    X : DataFrame
+        Covariates, as given to `fit`.
+    y : structured array
+        (event, time), and any further fields ``entry`` and ``cause``.
+    sample_weight, entry, cause : array-like, optional
+        As in `fit`.
+    times : array-like, optional
+        Where the Brier score is integrated, as in `PoharPermeFitter.score`. Giving them asks
+        for that score, causes or not.
+
+    Returns
+    -------
+    float
+    """
+    curve, study = self._fitted, self._study
+    patients = Patients(X, **split_outcome(y, entry=entry, cause=cause), weights=sample_weight)
+    outlook, test = Outlook(study, curve, patients.rows.frame), study.test(patients)
+    if test.cause is not None and times is None:
+        return outlook.likelihood(test)
+    if study.cohort.cause is not None and times is None:
+        warn(
+            "The fit had causes of death but the score has none, so it is the all-cause Brier "
+            "score, which cannot choose τ. Give y a field 'cause', or route `cause` as metadata.",
+            EstimateWarning,
+        )
+    return outlook.score(test, times)

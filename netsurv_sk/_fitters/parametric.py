@@ -5,24 +5,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._columns.checks import query_times
-from netsurv_sk._columns.rows import as_frame
 from netsurv_sk._copulas.base import Copula
-from netsurv_sk._copulas.families import Independence
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import choose
-from netsurv_sk._core.normal import normal_quantile
-from netsurv_sk._curves.intervals import plain_interval
-from netsurv_sk._fitters.frames import summary_by_cause
+from netsurv_sk._fitters.answers import limits_on
+from netsurv_sk._fitters.frames import CAUSES, summary_by_cause
 from netsurv_sk._fitters.model import ModelFitter
 from netsurv_sk._fitters.study import frozen_copula
 from netsurv_sk._intake.limits import Limits
-from netsurv_sk._likelihood.distributions import DISTRIBUTIONS, Distribution
-from netsurv_sk._methods.model_crude import crude_probabilities
+from netsurv_sk._likelihood.cure import CURES, Cure
+from netsurv_sk._likelihood.distributions import DISTRIBUTIONS
+from netsurv_sk._likelihood.model import Model
 from netsurv_sk._methods.parametric import Parametric
-from netsurv_sk._plots.axes import Axes
 from netsurv_sk._rates.transformer import RateTableLike
 
 
@@ -43,6 +41,11 @@ class ParametricNetSurvival(ModelFitter):
         As in `PoharPermeFitter`.
     ci_method : {"log-log", "log", "plain"}, default "log-log"
         The scale of the delta-method intervals of survival.
+    cure : {"mixture", "non-mixture"}, optional
+        A share π never dies of the disease. With S the distribution's survival, net survival is
+        π + (1 - π) S in a mixture, and π^(1 - S) otherwise. See `cure_fraction_`.
+    robust : bool, default False
+        Use the sandwich variance, as `sampling_weights` and `cluster` always do.
 
     References
     ----------
@@ -70,29 +73,32 @@ class ParametricNetSurvival(ModelFitter):
     ci_method: str = "log-log"
     max_age: float | None = None
     max_time: float | None = None
+    cure: str | None = None
+    robust: bool = False
 
-    def _model(self) -> Distribution:
+    def _model(self) -> Model:
         name = str(self.distribution).casefold().replace("-", "").replace("_", "")
         choose(name, "distribution", DISTRIBUTIONS)
-        return DISTRIBUTIONS[name]
+        choose(self.cure, "cure", (None, *CURES))
+        return DISTRIBUTIONS[name] if self.cure is None else Cure(DISTRIBUTIONS[name], self.cure)
 
     def _takes_time_zero(self) -> bool:
         return self._model().takes_time_zero
 
     def _method(self, cohort: Cohort, limits: Limits) -> Parametric:
-        return Parametric(self._model(), frozen_copula(self.copula))
+        return Parametric(self._model(), frozen_copula(self.copula), self.robust)
 
-    def _drawn(self, measure: str, times: Floats) -> tuple[Floats, tuple[Floats, Floats]]:
-        return self._hazard(times) if measure == "hazard" else super()._drawn(measure, times)
-
-    def _reported(self) -> tuple[pd.Series, Floats]:
+    def _reported(self) -> tuple[pd.Index, Floats, Floats]:
         curve = self._fitted
         names, logs = curve.model.names, curve.fit.params.copy()
         logs[0] += np.log(curve.per_year)
-        values = slopes = np.exp(logs)
+        with np.errstate(over="ignore"):
+            values, slopes = np.exp(logs), np.exp(logs)
         if names[0] == "mu_":
-            values, slopes = np.array([logs[0], 1 / values[1]]), np.array([1, -1 / values[1]])
-        return pd.Series(values, names, name="coef"), np.diag(slopes)
+            values[:2], slopes[:2] = (logs[0], 1 / values[1]), (1, -1 / values[1])
+        if curve.model.cures:
+            values[-1], slopes[-1] = expit(logs[-1]), expit(logs[-1]) * expit(-logs[-1])
+        return pd.Index(names), values, np.diag(slopes)
 
     def __getattr__(self, name: str) -> Any:
         if "_result" in self.__dict__ and name in self._fitted.model.names:
@@ -102,34 +108,24 @@ class ParametricNetSurvival(ModelFitter):
     @property
     def summary(self) -> pd.DataFrame:
         """lifelines' table of parameters. Positive ones have intervals on the log scale."""
-        coef, error = self.params_, self.standard_errors_
-        positive, reach = coef.index != "mu_", normal_quantile(self._alpha) * error
-        with np.errstate(over="ignore"):
-            lower, upper = (
-                (coef * np.exp(sign * reach / coef)).where(positive, coef + sign * reach)
-                for sign in (-1, 1)
-            )
-        return self._wald_table((lower, upper), positive.astype(float))
-
-    def hazard_at_times(self, times: Any, label: str | None = None) -> pd.Series:
-        """The excess hazard, per time unit, at these times."""
-        return self._series(times, label, lambda t: self._hazard(t)[0])
-
-    @property
-    def hazard_(self) -> pd.DataFrame:
-        """The excess hazard on the timeline."""
-        return self._frame(self._hazard(self.timeline)[0])
+        index, coef, jacobian = self._reported()
+        error, positive = self._errors(coef, jacobian), index != "mu_"
+        bounds = np.where(
+            positive,
+            limits_on(coef, error**2, "log", self._study.interval),
+            limits_on(coef, error**2, "plain", self._study.interval),
+        )
+        null = positive.astype(float)
+        if self._fitted.model.cures:  # 0 is on the edge, where Wald's test does not hold
+            bounds[:, -1], null[-1] = self.cure_fraction_[["lower", "upper"]].iloc[0], np.nan
+        return pd.DataFrame(self._wald_columns(coef, error, bounds, null), index)
 
     @property
-    def confidence_interval_hazard_(self) -> pd.DataFrame:
-        """The limits of the excess hazard on the timeline."""
-        return self._limits_frame(self.timeline, self._hazard(self.timeline)[1])
-
-    def plot_hazard(self, **kwargs: Any) -> Axes:
-        """Draw the excess hazard; options are as in `plot_survival_function`."""
-        if "iloc" not in kwargs and self.timeline[0] == 0 and len(self.timeline) > 1:
-            kwargs.setdefault("loc", slice(self.timeline[1], self.timeline[-1]))
-        return self._plot("hazard", kwargs)
+    def cure_fraction_(self) -> pd.DataFrame:
+        """The share who never die of the disease, with the columns of `summary_at_times`."""
+        if not self._fitted.model.cures:
+            raise AttributeError("Only a model fitted with `cure` has a cure fraction.")
+        return self.standardized(measure="cure_fraction")
 
     def crude_mortality(self, times: Any, X: Any = None) -> pd.DataFrame:
         """The probabilities of death from the disease and from other causes, under the copula.
@@ -146,20 +142,7 @@ class ParametricNetSurvival(ModelFitter):
         DataFrame
             ``estimate``, ``std_error``, ``lower`` and ``upper``, by cause and time.
         """
-        curve, times = self._fitted, query_times(times)
-        people = curve.cohort.population if X is None else self._study.place(as_frame(X))
-        weight = curve.cohort.count if X is None else np.ones(len(people))
-        copula = self._study.method.copula or Independence()
-        parts = crude_probabilities(curve, copula, people, weight, times)
-        return summary_by_cause(times, *parts, self._alpha)
-
-    @np.errstate(all="ignore")  # at time 0 the hazard may be 0 or infinite
-    def _hazard(self, times: Floats) -> tuple[Floats, tuple[Floats, Floats]]:
-        curve = self._fitted
-        terms = curve.model.at(curve.design, times / curve.per_year)(curve.fit.params)
-        log_hazard = terms.log_hazard - np.log(curve.per_year)
-        if len(curve.fit.params) > 1:
-            log_hazard = np.where(times > 0, log_hazard, np.sign(terms.log_hazard) * np.inf)
-        variance = curve.variance(terms.log_hazard_gradient)
-        lower, upper = np.exp(plain_interval(log_hazard, variance, self._alpha))
-        return np.exp(log_hazard), (lower, upper)
+        answers = [self._answers(f"crude_{cause}", times, None) for cause in CAUSES]
+        values, gradients = map(np.array, zip(*(each.mean(X) for each in answers), strict=True))
+        variances = self._fitted.variance(gradients)
+        return summary_by_cause(query_times(times), values, variances, self._alpha)

@@ -1,11 +1,13 @@
 """Regression on the excess hazard."""
 
 from dataclasses import KW_ONLY, dataclass, fields, replace
-from numbers import Real
-from typing import Any
+from functools import wraps
+from numbers import Integral, Real
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from lifelines.statistics import StatisticalResult
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._columns.checks import query_times
@@ -14,50 +16,70 @@ from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError, choose, listing
 from netsurv_sk._curves.intervals import plain_interval
-from netsurv_sk._fitters.frames import summary_frame
-from netsurv_sk._fitters.model import ModelFitter
+from netsurv_sk._fitters.answers import positive_weights
+from netsurv_sk._fitters.effects import Effects, listed
+from netsurv_sk._fitters.model import ModelFitter, chi_squared
 from netsurv_sk._fitters.study import Study, frozen_copula
-from netsurv_sk._intake.cohort import Patients, read_weights
+from netsurv_sk._intake.cohort import Patients
 from netsurv_sk._intake.design import Encoder
 from netsurv_sk._intake.limits import Limits
-from netsurv_sk._methods.regression import DesignCohort, Regression
+from netsurv_sk._likelihood.linear import Layout
+from netsurv_sk._methods.regression import BASELINES, DesignCohort, Regression
 from netsurv_sk._plots.axes import Axes
 from netsurv_sk._plots.forest import forest_plot
 from netsurv_sk._rates.transformer import RateTableLike
 
+LIFELINES_ONLY = {"df", "formula", "robust", "strata", "show_progress"}
+
 
 @dataclass(repr=False, eq=False)
 class ExcessHazardRegression(ModelFitter):
-    """A proportional excess hazard model, under an assumed copula.
+    """A regression on the excess hazard, under an assumed copula, as scikit-learn expects it.
 
     The excess hazard is ``baseline(t) * exp(x·β)``. The curve that the fitter itself reports
     (`survival_function_`, `summary_at_times` and the like) is standardised: the mean net survival
-    of the fitted patients.
+    of the fitted patients. For lifelines' regression calls, see `ExcessHazardFitter`.
 
     Parameters
     ----------
     formula : str, optional
-        The covariates, in formulaic's notation, as ``"age + C(stage)"``. By default, every
-        numeric column but those that hold the outcome, entry or weights.
-    baseline : {"spline", "piecewise", "weibull"}, default "spline"
-        The log hazard is a natural cubic spline, constant on intervals, or linear in log time.
-        Only the last extends past the end of follow-up.
+        The covariates, in formulaic's notation, as ``"age + C(stage)"``; ``offset(x)`` adds x
+        with the coefficient 1. By default, every numeric column but those that hold the outcome,
+        entry or weights.
+    baseline : {"spline", "piecewise", "weibull", "royston-parmar"}, default "spline"
+        The log hazard is a natural cubic spline, constant on intervals, or linear in log time;
+        or the log cumulative hazard is a natural cubic spline in log time. Only the last two
+        extend past the end of follow-up.
     breakpoints : array-like, optional
-        The spline's inner knots, or the times that end the intervals. By default, up to three
+        The spline's inner knots, or the times that end the intervals. By default, ``df - 1``
         quantiles of the times of death.
     copula : Copula, optional
         Joins net survival and population survival. By default, independence.
     penalizer : float, default 0
-        A ridge penalty on the coefficients of the standardised covariates, per patient, as in
+        A penalty on the coefficients of the standardised covariates, per patient, as in
         lifelines. The baseline is not penalised.
     rate_table, alpha, label, max_age, max_time
         As in `PoharPermeFitter`.
     time_varying : str or list of str, optional
-        Terms or columns whose log hazard ratio varies with time, in the baseline's form. Their
-        plain coefficient is then the effect at diagnosis (for "weibull", at one year): see
-        `hazard_ratio_at_times`.
+        Terms or columns whose effect varies with time, in the baseline's form. Their plain
+        coefficient is then the effect at diagnosis (for "weibull", at one year; for
+        "royston-parmar", on the cumulative hazard at the last knot): see `hazard_ratio_at_times`.
     ci_method : {"log-log", "log", "plain"}, default "log-log"
-        The scale of the delta-method intervals of survival.
+        The scale of the delta-method intervals of probabilities.
+    df : int, optional
+        The number of intervals between knots, as in Stata's stpm2. By default 4, or fewer with
+        under 200 deaths; one more with `cure`.
+    time_varying_df : int, optional
+        The same for the time-varying effects of "royston-parmar". By default they have the
+        baseline's knots.
+    cure : bool, default False
+        For "royston-parmar": there is no excess hazard after the last knot (Andersson's model).
+    strata : str or list of str, optional
+        Columns whose combinations each have their own baseline, on the same knots.
+    l1_ratio : float, default 0
+        The lasso's share of the penalty: 0 is ridge, and 1 is the lasso.
+    robust : bool, default False
+        Use the sandwich variance, as `sampling_weights` and `cluster` always do.
 
     Examples
     --------
@@ -85,118 +107,216 @@ class ExcessHazardRegression(ModelFitter):
     ci_method: str = "log-log"
     max_age: float | None = None
     max_time: float | None = None
+    df: int | None = None
+    time_varying_df: int | None = None
+    cure: bool = False
+    strata: Any = None
+    l1_ratio: float = 0.0
+    robust: bool = False
+
+    @wraps(ModelFitter.fit)
+    def fit(self, *args: Any, **kwargs: Any) -> Self:
+        named = any(name in LIFELINES_ONLY or name.endswith("_col") for name in kwargs)
+        if named or (args[1:] and isinstance(args[1], str) and np.shape(args[0])[1:] > (1,)):
+            raise InputError(
+                "That is lifelines' way to call a regression: use ExcessHazardFitter, which has "
+                "the same options. Here, call `fit(durations, event_observed, covariates)` or "
+                "`fit(X, y)`, and give `formula`, `strata` and `robust` to the constructor."
+            )
+        return super().fit(*args, **kwargs)
 
     def _takes_time_zero(self) -> bool:
-        return self.baseline != "weibull"
+        return self.baseline in ("spline", "piecewise")
 
     def _read(self, patients: Patients, rate_table: RateTableLike = None) -> Study:
-        study, encoder, frame = super()._read(patients), Encoder(self.formula), patients.rows.frame
+        study, encoder = super()._read(patients), Encoder(self.formula, listed(self.strata))
         values = {each.name: getattr(study.cohort, each.name) for each in fields(Cohort)}
-        cohort = DesignCohort(**values, design=encoder.fit(frame, patients.outcomes()))
-        if unknown := [name for name in _listed(self.time_varying) if name not in encoder.terms]:
+        design = encoder.fit(patients.rows.frame, patients.outcomes())
+        cohort, varying = DesignCohort(**values, design=design), listed(self.time_varying)
+        if unknown := [name for name in varying if name not in encoder.terms]:
             raise InputError(f"The model has no term {unknown[0]!r}: {listing(encoder.terms, 30)}.")
+        columns = sorted({k for name in varying for k in encoder.terms[name]})
         method = replace(  # type: ignore[type-var]
             study.method,
-            names=encoder.names,
-            varying=sorted({k for name in _listed(self.time_varying) for k in encoder.terms[name]}),
-            problems=encoder.problems(frame, cohort.event, cohort.ever_at_risk()),
+            layout=Layout(encoder.names, columns, len(encoder.groups) - 1),
+            problems=encoder.problems(cohort.event, cohort.ever_at_risk()),
         )
-        return replace(study, method=method, cohort=cohort, encode=encoder.transform)
+        return replace(study, method=method, cohort=cohort, encode=encoder)
 
     def _method(self, cohort: Cohort, limits: Limits) -> Regression:
-        choose(self.baseline, "baseline", ("spline", "piecewise", "weibull"))
-        if self.baseline == "weibull" and self.breakpoints is not None:
-            raise InputError("A Weibull baseline has no breakpoints: leave them out.")
+        choose(self.baseline, "baseline", BASELINES)
+        choose(self.cure, "cure", (False, True, np.False_, np.True_))
+        if self.baseline == "weibull" and not (self.breakpoints is None and self.df is None):
+            raise InputError("A Weibull baseline has no breakpoints or df: leave them out.")
+        if self.breakpoints is not None and self.df is not None:
+            raise InputError("Give `breakpoints` or `df`, not both: each sets the knots.")
+        if self.baseline != "royston-parmar" and (self.cure or self.time_varying_df is not None):
+            raise InputError("`cure` and `time_varying_df` need baseline='royston-parmar'.")
+        for name, df in ("df", self.df), ("time_varying_df", self.time_varying_df):
+            if df is not None and not (isinstance(df, Integral) and 1 + self.cure <= df <= 20):
+                raise InputError(
+                    f"{name} must be a whole number, {1 + self.cure} to 20, not {df!r}."
+                )
         if not (isinstance(self.penalizer, Real) and 0 <= float(self.penalizer) < np.inf):
             raise InputError(f"penalizer must be a number from 0, not {self.penalizer!r}.")
+        if not (isinstance(self.l1_ratio, Real) and 0 <= float(self.l1_ratio) <= 1):
+            raise InputError(f"l1_ratio must lie between 0 and 1, not {self.l1_ratio!r}.")
         points = None if self.breakpoints is None else query_times(self.breakpoints, "breakpoints")
-        return Regression(self.baseline, points, self.penalizer, frozen_copula(self.copula))
+        shape = self.baseline, points, self.df, self.time_varying_df, bool(self.cure)
+        ridge, lasso = self.penalizer * (1 - self.l1_ratio), self.penalizer * self.l1_ratio
+        return Regression(*shape, ridge, lasso, self.robust, frozen_copula(self.copula))
 
-    def _reported(self) -> tuple[pd.Series, Floats]:
+    @property
+    def _effects(self) -> Effects:
         curve = self._fitted
-        baseline = curve.model.baseline_params
-        order = np.append(np.setdiff1d(np.arange(len(curve.fit.params)), baseline), baseline)
-        jacobian = curve.unscaling()[order]
-        index = pd.Index(np.array(curve.model.names)[order], name="covariate")
-        return pd.Series(jacobian @ curve.fit.params, index, name="coef"), jacobian
+        return Effects(self._study, curve)
+
+    def _reported(self) -> tuple[pd.Index, Floats, Floats]:
+        model, params = self._fitted.model, self._fitted.fit.params
+        order = np.argsort(model.owners <= model.strata, kind="stable")
+        jacobian = model.unscaling()[order]
+        index = pd.Index([model.names[k] for k in order], name="covariate")
+        return index, jacobian @ params, jacobian
 
     @property
     def summary(self) -> pd.DataFrame:
         """lifelines' table. ``exp(coef)`` is the excess hazard ratio; the baseline comes last.
 
-        The row ``baseline`` is the log hazard per year at diagnosis (for "weibull", at one year)
-        when every covariate is 0, and the rows with a time are differences from it.
+        The row ``baseline`` is the log hazard per year at diagnosis when every covariate is 0
+        (for "weibull", at one year; for "royston-parmar", the log cumulative hazard at the last
+        knot). The rows with a time, and those of strata, are differences from it.
         """
-        limits = plain_interval(self.params_, self.standard_errors_**2, self._alpha)
-        table = self._wald_table(limits, 0.0)
+        index, coef, jacobian = self._reported()
+        error = self._errors(coef, jacobian)
+        bounds = plain_interval(coef, error**2, self._alpha)
+        columns = list(self._wald_columns(coef, error, bounds, 0 * coef).items())
         with np.errstate(over="ignore"):
-            table.insert(1, "exp(coef)", np.exp(table["coef"]))
-            for place, side, limit in zip((5, 6), ("lower", "upper"), limits, strict=True):
-                table.insert(place, f"exp(coef) {side} {self._percent()}", np.exp(limit))
-        return table
+            ratios = [(name.replace("coef", "exp(coef)"), np.exp(v)) for name, v in columns[:4]]
+        names, values = zip(
+            *columns[:1], ratios[0], *columns[1:4], *ratios[2:], *columns[4:], strict=True
+        )
+        return pd.DataFrame(np.column_stack(values), index, names)
 
     @property
     def hazard_ratios_(self) -> pd.Series:
         """The covariates' excess hazard ratios."""
-        return self.summary["exp(coef)"].iloc[: self._fitted.model.fixed - 1]
+        return self.summary["exp(coef)"].iloc[: len(self._effects.columns)]
+
+    @property
+    def coef_(self) -> Floats:
+        """The logarithms of `hazard_ratios_`, as an array."""
+        return self._reported()[1][: len(self._effects.columns)]
 
     def hazard_ratio_at_times(self, column: str, times: Any) -> pd.DataFrame:
         """The excess hazard ratio of one row of `hazard_ratios_` at these times.
 
-        The columns are those of `summary_at_times`.
+        The columns are those of `summary_at_times`. For "royston-parmar", where it depends on
+        other time-varying effects, factors are at their reference level and numbers at their mean.
         """
-        curve, times = self._fitted, query_times(times)
-        choose(column, "column", curve.model.names[1 : curve.model.fixed])
-        place = curve.model.names.index(column) - 1
-        gradients = curve.model.effect(place, times / curve.per_year) @ curve.unscaling()
-        log_ratio, variance = (
-            gradients @ curve.fit.params + curve.unknown(times),
-            curve.variance(gradients),
-        )
-        lower, upper = np.exp(plain_interval(log_ratio, variance, self._alpha))
-        value = np.exp(log_ratio)
-        return summary_frame(times, value, value * np.sqrt(variance), (lower, upper))
+        return self._effects.over_time(column, query_times(times))
 
-    def standardized_survival(
-        self, times: Any, X: Any = None, *, weights: Any = None
+    def hazard_ratio_at_values(
+        self, covariate: str, values: Any, *, reference: Any = None, time: float | None = None
     ) -> pd.DataFrame:
-        """Marginal net survival: the mean over patients, whose covariates count as fixed.
+        """The excess hazard ratio over a covariate, through all the terms that hold it.
+
+        Other covariates are at their median or commonest level, which matters in interactions.
 
         Parameters
         ----------
-        times : array-like
-            Times from diagnosis.
-        X : DataFrame, optional
-            The patients to average over; by default, those fitted. One row gives one patient's
-            net survival with its interval.
-        weights : column name or array-like, optional
-            Each row's weight in the mean.
+        covariate : str
+            A column of the fitted frame, such as "age" in ``"bs(age, df=4)"``.
+        values : array-like
+            Where to give the ratio.
+        reference : optional
+            The value whose ratio is 1; by default, the median or commonest.
+        time : float, optional
+            Needed if the effect varies with time.
 
         Returns
         -------
         DataFrame
-            ``estimate``, ``std_error``, ``lower`` and ``upper``.
+            ``estimate``, ``std_error``, ``lower`` and ``upper``, by value.
         """
+        return self._effects.over_values(covariate, values, reference, time)
+
+    def plot_hazard_ratio(
+        self,
+        covariate: str,
+        *,
+        reference: Any = None,
+        time: float | None = None,
+        ax: Axes | None = None,
+        **kwargs: Any,
+    ) -> Axes:
+        """Draw an excess hazard ratio with its interval. `kwargs` go to ``plot``.
+
+        A row of `hazard_ratios_` is drawn over time, if its effect varies or it is a level. A
+        numeric covariate is otherwise drawn over its values, as by `hazard_ratio_at_values`.
+        """
+        times = self.timeline[self.timeline > 0]
+        return self._effects.plot(covariate, reference, time, times, ax, kwargs)
+
+    def standardized_survival(
+        self, times: Any, X: Any = None, *, weights: Any = None
+    ) -> pd.DataFrame:
+        """Marginal net survival: `standardized`, for its default measure."""
         if X is None:
             if weights is not None:
                 raise InputError("`weights` belongs to the rows of `X`: give those too.")
             return self.summary_at_times(times)
         curve, rows, times = self._fitted, Rows(X), query_times(times)
-        if not (weight := read_weights(rows, weights)).sum() > 0:
-            raise InputError("There is nobody to average over: give rows of positive weight.")
+        weight = positive_weights(rows, weights)
         return self._summary(times, curve.over(self._study.encode(rows.frame), weight).at(times))
+
+    def log_likelihood_ratio_test(self, other: Any = None) -> StatisticalResult:
+        """Test the smaller of this model and `other`, fitted to the same rows, against the larger.
+
+        Models that are not nested are refused. With no `other`, the test is that no covariate
+        matters; it is Wald's if the variance is robust.
+        """
+        if other is not None:
+            return super().log_likelihood_ratio_test(other)
+        if not self._effects.columns:
+            raise InputError("The model has no covariates to test. Give another model to compare.")
+        return chi_squared(self._study.method.no_effects(self._fitted.fit))  # type: ignore[attr-defined]
+
+    def proportional_hazard_test(self, terms: Any = None) -> StatisticalResult:
+        """Test, for each term, that its excess hazard ratio is constant in time.
+
+        The model is refitted without a penalty, with and without that term in `time_varying`.
+        The test is the likelihood ratio's, or Wald's if the variance is robust. By default it
+        takes every term that does not vary with time already.
+        """
+        tests = self._effects.proportional(terms)
+        return chi_squared(*tests.values(), names=list(tests))
+
+    def residuals(self, kind: str = "martingale") -> pd.DataFrame:
+        """The fitted rows' residuals, per unit of weight.
+
+        Parameters
+        ----------
+        kind : str, default "martingale"
+            "martingale" and "deviance" compare each death, from any cause, with the all-cause
+            hazard. "score" is the log-likelihood's gradient, and "delta_beta" the row's influence
+            on `params_`. "schoenfeld" and "scaled_schoenfeld" have a row for each death, and take
+            time in proportion to patients times distinct times of death.
+
+        Returns
+        -------
+        DataFrame
+        """
+        rows, table = self._effects.residuals(kind, *self._reported()[::2])
+        return table.set_axis(self._index[rows])
 
     def plot(self, *, columns: Any = None, ax: Axes | None = None, **kwargs: Any) -> Axes:
         """Draw a forest plot of the excess hazard ratios, or of the given `columns`.
 
-        `kwargs` go to ``errorbar``. For the standardised curve, see `plot_survival_function`.
+        Splines and time-varying effects have no one ratio: see `plot_hazard_ratio`. `kwargs` go
+        to ``errorbar``. For the standardised curve, see `plot_survival_function`.
         """
-        summary = self.summary
-        shown = summary.iloc[: len(summary) - len(self._fitted.model.baseline_params)]
-        if columns is not None:
-            shown = summary.loc[_listed(columns)]
-        return forest_plot(shown.filter(like="exp(coef)"), self._percent(), ax, kwargs)
-
-
-def _listed(names: Any) -> list[str]:
-    return [] if names is None else [names] if isinstance(names, str) else list(names)
+        shown, hidden = self._effects.single_ratios() if columns is None else (listed(columns), [])
+        summary = self.summary.filter(like="exp(coef)")
+        for name in shown:
+            choose(name, "Each of `columns`", summary.index)
+        return forest_plot(summary.loc[shown], hidden, self._percent(), ax, kwargs)

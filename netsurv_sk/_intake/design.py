@@ -1,135 +1,214 @@
-"""From users' covariates to a regression's design matrix."""
+"""From users' covariates to a regression's design matrix: strata, covariates, and the offset."""
 
 import re
-import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
-from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from netsurv_sk._columns.checks import numbers, reject, reject_missing
 from netsurv_sk._columns.rows import named_column
-from netsurv_sk._core.arrays import Bools, Floats
+from netsurv_sk._core.arrays import Bools, Floats, Ints
 from netsurv_sk._core.errors import InputError, listing
+from netsurv_sk._intake.formula import Matrix
 from netsurv_sk._population.people import Population
 from netsurv_sk._rates.column import find_population, population_columns
+
+Columns = dict[Any, Any]  # arrays, by the covariates' names
 
 
 class Encoder:
     """Makes the same numeric columns from the training covariates and from later ones."""
 
-    def __init__(self, formula: str | None) -> None:
-        self.formula = formula
-        self.names: list[str] = []
-        self.sources: list[Any] = []  # the covariates that are read
+    def __init__(self, formula: str | None, strata: Sequence[Any] = ()) -> None:
+        self.formula, self.strata = formula, list(strata)
+        self.names: list[str] = []  # of the design's columns
         self.terms: dict[str, list[int]] = {}  # the columns that each name stands for
-        self._levels: dict[Any, pd.CategoricalDtype] = {}  # of the sources that are factors
-        self._numeric: list[Any] = []
-        self._spec: Any = None
+        self.whole_terms: list[str] = []  # one name for each term of the formula
+        self.sources: list[Any] = []  # the covariates that the formula reads
+        self.training: Columns = {}  # those and the strata, as they were fitted
+        self.groups = pd.Index([None])  # the strata that occur
+        self._levels: dict[Any, pd.Index] = {}  # of the columns that are factors
+        self._kinds: dict[Any, str] = {}
+        self._matrix: Matrix | None = None  # None for plain columns, which need no formulaic
 
     def fit(self, frame: pd.DataFrame, outcomes: list[pd.Series]) -> Floats:
         """Without a formula, take the numeric columns, but none that is one of the `outcomes`."""
-        if self.formula is not None:
-            return self._fit_formula(_typed(frame), self.formula)
-        numeric = _typed(frame).select_dtypes(["number", "bool"], exclude="timedelta")
-        kept = [name for name, column in numeric.items() if not _is_among(column, outcomes)]
-        self.sources = _without_raw_age(numeric[kept], find_population(frame))
-        self.names = list(map(str, self.sources))
-        self.terms = {name: [k] for k, name in enumerate(self.names)}
-        return self.transform(frame)
-
-    def _fit_formula(self, frame: pd.DataFrame, formula: str) -> Floats:
-        if "~" in formula:
+        typed, plain = as_typed(frame), True
+        if self.formula is None:
+            self.sources = covariates_of(frame, outcomes, self.strata, kinds="fiub")
+        elif not isinstance(self.formula, str) or re.match(r"[^(){}`]*(\([^~]*\))?\s*~", self.formula):
             raise InputError("Give only the right-hand side of the formula, as 'age + sex'.")
-        self.sources = [name for name in frame.columns if _mentions(formula, str(name))]
-        for name, column in frame[self.sources].items():
-            if column.dtype.kind == "O":
-                self._levels[name] = column.astype("category").cat.remove_unused_categories().dtype
-            elif column.dtype.kind in "fiu":
-                self._numeric.append(name)
-        data = self._read(frame)
-        try:
-            # The baseline holds the intercept, so factors are coded against a level in any case.
-            matrix = Formula(f"{formula} + 1").get_model_matrix(data, na_action="ignore")
-        except (FormulaicError, TypeError) as error:
-            raise InputError(
-                f"The formula {formula!r} cannot be used with the columns "
-                f"{listing(frame.columns, 30)}: {error}"
-            ) from None
-        self._spec, self.names = matrix.model_spec, list(matrix.columns[1:])
-        self.terms = {name: [k] for k, name in enumerate(self.names)}
-        for term, places in list(self._spec.term_indices.items())[1:]:
-            bare = re.sub(r"^C\((\w+)(,.*)?\)$", r"\1", str(term))
-            self.terms[bare] = self.terms[str(term)] = [k - 1 for k in places]
-        design = _finite(matrix.iloc[:, 1:].set_axis(frame.index))
-        alone = self._spec.get_model_matrix(data[:1]) if "(" in formula else matrix[:1]
-        if not np.allclose(alone.to_numpy(dtype=float)[:, 1:], design[:1]):
-            raise InputError(
-                f"In {formula!r}, one patient's values depend on the other rows, so predictions "
-                "would be wrong. Use center() or scale(), or make the column beforehand."
-            )
-        return design
+        else:
+            words = [word.strip() for word in self.formula.split("+")]
+            self.sources = [word for word in dict.fromkeys(words) if word != "1"]
+            if not (plain := all(w.isidentifier() and w in typed.columns for w in self.sources)):
+                self.sources = [name for name in typed if _mentions(self.formula, str(name))]
+        for name in [*self.sources, *self.strata]:
+            column = named_column(typed, name, "Check the formula and `strata`.")
+            self._kinds[name] = kind = column.dtype.kind
+            if kind not in "fiubmM":
+                self._levels[name] = levels_of(column)
+        self.training = self._read(typed)
+        if self.strata:
+            self.groups = self._strata_of(self.training).unique().sort_values()
+        own = {str(name): self._plain_names(name) for name in self.sources}
+        names, terms = [name for some in own.values() for name in some], {}
+        if plain and not any(self._kinds[name] in "mM" for name in self.sources):
+            terms = {name: list(map(names.index, some)) for name, some in own.items()}
+        else:
+            data = pd.DataFrame({name: self.training[name] for name in self.sources}, frame.index)
+            self._matrix = Matrix(str(self.formula), data, listing(typed.columns, 30))
+            names, terms = self._matrix.names, self._matrix.terms
+        first = [f"stratum[{', '.join(map(str, group))}]" for group in self.groups[1:]]
+        self.whole_terms = list({tuple(some): name for name, some in terms.items()}.values())
+        terms = {name: [k] for k, name in enumerate(names)} | terms
+        self.terms = {name: [len(first) + k for k in some] for name, some in terms.items()}
+        self.names = first + names
+        return self._design(self.training, frame.index)
 
-    def transform(self, frame: pd.DataFrame) -> Floats:
-        data = self._read(_typed(frame))
-        if self._spec is None:
-            return _finite(data.set_axis(frame.index))
-        with warnings.catch_warnings():
-            # formulaic would code an unseen level as the reference level.
-            warnings.simplefilter("error", DataMismatchWarning)
-            try:
-                matrix = self._spec.get_model_matrix(data)
-            except (DataMismatchWarning, FormulaicError) as error:
-                reason = str(error).partition(". They")[0]
-                raise InputError(f"The covariates differ from those fitted. {reason}.") from None
-        return _finite(matrix.iloc[:, 1:].set_axis(frame.index))
+    def __call__(self, frame: pd.DataFrame) -> Floats:
+        return self._design(self._read(as_typed(frame)), frame.index)
 
-    def problems(self, frame: pd.DataFrame, event: Bools, seen: Bools) -> list[str]:
+    def typical(self, rows: int = 1) -> pd.DataFrame:
+        """So many patients with the median of each number, and the commonest of each level."""
+        middles = {}
+        for name, values in self.training.items():
+            column = pd.Series(values)
+            if name in self._levels or name in self.strata:
+                column = column.mode()
+            middles[name] = column.sort_values().iloc[[(len(column) - 1) // 2] * rows].array
+        return pd.DataFrame(middles, index=range(rows))
+
+    def problems(self, event: Bools, seen: Bools) -> list[str]:
         """Name the levels in which nobody dies, and columns that seem to hold the outcome."""
         barren, telling = [], []
-        for name, column in _typed(frame)[self.sources][seen].items():
-            two_valued = column.iloc[:1000].nunique() <= 2 and column.nunique() == 2
+        for name, values in self.training.items():
             coded = any(term.startswith((f"C({name})", f"C({name},")) for term in self.terms)
-            if str(name) in self.terms and (name in self._levels or coded or two_valued):
-                codes, levels = pd.factorize(column, sort=True)
-                rows, deaths = np.bincount(codes), np.bincount(codes, event[seen])
-                barren += [f"{name} = {level}" for level in levels[deaths == 0]]
-                if (
-                    self.formula is None
-                    and (rows > deaths).any()
-                    and rows[rows == deaths].sum() > 50
-                ):
-                    telling.append(name)
-        found = []
-        if barren:
-            found.append(
-                f"There are no deaths where {', '.join(barren)}, so the excess hazard there "
-                "cannot be told from zero. Merge levels, or rely on a penalty."
-            )
-        if telling:
-            found.append(
-                f"Everyone dies in one level of {listing(telling)}. If that records the outcome, "
-                "it is no covariate: remove it, or give a formula."
-            )
-        return found
+            factor = name in self._levels or name in self.strata or coded
+            if not (str(name) in self.terms or name in self.strata):
+                continue
+            if factor or len(pd.unique(values[:1000])) <= 2:
+                codes, levels = pd.factorize(values[seen], sort=True)
+                if factor or len(levels) == 2:
+                    deaths = np.bincount(codes, event[seen])
+                    barren += [f"{name} = {level}" for level in levels[deaths == 0]]
+                    telling += [name] * (self.formula is None and tells(codes, event[seen]))
+        text = (
+            f"There are no deaths where {', '.join(barren)}, so the excess hazard there cannot be "
+            "told from zero. Merge levels, or rely on a penalty."
+        )
+        return [text] * bool(barren) + telling_outcome(telling, "a formula")
 
-    def _read(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """The sources, each a factor or a number as it was in the fit, whatever its type now."""
-        columns = {}
-        for name in self.sources:
+    def _plain_names(self, name: Any) -> list[str]:
+        if name not in self._levels:
+            return [str(name)]
+        return [f"{name}[T.{level}]" for level in self._levels[name][1:]]
+
+    def _design(self, columns: Columns, index: pd.Index) -> Floats:
+        design = np.zeros((len(self.names) + 1, len(index)))  # each column lies together in memory
+        if self.strata:
+            labels = self._strata_of(columns)
+            codes = self.groups.get_indexer(labels)
+            if (codes < 0).any():
+                column = pd.Series(labels.to_flat_index(), index, name="strata")
+                reject(codes < 0, column, "has a new stratum", f"There are {listing(self.groups)}.")
+            design[: len(self.groups) - 1] = codes == np.arange(1, len(self.groups))[:, None]
+        if self._matrix is None:
+            for name in self.sources:
+                places, values = self.terms[str(name)], columns[name]
+                if name in self._levels:
+                    values = values.codes == np.arange(1, len(places) + 1)[:, None]
+                design[places] = values
+        elif self._matrix.fitted is not None:
+            design[len(self.groups) - 1 :], self._matrix.fitted = self._matrix.fitted.T, None
+        else:
+            data = pd.DataFrame({name: columns[name] for name in self.sources}, index)
+            design[len(self.groups) - 1 :] = self._matrix(data).T
+        return design.T
+
+    def _strata_of(self, columns: Columns) -> pd.MultiIndex:
+        return pd.MultiIndex.from_arrays([columns[name] for name in self.strata], names=self.strata)
+
+    def _read(self, frame: pd.DataFrame) -> Columns:
+        """Fresh arrays, each a factor or a number as it was in the fit, whatever its type now."""
+        columns: Columns = {}
+        for name, kind in self._kinds.items():
             column = named_column(frame, name, "The model was fitted with it.")
-            reject_missing(column)
             if name in self._levels:
-                levels = self._levels[name].categories
-                known = f"The model was fitted with {listing(levels)}."
-                reject(~column.isin(levels).to_numpy(), column, "has a new level", known)
-                column = column.astype("category").cat.set_categories(levels)
-            elif name in self._numeric and column.dtype.kind not in "fiu":
-                column = pd.Series(numbers(column))
-            columns[name] = column.reset_index(drop=True)
-        return pd.DataFrame(columns, index=range(len(frame)))
+                levels = self._levels[name]
+                if (new := (codes := level_codes(column, levels)) < 0).any():
+                    reject_missing(column)
+                    known = f"The model was fitted with {listing(levels)}."
+                    reject(new, column, "has a new level", known)
+                columns[name] = pd.Categorical.from_codes(codes, levels, validate=False)
+            elif kind in "mM":
+                reject_missing(column)
+                columns[name] = column.array.copy()
+            else:
+                values = numbers(column)
+                with np.errstate(invalid="ignore"):  # so that C() keeps its levels' names
+                    narrow = values.astype({"b": bool, "f": float}.get(kind, np.int64), copy=False)
+                columns[name] = narrow if kind == "f" or (narrow == values).all() else values
+        return columns
+
+
+def levels_of(column: pd.Series) -> pd.Index:
+    """The values that occur, in the order of their categories, or sorted."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object).astype("category")
+    codes, levels = column.array.codes, column.array.categories
+    return levels[np.bincount(codes + 1, minlength=len(levels) + 1)[1:] > 0]
+
+
+def level_codes(column: pd.Series, levels: pd.Index) -> Ints:
+    """Matched by value, so that 1, 1.0 and True are one level; -1 if missing or unknown."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, labels = column.array.codes, column.array.categories
+    else:
+        codes, labels = pd.factorize(column)
+    places = {level: k for k, level in enumerate(levels)}
+    return np.array([*(places.get(label, -1) for label in labels), -1])[codes]
+
+
+def tells(codes: Ints, event: Bools) -> bool:
+    """Whether a factor seems to record the outcome: whole levels die, though not everyone."""
+    rows, deaths = np.bincount(codes), np.bincount(codes, event)
+    return bool((rows > deaths).any() and rows[rows == deaths].sum() > 50)
+
+
+def telling_outcome(names: list[Any], remedy: str) -> list[str]:
+    text = (
+        f"Everyone dies in one level of {listing(names)}. If that records the outcome, it is no "
+        f"covariate: remove it, or give {remedy}."
+    )
+    return [text] if names else []
+
+
+def covariates_of(
+    frame: pd.DataFrame, outcomes: list[pd.Series], but: Sequence[Any], kinds: str
+) -> list[Any]:
+    """The columns of these `kinds` that are neither outcomes nor the rate table's own."""
+    typed = as_typed(frame)
+    kept = {
+        name: named_column(typed, name)
+        for name, column in typed.items()
+        if column.dtype.kind in kinds and name not in but and not _is_among(column, outcomes)
+    }
+    spare = _raw_age(
+        {n: c for n, c in kept.items() if c.dtype.kind in "fiu"}, find_population(frame)
+    )
+    return [name for name in kept if name not in spare]
+
+
+def as_typed(frame: pd.DataFrame) -> pd.DataFrame:
+    """An object array from `ColumnTransformer`, with its numbers and a name for each column."""
+    if isinstance(frame.columns, pd.RangeIndex):
+        frame = frame.add_prefix("x")
+    if all(dtype != np.object_ and dtype.name != "population" for dtype in frame.dtypes):
+        return frame
+    return frame.drop(columns=frame.columns[population_columns(frame)]).infer_objects()
 
 
 def _mentions(formula: str, name: str) -> bool:
@@ -137,36 +216,29 @@ def _mentions(formula: str, name: str) -> bool:
     return re.search(rf"(?<![\w.]){re.escape(name)}(?!\w|\s*(\(|=(?!=)))", formula) is not None
 
 
-def _typed(frame: pd.DataFrame) -> pd.DataFrame:
-    """An object array from `ColumnTransformer`, with its numbers and a name for each column."""
-    if not isinstance(frame.columns, pd.RangeIndex) and not (frame.dtypes == np.object_).any():
-        return frame
-    if isinstance(frame.columns, pd.RangeIndex):
-        frame = frame.add_prefix("x")
-    return frame.drop(columns=frame.columns[population_columns(frame)]).infer_objects()
-
-
 def _is_among(column: pd.Series, outcomes: list[pd.Series]) -> bool:
     if any(column.name == outcome.name for outcome in outcomes):
         return True
-    return any(np.array_equal(numbers(column), numbers(outcome)) for outcome in outcomes)
+
+    def same(rows: slice, outcome: pd.Series) -> bool:
+        ours, theirs = (c.iloc[rows].to_numpy(float, na_value=np.nan) for c in (column, outcome))
+        return np.array_equal(ours, theirs, equal_nan=True)
+
+    numeric = [each for each in outcomes if each.dtype.kind in "fiub"]
+    return column.dtype.kind in "fiub" and any(
+        same(slice(100), each) and same(slice(None), each) for each in numeric
+    )
 
 
-def _without_raw_age(numeric: pd.DataFrame, placed: Population | None) -> list[Any]:
+def _raw_age(numeric: dict[Any, pd.Series], placed: Population | None) -> list[Any]:
     """In a `ColumnTransformer` the rate table's step passes age on, beside its scaled copy."""
     if placed is None or np.ptp(placed.age) == 0:
-        return list(numeric)
+        return []
     with np.errstate(all="ignore"):
         ages = [
-            n for n, c in numeric.items() if np.corrcoef(numbers(c), placed.age)[0, 1] > 1 - 1e-12
+            name
+            for name, column in numeric.items()
+            if np.corrcoef(column.to_numpy(float, na_value=np.nan), placed.age)[0, 1] > 1 - 1e-12
         ]
     raw = [name for name in ages if numeric[name].min() >= 0 and numeric[name].max() > 1]
-    spare = raw[-1:] if len(ages) > 1 else []
-    return [name for name in numeric if name not in spare]
-
-
-def _finite(frame: pd.DataFrame) -> Floats:
-    matrix = np.empty(frame.shape)
-    for k, (_, column) in enumerate(frame.items()):
-        matrix[:, k] = numbers(column)
-    return matrix
+    return raw[-1:] if len(ages) > 1 else []

@@ -1,7 +1,7 @@
 """Functions of time on which a log hazard is expanded. All times are in years."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -13,6 +13,8 @@ from netsurv_sk._core.units import ROUNDING
 NODES = 7  # on each panel
 WIDEST_PANEL = 0.6  # in log time
 
+_leggauss = cache(legendre.leggauss)
+
 
 class Basis(ABC):
     """The first function is 1, and the others are 0 at diagnosis."""
@@ -20,14 +22,15 @@ class Basis(ABC):
     labels: list[str]  # of the others
     nodes: Floats  # where a hazard is evaluated, to be integrated
     end: float
+    breaks: Floats = np.empty(0)  # where the functions jump
 
     @abstractmethod
     def __call__(self, years: Floats) -> Floats:
         """A row of basis values for each of `years`."""
 
     @abstractmethod
-    def quadrature(self, years: Floats) -> Callable[[], Floats]:
-        """Makes, from a compact form, the weights on `nodes` that integrate up to each time."""
+    def quadrature(self, years: Floats) -> Floats:
+        """A row for each of `years`: the weights on `nodes` that integrate up to it."""
 
 
 class Steps(Basis):
@@ -35,16 +38,16 @@ class Steps(Basis):
 
     def __init__(self, breakpoints: Floats, end: float, per_year: float) -> None:
         self.edges, self.end = np.concatenate([[0], breakpoints, [end]]), end
-        self.nodes = (self.edges[:-1] + self.edges[1:]) / 2
+        self.nodes, self.breaks = (self.edges[:-1] + self.edges[1:]) / 2, breakpoints
         self.labels = [f"t>{edge * per_year:.6g}" for edge in breakpoints]
 
     def __call__(self, years: Floats) -> Floats:
         values = np.eye(len(self.nodes))
-        values[:, 0] = 1
-        return values[np.searchsorted(self.edges[1:-1] * (1 + ROUNDING), years)]
+        values[0] = 1
+        return values.take(np.searchsorted(self.breaks * (1 + ROUNDING), years), axis=1).T
 
-    def quadrature(self, years: Floats) -> Callable[[], Floats]:
-        return lambda: np.clip(years[:, None] - self.edges[:-1], 0, np.diff(self.edges))
+    def quadrature(self, years: Floats) -> Floats:
+        return np.clip(years - self.edges[:-1, None], 0, np.diff(self.edges)[:, None]).T
 
 
 class Spline(Basis):
@@ -71,30 +74,26 @@ class Spline(Basis):
             stretch * np.diff(self.edges)[:, None] / 2,
         )
         # Integrals of the polynomials through a panel's nodes, to any point within it.
-        vander = legendre.legvander(legendre.leggauss(NODES)[0], NODES - 1)
+        vander = legendre.legvander(_leggauss(NODES)[0], NODES - 1)
         self.partial = legendre.legint(np.linalg.inv(vander), lbnd=-1)
         self.whole = np.tri(len(logs), k=-1)[:, :, None] * (stretch * weights)
 
     def __call__(self, years: Floats) -> Floats:
-        return self.spline(np.log(np.minimum(years, self.end) + self.shift))
+        return np.asfortranarray(self.spline(np.log(np.minimum(years, self.end) + self.shift)))
 
-    def quadrature(self, years: Floats) -> Callable[[], Floats]:
+    def quadrature(self, years: Floats) -> Floats:
         place = np.log(np.minimum(years, self.end) + self.shift)
         panel = np.searchsorted(self.edges[1:-1], place)
         inside = 2 * (place - self.edges[panel]) / np.diff(self.edges)[panel] - 1
         last = legendre.legvander(inside, NODES) @ self.partial * self.scales[panel]
         last[years == 0] = 0
-
-        def weights() -> Floats:
-            full = self.whole[panel]
-            full[np.arange(len(panel)), panel] = last
-            return full.reshape(len(panel), len(self.nodes))
-
-        return weights
+        full = self.whole[panel]
+        full[np.arange(len(panel)), panel] = last
+        return full.reshape(len(panel), len(self.nodes))
 
 
 def gauss_rule(edges: Floats, order: int) -> tuple[Floats, Floats]:
     """Gauss-Legendre nodes and weights, with a row for each panel between `edges`."""
-    points, weights = legendre.leggauss(order)
+    points, weights = _leggauss(order)
     half = np.diff(edges)[:, None] / 2
     return edges[:-1, None] + half * (points + 1), half * weights

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit, log_expit, log_ndtr, ndtri_exp
 
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._likelihood.model import Model, Terms, cross, line_through
+from netsurv_sk._likelihood.model import Model, Terms, cross, line_through, log_time
 
 
 class Link(NamedTuple):
@@ -49,15 +49,15 @@ class Distribution(Model):
         self, names: list[str], link: Callable[[Floats], Link], inverse: Callable[[Floats], Floats]
     ) -> None:
         self.names, self.link, self.inverse = names, link, inverse
-        self.takes_time_zero = len(names) == 1  # the hazard there is finite and positive
+        self.takes_time_zero = len(names) == 1
 
     def at(self, design: Floats, years: Floats) -> Callable[[Floats], Terms]:
-        log_time, size, begun = np.log(np.maximum(years, 1e-300)), len(self.names), years > 0
+        logs, size, begun = log_time(years), len(self.names), years > 0
 
         def terms(params: Floats) -> Terms:
             log_shape = params[1] if size == 2 else 0.0
             shape = np.exp(log_shape)
-            z = shape * (log_time - params[0])
+            z = shape * (logs - params[0])
             link = self.link(z)
             slope = np.exp(link.log_slope) * begun
             dz = np.column_stack([np.full(len(z), -shape), z])[:, :size]
@@ -70,7 +70,7 @@ class Distribution(Model):
 
             return Terms(
                 cumulative=link.value * begun,
-                log_hazard=link.log_slope - log_time + log_shape,
+                hazard=np.exp(link.log_slope - logs + log_shape),
                 cumulative_gradient=slope[:, None] * dz,
                 log_hazard_gradient=link.first[:, None] * dz + np.array([0, 1])[:size],
                 curvature=curvature,
@@ -84,16 +84,6 @@ class Distribution(Model):
             return np.array([np.mean(x - z)])
         intercept, shape = line_through(x, z)
         return np.array([-intercept / shape, np.log(shape)])
-
-    def total_survival(
-        self, params: Floats, design: Floats, weight: Floats, years: Floats
-    ) -> tuple[Floats, Floats]:
-        terms = self.at(design, years)(params)
-        total = weight.sum() * np.exp(-terms.cumulative)
-        return total, -total[:, None] * terms.cumulative_gradient
-
-    def cumulative(self, params: Floats, design: Floats, years: Floats) -> Floats:
-        return self.at(design, years)(params).cumulative
 
 
 # The parameters have lifelines' names.

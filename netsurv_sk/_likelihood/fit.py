@@ -1,4 +1,4 @@
-"""Fitting a model: starting values, the search, and what must be said about the result."""
+"""Fitting a model: the search, the covariance, and what must be said about the result."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,99 +7,149 @@ import numpy as np
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula, is_independent
-from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.arrays import Bools, Floats
 from netsurv_sk._core.errors import InputError, listing
-from netsurv_sk._core.units import ROUNDING
-from netsurv_sk._kernels.dependent import fine_knots, weighted_sums
-from netsurv_sk._kernels.grid import Grid
-from netsurv_sk._kernels.weighted import observed_hazard
 from netsurv_sk._likelihood.likelihood import Likelihood, Value
 from netsurv_sk._likelihood.model import Model
 from netsurv_sk._likelihood.newton import Optimum, maximize
+from netsurv_sk._likelihood.starts import rough_hazards
 
-SEVERAL_STARTS_UP_TO = 50_000  # patients; larger cohorts take a second start only if need be
+LARGE = 50_000  # patients; more start from a fit to some of them
+PILOT = 25_000
 UNDETERMINED = 20.0  # a standard error that says nothing of a logarithm
+
+
+class Task(NamedTuple):
+    """Maximise the log-likelihood less patients × Σ (ridge · β² / 2 + lasso · |β|)."""
+
+    model: Model
+    cohort: Cohort
+    design: Floats
+    copula: Copula | None
+    ridge: float = 0.0
+    lasso: float = 0.0
+    robust: bool = False
+
+    def likelihood(self) -> Likelihood:
+        return Likelihood(self.model, self.cohort, self.design, self.copula)
+
+    @property
+    def sandwich(self) -> bool:
+        return self.robust or self.cohort.is_sample
 
 
 class Fit(NamedTuple):
     """A maximum of the likelihood."""
 
+    task: Task
     params: Floats
+    free: Bools  # false where the lasso holds a parameter at 0
+    inverse_information: Floats
     covariance: Floats
     log_likelihood: float  # without the penalty
     converged: bool
     problems: list[str]
 
-
-def death_quantiles(cohort: Cohort, shares: Floats) -> Floats:
-    """Quantiles, in years, of the positive times of death; weights count as repeated rows."""
-    rows = cohort.event & (cohort.time > 0)
-    if not rows.any():
-        raise InputError(
-            "There are no deaths after time 0, so the excess hazard is zero and no model can be "
-            "fitted. Check the status column, or use a non-parametric fitter."
-        )
-    times = np.quantile(
-        cohort.time[rows], shares, weights=cohort.count[rows], method="inverted_cdf"
-    )
-    return times / cohort.population.per_year
+    def influence(self) -> Floats:
+        """The derivative of the parameters in each row's weight, with the knots held still."""
+        task, model = self.task, self.task.model
+        scores = task.likelihood().scores(self.params)
+        if task.ridge or task.lasso:  # a row adds to the patients, and to its columns' spread
+            shrunk = self.params[model.penalized]
+            squares = model.penalized_columns(task.design) ** 2
+            scores[:, model.penalized] -= (
+                task.ridge * shrunk * squares + task.lasso * np.sign(shrunk) * (1 + squares) / 2
+            )
+        return scores @ self.inverse_information
 
 
-def fit_model(
-    model: Model, cohort: Cohort, design: Floats, copula: Copula | None, penalty: Floats
-) -> Fit:
-    """Maximise the log-likelihood less Σ penalty · params² / 2."""
-    likelihood = Likelihood(model, cohort, design, copula)
-
-    def cost(params: Floats) -> float:
-        return float(penalty @ params**2) / 2
+def fit_model(task: Task, start: Floats | None = None) -> Fit:
+    """From `start`, if that is possible and leads to a maximum."""
+    model, cohort = task.model, task.cohort
+    # Sampling weights may have any size, but the search judges its steps in standard errors.
+    unit = cohort.weight.sum() / cohort.count.sum()
+    likelihood, patients = task.likelihood(), np.zeros(len(model.names))
+    patients[model.penalized] = cohort.count.sum()
+    ridge, lasso = task.ridge * patients, task.lasso * patients
 
     def penalized(params: Floats) -> Value:
-        value, gradient, hessian = likelihood(params)
-        return Value(value - cost(params), gradient - penalty * params, hessian - np.diag(penalty))
+        value, gradient, hessian = (each / unit for each in likelihood(params))
+        cost = ridge @ params**2 / 2
+        return Value(value - cost, gradient - ridge * params, hessian - np.diag(ridge))
 
     found: list[Optimum] = []
-    for years, cumulative in _rough_hazards(cohort, copula):
-        # A copula that is 0 on a region allows every patient only if the hazard is low enough.
-        for shrink in 0.5 ** np.arange(25):
-            params = model.start(years, shrink * cumulative)
+    for enough, candidates in _starts(task, start):
+        for params in candidates:
             if np.isfinite((at := penalized(params)).value):
-                found.append(maximize(penalized, params, at))
+                found.append(maximize(penalized, params, at, lasso))
                 break
-        single_peak = is_independent(copula) or len(cohort) > SEVERAL_STARTS_UP_TO
-        if found and found[-1].converged and single_peak:
+        if enough and found and found[-1].converged:
             break
     if not found:
-        raise InputError(f"The data are impossible under {copula}. Assume weaker dependence.")
-    params, at, converged = max(found, key=lambda each: each.at.value + 1e-6 * each.converged)
+        raise InputError(_impossible(task))
+    params, at, converged = max(
+        found, key=lambda each: each.at.value - lasso @ np.abs(each.params) + 1e-6 * each.converged
+    )
 
-    curvatures, axes = np.linalg.eigh(-at.hessian)
-    covariance = (axes / np.maximum(curvatures, 1e-14 * max(curvatures.max(), 1))) @ axes.T
-    problems = _problems(model, cohort, converged, np.sqrt(np.diag(covariance)))
-    if not converged:
-        covariance[:] = np.nan
-    return Fit(params, covariance, at.value + cost(params), converged, problems)
-
-
-def _rough_hazards(cohort: Cohort, copula: Copula | None) -> Iterator[tuple[Floats, Floats]]:
-    """Rising cumulative hazards to start from: the non-parametric one, then the all-cause one."""
-    per_year = cohort.population.per_year
-    years = np.unique(death_quantiles(cohort, np.linspace(0.1, 0.9, 9)))
-    early = cohort.censored_at(years[-1] * per_year)
-    grid = Grid(early, early.knots if is_independent(copula) else fine_knots(early))
-    steps = np.searchsorted(grid.times, years * per_year * (1 + ROUNDING), side="right") - 1
-    excess = weighted_sums(grid, [copula])[0].hazard()
-    observed = np.diff(np.cumsum(observed_hazard(grid).jump)[steps], prepend=0)
-    net = np.diff(np.cumsum(excess.jump - excess.drift)[steps], prepend=0)
-    yield years, np.cumsum(np.fmin(np.fmax(net, 0.05 * observed), 5 * observed))
-    yield years, np.cumsum(observed)
+    free, inverse = (params != 0) | (lasso == 0), np.zeros(at.hessian.shape)
+    curvatures, axes = np.linalg.eigh(-at.hessian[np.ix_(free, free)])
+    curvatures = np.maximum(curvatures, 1e-14 * max(curvatures.max(), 1))
+    inverse[np.ix_(free, free)] = (axes / curvatures) @ axes.T
+    problems = _problems(task, converged, np.sqrt(np.diag(inverse)) / model.inflation)
+    inverse *= 1 / unit if converged else np.nan
+    value = unit * (at.value + ridge @ params**2 / 2)
+    fit = Fit(task, params, free, inverse, inverse, float(value), converged, problems)
+    if not task.sandwich:
+        return fit
+    totals = cohort.totals(fit.influence().T)
+    return fit._replace(covariance=totals @ totals.T)
 
 
-def _problems(model: Model, cohort: Cohort, converged: bool, errors: Floats) -> list[str]:
-    problems = []
+def _starts(task: Task, given: Floats | None) -> Iterator[tuple[bool, Iterator[Floats]]]:
+    """Groups of parameters to try, each with whether a maximum found from it ends the search."""
+    large = len(task.cohort) > LARGE
+    if given is None and large:
+        given = _pilot(task)
+    if given is not None:
+        yield True, iter([given])
+    for years, cumulative in rough_hazards(task.cohort, task.copula):
+        # A copula that is 0 on a region allows every patient only if the hazard is low enough.
+        lower = np.outer(0.5 ** np.arange(25), cumulative)
+        yield (
+            large or (is_independent(task.copula) and not task.model.cures),
+            map(task.model.start, [years] * len(lower), lower),
+        )
+
+
+def _pilot(task: Task) -> Floats | None:
+    rows = np.arange(0, len(task.cohort), len(task.cohort) // PILOT | 1)
+    few = task.cohort.take(rows).but(cluster=None)
+    try:
+        fit = fit_model(task._replace(cohort=few, design=task.design[rows], robust=False))
+    except InputError:
+        return None
+    return None if fit.problems else fit.params
+
+
+def _impossible(task: Task) -> str:
+    cohort = task.cohort
+    if cohort.cause is not None:
+        barred = cohort.event & (cohort.cause == 0) & (cohort.population.hazard(cohort.time) == 0)
+        if barred.any():
+            return (
+                f"{barred.sum():,} deaths are put down to other causes where the rate table's "
+                "hazard is 0. Check `cause`, or smooth the table."
+            )
+    if is_independent(task.copula):
+        return "The model gives some deaths no chance. Check the offset, or use another baseline."
+    return f"The data are impossible under {task.copula}. Assume weaker dependence."
+
+
+def _problems(task: Task, converged: bool, errors: Floats) -> list[str]:
+    problems, cohort, names = [], task.cohort, task.model.names
     deaths = cohort.count @ cohort.event
     expected = cohort.count @ (cohort.exposure[0] - cohort.hazard_at_entry)
-    if deaths - expected < 2 * np.sqrt(expected):
+    if cohort.cause is None and deaths - expected < 2 * np.sqrt(expected):
         problems.append(
             f"The excess hazard is near zero: {deaths:,.0f} deaths against {expected:,.1f} "
             "expected in the population. The parameters and their intervals are unreliable; "
@@ -110,10 +160,10 @@ def _problems(model: Model, cohort: Cohort, converged: bool, errors: Floats) -> 
             "The fit did not converge, so the estimates are no maximum of the likelihood and "
             "have no standard errors. Use a simpler model, a penalty, or weaker dependence."
         )
-    elif loose := [n for n, e in zip(model.names, errors, strict=True) if not e < UNDETERMINED]:
+    elif loose := [n for n, e in zip(names, errors, strict=True) if not e < UNDETERMINED]:
         problems.append(
             f"The data do not determine {listing(loose)}: the excess hazard is near zero for some "
-            "patients or times, or columns are nearly collinear. Merge levels or intervals, use "
-            "fewer knots, or add a penalty."
+            "patients or times, or the model has more parts than they can show. Merge levels or "
+            "intervals, use fewer knots, or add a penalty."
         )
     return problems

@@ -1,18 +1,19 @@
-"""Σ δ log f_O + (1 - δ) log S_O - log S_O(entry), with S_O = C(S_E, v). Densities are per year."""
+"""A cohort's log-likelihood, as a function of a model's parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._copulas.base import Copula, inner_formulas, is_independent
-from netsurv_sk._core.arrays import Bools, Floats
-from netsurv_sk._core.threads import chunks
+from netsurv_sk._copulas.base import Copula, is_independent
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.threads import thread_map
 from netsurv_sk._likelihood.model import Model, Terms, cross
+from netsurv_sk._likelihood.slopes import Part, Slopes, parts_of, slopes_of
 
-ROWS = 4096  # at a time, so that their matrices stay in the cache
-INSIDE = 1e-100, 1 - 2.0**-53  # copulas have no second derivatives on the edges
+ROWS = 8192  # at a time, so that their matrices stay in the cache
+KEPT_UP_TO = 50_000  # patients; the matrices of more are made anew each time, to save memory
 
 
 class Value(NamedTuple):
@@ -23,110 +24,63 @@ class Value(NamedTuple):
     hessian: Floats
 
 
-class Slopes(NamedTuple):
-    """Patients' log-likelihoods, and their derivatives in H and in the log hazard g."""
-
-    value: Floats
-    h: Floats
-    g: Floats
-    hh: Floats
-    hg: Floats
-    gg: Floats
-
-
-class Part(NamedTuple):
-    """Some patients who all die, or are all seen alive, at their own times."""
-
-    terms: Callable[[Floats], Terms]
-    weight: Floats
-    population: Floats  # Λ_P
-    rate: Floats | None  # λ_P for deaths
-
-
 class Likelihood:
-    """The log-likelihood of a cohort, as a function of a model's parameters."""
-
     def __init__(self, model: Model, cohort: Cohort, design: Floats, copula: Copula | None) -> None:
-        self.copula = None if is_independent(copula) else copula
-        per_year = cohort.population.per_year
-        self.parts: list[Part] = []
+        self.model, self.design, self.copula = model, design, copula
+        self.weight, self.parts = cohort.weight, parts_of(cohort, ROWS)
+        self.kept = list(map(self._at, self.parts)) if len(cohort) <= KEPT_UP_TO else []
 
-        def add(who: Bools, time: Floats, sign: int, hazard: Floats, rate: Floats | None) -> None:
-            chosen = np.flatnonzero(who)
-            for rows in (chosen[part] for part in chunks(len(chosen), ROWS)):
-                terms = model.at(design[rows], time[rows] / per_year)
-                rates = None if rate is None else rate[rows]
-                self.parts.append(Part(terms, sign * cohort.count[rows], hazard[rows], rates))
-
-        rate = cohort.population.hazard(cohort.time) * per_year
-        add(cohort.event, cohort.time, 1, cohort.exposure[0], rate)
-        add(~cohort.event & (cohort.time > 0), cohort.time, 1, cohort.exposure[0], None)
-        if cohort.entry is not None:
-            add(cohort.entry > 0, cohort.entry, -1, cohort.hazard_at_entry, None)
-
-    @np.errstate(all="ignore")  # impossible parameters give a value that is not finite
+    @np.errstate(invalid="ignore")
     def __call__(self, params: Floats) -> Value:
-        value, gradient, hessian = 0.0, np.zeros(len(params)), np.zeros((len(params),) * 2)
-        for part in self.parts:
-            terms = part.terms(params)
-            slopes = (
-                _independent(terms, part)
-                if self.copula is None
-                else _joined(terms, part, self.copula)
-            )
-            each, h, g, hh, hg, gg = (part.weight * slope for slope in slopes)
-            dh, dg = terms.cumulative_gradient, terms.log_hazard_gradient
-            value += each.sum()
-            gradient += h @ dh + g @ dg
-            hessian += terms.curvature(h, g)
-            if part.rate is not None:
-                hessian += cross(dg, gg, dg)
-            if self.copula is not None:
-                mixed = cross(dh, hg, dg)
-                hessian += cross(dh, hh, dh) + mixed + mixed.T
+        """Impossible parameters give minus infinity."""
+        places = range(len(self.parts))
+        spread = map if self.kept else thread_map
+        sums = list(spread(lambda k: self._sums(k, params), places))
+        value, gradient, hessian = (np.sum(each, axis=0) for each in zip(*sums, strict=True))
         finite = np.isfinite(value) and np.isfinite(hessian).all() and np.isfinite(gradient).all()
         return Value(value if finite else -np.inf, gradient, hessian)
 
+    def pieces(self, params: Floats) -> Iterator[tuple[Part, Terms, Slopes]]:
+        return (self._piece(k, params) for k in range(len(self.parts)))
 
-def _independent(terms: Terms, part: Part) -> Slopes:
-    value, zero = -terms.cumulative - part.population, np.zeros(len(part.weight))
-    if part.rate is None:
-        return Slopes(value, zero - 1, zero, zero, zero, zero)
-    excess = np.exp(terms.log_hazard)
-    share = excess / (excess + part.rate)
-    return Slopes(
-        value + np.log(excess + part.rate), zero - 1, share, zero, zero, share * (1 - share)
-    )
+    def each(self, params: Floats) -> Floats:
+        """Each row's log-likelihood, per unit of its weight."""
+        values = np.zeros(len(self.design))
+        for part, _, slopes in self.pieces(params):
+            values[part.rows] += part.sign * slopes.value
+        return np.where(np.isfinite(values), values, -np.inf)
 
+    def scores(self, params: Floats) -> Floats:
+        """The gradients of `each`."""
+        scores = np.zeros((len(self.design), len(params)))
+        for part, terms, slopes in self.pieces(params):
+            scores[part.rows] += part.sign * (
+                slopes.h[:, None] * terms.cumulative_gradient
+                + slopes.g[:, None] * terms.log_hazard_gradient
+            )
+        return scores
 
-def _joined(terms: Terms, part: Part, copula: Copula) -> Slopes:
-    """The gradient is exact. Only ∂²/∂H² for a death, which takes C's third derivatives, is not."""
-    cdf, partial_u, partial_v, curvatures = inner_formulas(copula)
-    v, zero = np.clip(np.exp(-part.population), *INSIDE), np.zeros(len(part.weight))
-    if part.rate is None:
-        u = np.clip(np.exp(-terms.cumulative), *INSIDE)
-        alive = cdf(u, v)
-        h = -u * partial_u(u, v) / alive
-        hh = u**2 * curvatures(u, v)[0] / alive - h - h**2
-        return Slopes(_log(alive, terms), h, zero, hh, zero, zero)
+    def _at(self, part: Part) -> Callable[[Floats], Terms]:
+        return self.model.at(self.design.T.take(part.rows, axis=1).T, part.years)
 
-    def density(cumulative: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """f_O and its part from the disease, each with its derivative in H."""
-        u = np.clip(np.exp(-cumulative), *INSIDE)
-        along_u, along_v = curvatures(u, v)
-        first, excess = partial_u(u, v), u * np.exp(terms.log_hazard)
-        disease, disease_h = first * excess, -(u * along_u + first) * excess
-        other = partial_v(u, v) * v * part.rate
-        return disease + other, disease_h - u * along_v * v * part.rate, disease, disease_h
+    @np.errstate(all="ignore")
+    def _piece(self, k: int, params: Floats) -> tuple[Part, Terms, Slopes]:
+        part = self.parts[k]
+        terms = (self.kept[k] if self.kept else self._at(part))(params)
+        return part, terms, slopes_of(part, terms.cumulative, terms.hazard, self.copula)
 
-    total, total_h, disease, disease_h = density(terms.cumulative)
-    h, g = total_h / total, disease / total
-    step = np.maximum(1e-4 * np.minimum(terms.cumulative, 0.1), 1e-13)
-    above, below = density(terms.cumulative + step), density(terms.cumulative - step)
-    hh = (above[1] - below[1]) / (2 * step * total) - h**2
-    return Slopes(_log(total, terms), h, g, hh, disease_h / total - h * g, g * (1 - g))
-
-
-def _log(probability: Floats, terms: Terms) -> Floats:
-    """A hazard so large that u was clipped counts as impossible."""
-    return np.where(terms.cumulative < -np.log(INSIDE[0]), np.log(probability), -np.inf)
+    @np.errstate(all="ignore")
+    def _sums(self, k: int, params: Floats) -> Value:
+        part, terms, slopes = self._piece(k, params)
+        weight = part.sign * self.weight[part.rows]
+        dh, dg = terms.cumulative_gradient, terms.log_hazard_gradient
+        h, g = weight * slopes.h, weight * slopes.g
+        hessian = terms.curvature(h, g)
+        if part.rate is not None:
+            hessian += cross(dg, weight * slopes.gg, dg)
+        if not is_independent(self.copula):
+            hessian += cross(dh, weight * slopes.hh, dh)
+            if part.rate is not None:
+                mixed = cross(dh, weight * slopes.hg, dg)
+                hessian += mixed + mixed.T
+        return Value((weight * slopes.value).sum(), h @ dh + g @ dg, hessian)

@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.arrays import Floats, Ints
+
+SOONEST = 1e-30  # stands for time 0 under a logarithm
 
 
 class Terms(NamedTuple):
-    """Each patient's cumulative hazard H and log hazard g, with their parameter gradients."""
+    """Each patient's cumulative hazard H and hazard h, with the gradients of H and g = log |h|."""
 
     cumulative: Floats
-    log_hazard: Floats
+    hazard: Floats
     cumulative_gradient: Floats
     log_hazard_gradient: Floats
     curvature: Callable[[Floats, Floats], Floats]  # (c, d) to Σ c_i ∇²H_i + d_i ∇²g_i
@@ -24,6 +26,11 @@ class Model(ABC):
 
     names: list[str]
     end: float = np.inf  # the last time that it speaks for
+    breaks: Floats = np.empty(0)  # where the hazard jumps
+    cures = False  # whether H has a finite limit
+    takes_time_zero = False  # whether the hazard there is finite and positive
+    penalized: Ints = np.empty(0, dtype=np.intp)  # the parameters that a penalty shrinks
+    inflation: Floats | float = 1.0  # of each standard error, by the design's own correlations
 
     @abstractmethod
     def at(self, design: Floats, years: Floats) -> Callable[[Floats], Terms]:
@@ -34,20 +41,28 @@ class Model(ABC):
         """Parameters under which the cumulative hazard is roughly the given, rising one."""
 
     def cumulative(self, params: Floats, design: Floats, years: Floats) -> Floats:
-        """H of every patient (rows) at every one of `years` (columns)."""
-        columns = [self.at(design, np.full(len(design), t))(params).cumulative for t in years]
-        return np.reshape(columns, (len(years), len(design))).T
+        """H of every patient (rows) at every one of `years`; one row may stand for all."""
+        return self.at(design, years)(params).cumulative[None]
+
+    def hazard(self, params: Floats, design: Floats, years: Floats) -> Floats:
+        """h, laid out as `cumulative` is."""
+        return self.at(design, years)(params).hazard[None]
 
     def total_survival(
         self, params: Floats, design: Floats, weight: Floats, years: Floats
     ) -> tuple[Floats, Floats]:
         """Σ weight_i S_i at each of `years`, and its gradient."""
-        totals, gradients = np.empty(len(years)), np.empty((len(years), len(params)))
-        for k, time in enumerate(years):
-            terms = self.at(design, np.full(len(design), time))(params)
-            survival = weight * np.exp(-terms.cumulative)
-            totals[k], gradients[k] = survival.sum(), -survival @ terms.cumulative_gradient
-        return totals, gradients
+        terms = self.at(design, years)(params)
+        total = weight.sum() * np.exp(-terms.cumulative)
+        return total, -total[:, None] * terms.cumulative_gradient
+
+    def penalized_columns(self, design: Floats) -> Floats:
+        """The standardised covariate that each of the `penalized` parameters multiplies."""
+        return np.empty((len(design), 0))
+
+
+def log_time(years: Floats) -> Floats:
+    return np.log(np.maximum(years, SOONEST))
 
 
 def cross(left: Floats, weight: Floats, right: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""Standardising a design matrix."""
+"""Standardising a design matrix, whose last column is the offset."""
 
 from collections.abc import Sequence
 
@@ -6,43 +6,60 @@ import numpy as np
 
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import listing
+from netsurv_sk._core.threads import chunks
+from netsurv_sk._likelihood.model import cross
+
+COLLINEAR = 1e-9  # the share of a column's variance that the earlier ones leave
 
 
 class Scaling:
     """Centres and scales the columns of a design, and leaves out those that add nothing."""
 
     def __init__(self, design: Floats, weight: Floats, keep_collinear: bool) -> None:
-        share = weight / weight.sum()
-        self.mean = share @ design
-        centred = design - self.mean
-        covariance = centred.T @ (share[:, None] * centred)
-        self.spread = np.sqrt(np.diag(covariance))
-        self.kept: list[int] = []
-        self.left_out: dict[int, list[int]] = {}  # with the columns that determine each
-        for k in range(design.shape[1]):
-            if self.spread[k] <= 1e-12 * abs(self.mean[k]):
-                self.left_out[k] = []
-                continue
-            among = [*self.kept, k]
-            correlation = covariance[np.ix_(among, among)] / np.outer(*[self.spread[among]] * 2)
-            slopes = np.linalg.lstsq(correlation[:-1, :-1], correlation[:-1, -1])[0]
-            if keep_collinear or 1 - slopes @ correlation[:-1, -1] > 1e-9:
-                self.kept.append(k)
-            else:
-                self.left_out[k] = [
-                    j for j, s in zip(self.kept, slopes, strict=True) if abs(s) > 1e-4
-                ]
+        share, size = weight / weight.sum(), design.shape[1] - 1
+        mean, covariance = share @ design, np.zeros((size, size))
+        for rows in chunks(len(design), 4096):
+            centred = design[rows, :-1] - mean[:-1]
+            covariance += cross(centred, share[rows], centred)
+        spread = np.sqrt(np.diag(covariance))
+        constant = spread <= 1e-12 * np.abs(mean[:-1])
+        correlation = covariance / np.outer(*[np.where(constant, 1, spread)] * 2)
+        kept = np.flatnonzero(~constant).tolist()
+        # Each column that is left out, with the columns that determine it.
+        self.left_out: dict[int, list[int]] = {k: [] for k in np.flatnonzero(constant).tolist()}
+        if not keep_collinear:
+            self.left_out |= _collinear(correlation, kept)
+        self.kept = [k for k in kept if k not in self.left_out]
+        self.mean, self.spread, self.offset = mean[self.kept], spread[self.kept], mean[-1]
+        values, axes = np.linalg.eigh(correlation[np.ix_(self.kept, self.kept)])
+        self.inflation = np.sqrt(axes**2 @ (1 / np.maximum(values, 1e-16)))
 
     def __call__(self, design: Floats) -> Floats:
-        scaled = design[:, self.kept]
-        scaled -= self.mean[self.kept]
-        scaled /= self.spread[self.kept]
-        return np.ascontiguousarray(scaled)
+        """A column of ones, and the standardised columns. Each lies together in memory."""
+        columns = np.ones((1 + len(self.kept), len(design)))
+        np.subtract(design.T[self.kept], self.mean[:, None], out=columns[1:])
+        columns[1:] /= self.spread[:, None]
+        return columns.T
 
     def problems(self, names: Sequence[str]) -> list[str]:
         return [
             f"The column {names[k]!r} is "
             + (f"collinear with {listing(names[j] for j in others)}" if others else "constant")
-            + ", so it is left out. Remove it (OneHotEncoder(drop='first') does), or add a penalty."
-            for k, others in self.left_out.items()
+            + ", so it is left out. Remove it (OneHotEncoder(drop='first') does), center() a "
+            "column before raising it to a power, or add a ridge penalty."
+            for k, others in sorted(self.left_out.items())
         ]
+
+
+def _collinear(correlation: Floats, columns: list[int]) -> dict[int, list[int]]:
+    if np.linalg.eigvalsh(correlation[np.ix_(columns, columns)]).min(initial=1) > COLLINEAR:
+        return {}
+    kept: list[int] = []
+    found = {}
+    for k in columns:
+        slopes = np.linalg.lstsq(correlation[np.ix_(kept, kept)], correlation[kept, k])[0]
+        if 1 - slopes @ correlation[kept, k] > COLLINEAR:
+            kept.append(k)
+        else:
+            found[k] = [j for j, s in zip(kept, slopes, strict=True) if abs(s) > 1e-4]
+    return found

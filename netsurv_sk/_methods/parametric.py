@@ -8,18 +8,23 @@ from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._curves.model import ModelCurve
-from netsurv_sk._likelihood.distributions import Distribution
-from netsurv_sk._likelihood.fit import fit_model
+from netsurv_sk._likelihood.fit import Task, fit_model
+from netsurv_sk._likelihood.model import Model
 from netsurv_sk._methods.method import Method
+from netsurv_sk._methods.model_checks import not_level
 
 
 @dataclass(frozen=True)
 class Parametric(Method):
-    model: Distribution
+    model: Model
     copula: Copula | None = None
+    robust: bool = False
+
+    def task(self, cohort: Cohort) -> Task:
+        return Task(self.model, cohort, np.empty((len(cohort), 0)), self.copula, robust=self.robust)
 
     def curve(self, cohort: Cohort, times: Floats) -> ModelCurve:
-        design, penalty = np.empty((len(cohort), 0)), np.zeros(len(self.model.names))
-        return ModelCurve(
-            self.model, fit_model(self.model, cohort, design, self.copula, penalty), cohort
-        )
+        fit = fit_model(self.task(cohort))
+        if self.model.cures:
+            fit.problems.extend(not_level(ModelCurve(fit), np.inf))
+        return ModelCurve(fit)

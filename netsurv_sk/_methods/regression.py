@@ -1,23 +1,29 @@
-"""Regression: the excess hazard is baseline(t) · exp(x·β), by penalised maximum likelihood."""
+"""Regression on the excess hazard, by penalised maximum likelihood."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
-from netsurv_sk._cohort import Cohort
+from netsurv_sk._cohort import DISEASE, Cohort
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError, listing
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Note
-from netsurv_sk._curves.regression import RegressionCurve
+from netsurv_sk._curves.model import ModelCurve
 from netsurv_sk._likelihood.baselines import Spline, Steps
-from netsurv_sk._likelihood.fit import death_quantiles, fit_model
-from netsurv_sk._likelihood.proportional import LogLinear, OnBasis, Weibull
+from netsurv_sk._likelihood.fit import Fit, Task, fit_model
+from netsurv_sk._likelihood.knots import death_centiles, death_quantiles
+from netsurv_sk._likelihood.linear import Layout, Linear
+from netsurv_sk._likelihood.proportional import OnBasis, Weibull
+from netsurv_sk._likelihood.royston_parmar import LogSpline, RoystonParmar
 from netsurv_sk._likelihood.scaling import Scaling
 from netsurv_sk._methods.method import Method, case_mix
+from netsurv_sk._methods.model_checks import ChiSquared, against, negative_hazard, not_level, wald
 
+BASELINES = "spline", "piecewise", "weibull", "royston-parmar"
 DEATHS_PER_INTERVAL, MOST_INTERVALS = 50, 4
 SURVIVORS_ONLY = (
     "With late entry, the fitted rows leave out those who died before entering, so their mean net "
@@ -34,54 +40,129 @@ class DesignCohort(Cohort):
 
 @dataclass(frozen=True)
 class Regression(Method):
-    baseline: str
-    breakpoints: Floats | None
-    penalizer: float
+    baseline: str = "spline"
+    breakpoints: Floats | None = None
+    df: int | None = None
+    time_varying_df: int | None = None
+    cure: bool = False
+    ridge: float = 0.0
+    lasso: float = 0.0
+    robust: bool = False
     copula: Copula | None = None
-    names: Sequence[str] = ()  # of the design's columns
-    varying: Sequence[int] = ()  # the columns whose effect varies with time
+    layout: Layout = Layout()  # noqa: RUF009
     problems: Sequence[str] = ()  # what was noticed in the covariates
 
-    def curve(self, cohort: Cohort, times: Floats) -> RegressionCurve:
+    def task(self, cohort: Cohort) -> Task:
         assert isinstance(cohort, DesignCohort)
-        scaling = Scaling(cohort.design, cohort.count, keep_collinear=self.penalizer > 0)
-        model = self._model(cohort, scaling.kept)
-        penalty = np.full(len(model.names), self.penalizer * cohort.count.sum())
-        penalty[model.baseline_params] = 0
-        fit = fit_model(model, cohort, scaling(cohort.design), self.copula, penalty)
-        problems = [*scaling.problems(self.names), *self.problems, *self._unused(cohort)]
-        curve = RegressionCurve(
-            model, fit._replace(problems=problems + fit.problems), cohort, scaling
-        )
-        if not scaling.kept:
-            return curve
-        if not (weight := case_mix(cohort)).any():
+        model = self.model(cohort, Scaling(cohort.design, cohort.weight, self.ridge > 0))
+        return Task(model, cohort, cohort.design, self.copula, self.ridge, self.lasso, self.robust)
+
+    def curve(self, cohort: Cohort, times: Floats) -> ModelCurve:
+        fit = fit_model(task := self.task(cohort))
+        model = task.model
+        assert isinstance(model, Linear)
+        fit.problems[:0] = *model.scaling.problems(self.layout.names), *self.problems
+        fit.problems.extend(self._unused(cohort, model))
+        if isinstance(model, RoystonParmar):
+            fit.problems.extend(negative_hazard(fit))
+        if self.cure:  # it levels off by construction, so ask the model that need not
+            free = replace(self, cure=False, breakpoints=self._knots(cohort, self.df)[1:-1])
+            twin = ModelCurve(fit_model(free.task(cohort)), np.ones(len(cohort), dtype=bool))
+            fit.problems.extend(not_level(twin, 2 * cohort.time.max()))
+        if not model.scaling.kept and not np.ptp(task.design[:, -1]):
+            return ModelCurve(fit)
+        if not (mix := case_mix(cohort) > 0).any():
             raise InputError("Nobody was diagnosed in the period, to average the model over.")
+        curve = ModelCurve(fit, mix)
         if cohort.entry is not None and cohort.opens is None:
             curve.remarks = [Note(0.0, SURVIVORS_ONLY, at_fit=False)]
-        return curve.over(cohort.design, weight)
+        return curve
 
-    def _model(self, cohort: Cohort, kept: list[int]) -> LogLinear:
-        columns = [self.names[k] for k in kept]
-        varying = [place for place, k in enumerate(kept) if k in self.varying]
-        if self.baseline == "weibull":
-            return Weibull(columns, varying)
+    def varying(self, columns: list[int]) -> Self:
+        """With these columns' effects varying with time too."""
+        return replace(self, layout=self.layout._replace(varying=[*self.layout.varying, *columns]))
+
+    def no_effects(self, fit: Fit) -> ChiSquared:
+        """The test that no covariate matters; strata and the offset stay."""
+        if fit.task.sandwich:
+            return wald(fit, fit.task.model.penalized)
+        count = self.layout.strata
+        design = fit.task.design[:, [*range(count), -1]]
+        null = replace(self, layout=Layout(self.layout.names[:count], (), count))
+        return against(fit_model(null.task(fit.task.cohort.but(design=design))), fit)
+
+    def constant_effects(self, fit: Fit, terms: list[list[int]]) -> list[ChiSquared]:
+        """For each term's columns, the test against an effect that varies with time."""
+        plain, cohort, tests = replace(self, ridge=0.0, lasso=0.0), fit.task.cohort, []
+        null = fit_model(plain.task(cohort)) if self.ridge or self.lasso else fit
+        known = dict(zip(null.task.model.names, null.params, strict=True))
+        for columns in terms:
+            task = plain.varying(columns).task(cohort)
+            wider = fit_model(task, np.array([known.get(name, 0.0) for name in task.model.names]))
+            added = np.flatnonzero([name not in known for name in task.model.names])
+            if not len(added):
+                raise InputError("A baseline of one interval has no form for a varying effect.")
+            tests.append(wald(wider, added) if task.sandwich else against(null, wider))
+        return tests
+
+    def model(self, cohort: Cohort, scaling: Scaling) -> Linear:
         per_year = cohort.population.per_year
-        count = min(int(cohort.count @ cohort.event) // DEATHS_PER_INTERVAL, MOST_INTERVALS)
-        quantiles = death_quantiles(cohort, np.append(0.1, np.arange(1, count) / max(count, 1)))
+        if self.baseline == "weibull":
+            return Weibull(self.layout, scaling)
+        if self.baseline == "royston-parmar":
+            knots, effects = self._knots(cohort, self.df) / per_year, None
+            if self.time_varying_df is not None:
+                own = replace(self, breakpoints=None)._knots(cohort, self.time_varying_df)
+                if not np.array_equal(own / per_year, knots):
+                    effects = LogSpline(own / per_year, self.cure, per_year)
+            spline = LogSpline(knots, self.cure, per_year)
+            return RoystonParmar(self.layout, scaling, spline, effects)
+        count = self.df or _intervals(cohort)
+        quantiles = death_quantiles(cohort, np.append(0.1, np.arange(1, count) / count))
         inner, end = quantiles[1:], cohort.time.max() / per_year
         if self.breakpoints is not None:
             inner = self.breakpoints / per_year
         inner = np.unique(inner[(inner > 0) & (inner * (1 + ROUNDING) < end)])
         if self.baseline == "piecewise":
-            return OnBasis(columns, varying, Steps(inner, end, per_year))
-        return OnBasis(columns, varying, Spline(inner, end, quantiles[0], per_year))
+            return OnBasis(self.layout, scaling, Steps(inner, end, per_year))
+        return OnBasis(self.layout, scaling, Spline(inner, end, quantiles[0], per_year))
 
-    def _unused(self, cohort: Cohort) -> list[str]:
-        end = cohort.time.max() * (1 + ROUNDING)
-        if self.breakpoints is None or not len(late := self.breakpoints[self.breakpoints > end]):
-            return []
+    def _knots(self, cohort: Cohort, df: int | None) -> Floats:
+        """Royston and Parmar's, in the time unit. A cure model's last inner one is at 95%."""
+        even = _intervals(cohort) if df is None else df - self.cure
+        shares = [0, 100, *np.floor(100 * np.arange(1, even) / even + 0.5), *[95] * self.cure]
+        first, last, *inner = death_centiles(cohort, np.array(shares)) * cohort.population.per_year
+        if self.cure:
+            # The excess hazard is 0 at the last knot, so a death there must have another cause.
+            sure = cohort.population.hazard(cohort.time) == 0
+            sure |= False if cohort.cause is None else cohort.cause == DISEASE
+            last = max(last, 1.05 * cohort.time[sure & cohort.event].max(initial=0))
+        chosen = np.array(inner) if self.breakpoints is None else self.breakpoints
+        inside = (chosen > first * (1 + ROUNDING)) & (chosen * (1 + ROUNDING) < last)
+        knots = np.unique([first, *chosen[inside], last])
+        if len(knots) < 2 + self.cure:
+            raise InputError(
+                "The deaths fall at too few distinct times for this spline's knots. Use "
+                "baseline='piecewise', or give breakpoints between the first and the last death."
+            )
+        return knots
+
+    def _unused(self, cohort: Cohort, model: Linear) -> list[str]:
+        if self.breakpoints is None:
+            asked, got = self.df or 0, np.count_nonzero(model.owners == 0) - 1
+            got += self.cure or self.baseline == "piecewise"
+            tied = f"Tied times of death make some knots coincide, so df is {got}, not {asked}."
+            return [tied] if got < asked else []
+        points, where = self.breakpoints, "past the end of follow-up"
+        unused = points[points > cohort.time.max() * (1 + ROUNDING)]
+        if isinstance(model, RoystonParmar):
+            first, last = self._knots(cohort, None)[[0, -1]]
+            unused = points[(points * (1 + ROUNDING) < first) | (points > last * (1 + ROUNDING))]
+            where = "outside the times of death"
         unit = cohort.population.time_unit
-        return [
-            f"The breakpoints {listing(late)} ({unit}) are past the end of follow-up, and unused."
-        ]
+        text = f"The breakpoints {listing(unused)} ({unit}) are {where}, and unused."
+        return [text] if len(unused) else []
+
+
+def _intervals(cohort: Cohort) -> int:
+    return min(max(int(cohort.count @ cohort.event) // DEATHS_PER_INTERVAL, 1), MOST_INTERVALS)

@@ -2,10 +2,9 @@ import lifelines
 import numpy as np
 import pandas as pd
 import pytest
-import slow
+from direct import assert_is_the_maximum, direct_likelihood
 from helpers import (
     FGM,
-    SLOPOP,
     YEAR,
     awkward_cohort,
     flat_table,
@@ -30,36 +29,6 @@ from netsurv_sk.datasets import make_cohort
 COPULAS = [ns.Independence(), ns.Frank(-0.4), ns.Clayton(0.5), ns.Clayton(-0.15), ns.Gumbel(0.5)]
 COPULAS += [ns.Gaussian(0.4), ns.Rotated(ns.Gumbel(0.7)), ns.Rotated(ns.Clayton(0.5)), FGM(0.2)]
 COLUMNS = {"entry": "entry", "weights": "weight"}
-
-
-def direct_likelihood(df, copula):
-    """The definition, from functions that give each patient's S_E and h_E at their own time."""
-    people, (time, died, entry, weight) = slow.People(SLOPOP, df), slow.columns(df)
-    (total, rate), v0 = people.own(time), np.exp(-people.own(entry)[0])
-    v = np.exp(-total)
-
-    def value(survival, hazard):
-        u = survival(time)
-        density = copula.partial_u(u, v) * u * hazard(time) + copula.partial_v(u, v) * v * rate
-        seen = np.where(died, density, copula.cdf(u, v))
-        return weight @ np.log(seen / copula.cdf(survival(entry), v0))
-
-    return value
-
-
-def assert_is_the_maximum(model, value):
-    """The value, a vanishing gradient and the observed information, by finite differences."""
-    params, steps = model.params_.to_numpy(), 0.01 * np.linalg.cholesky(model.variance_matrix_).T
-    assert value(params) == pytest.approx(model.log_likelihood_, rel=1e-7)
-    assert_allclose([(value(params + a) - value(params - a)) / 0.02 for a in steps], 0, atol=1e-3)
-    curvature = [
-        [
-            sum(i * j * value(params + i * a + j * b) for i in (1, -1) for j in (1, -1))
-            for a in steps
-        ]
-        for b in steps
-    ]
-    assert_allclose(np.divide(curvature, -4e-4), np.eye(len(params)), atol=2e-3)
 
 
 @pytest.mark.parametrize(

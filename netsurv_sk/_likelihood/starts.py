@@ -1,0 +1,40 @@
+"""Where the search for a maximum starts."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from netsurv_sk._cohort import Cohort
+from netsurv_sk._copulas.base import Copula, is_independent
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.units import ROUNDING
+from netsurv_sk._kernels.dependent import fine_knots, weighted_sums
+from netsurv_sk._kernels.grid import Grid
+from netsurv_sk._likelihood.knots import death_quantiles
+
+
+def rough_hazards(cohort: Cohort, copula: Copula | None) -> Iterator[tuple[Floats, Floats]]:
+    """Rising cumulative hazards at some years: the excess one, then the all-cause one."""
+    per_year = cohort.population.per_year
+    years = np.unique(death_quantiles(cohort, np.linspace(0.1, 0.9, 9)))
+    ends = years * per_year * (1 + ROUNDING)
+
+    def lived(time: Floats) -> Floats:
+        """The years from diagnosis to each `time` that fall in each interval."""
+        return np.diff([cohort.weight @ np.minimum(time, end) for end in ends], prepend=0)
+
+    risk = lived(cohort.time) - (0 if cohort.entry is None else lived(cohort.entry))
+    deaths = np.bincount(np.searchsorted(ends, cohort.time), cohort.weight * cohort.event)
+    widths = np.diff(ends, prepend=0)
+    observed = np.minimum(deaths[: len(ends)] * widths / np.maximum(risk, 1e-300), 3)
+    if is_independent(copula):
+        expected = cohort.weight @ cohort.exposure[0] / (cohort.weight @ cohort.time)
+        net = observed - expected * widths
+    else:
+        early = cohort.censored_at(years[-1] * per_year)
+        grid = Grid(early, fine_knots(early))
+        steps = np.searchsorted(grid.times, ends, side="right") - 1
+        excess = weighted_sums(grid, [copula])[0].hazard()
+        net = np.diff(np.cumsum(excess.jump - excess.drift)[steps], prepend=0)
+    yield years, np.cumsum(np.fmin(np.fmax(net, 0.05 * observed), 5 * observed))
+    yield years, np.cumsum(observed)

@@ -1,0 +1,138 @@
+"""What may be wrong with a fitted model's shape, and tests between models."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from netsurv_sk._copulas.base import Copula, is_independent
+from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.errors import InputError
+from netsurv_sk._core.threads import chunks
+from netsurv_sk._curves.curve import Estimate
+from netsurv_sk._curves.model import ModelCurve
+from netsurv_sk._curves.robust import RobustCurve
+from netsurv_sk._likelihood.fit import Fit
+from netsurv_sk._likelihood.royston_parmar import RoystonParmar
+from netsurv_sk._methods.generalised import Generalised
+from netsurv_sk._methods.method import HazardMethod, case_mix
+from netsurv_sk._methods.pohar_perme import PoharPerme
+
+STILL_TO_DIE = 0.1  # of the deaths from the disease; more, after follow-up, is no plateau
+FEWEST = 10  # patients' worth at risk; an estimate on fewer says nothing of a model
+
+
+class ChiSquared(NamedTuple):
+    name: str
+    statistic: float
+    degrees: int
+
+
+def negative_hazard(fit: Fit) -> list[str]:
+    """A spline on the log cumulative hazard is free to fall."""
+    model, cohort, design = fit.task[:3]
+    assert isinstance(model, RoystonParmar)
+    years = np.exp(np.linspace(model.baseline.places[0], model.baseline.places[-1], 200))
+    when, who = np.zeros(len(years), dtype=bool), 0.0
+    for rows in chunks(len(design), 4096) if model.movers[1:] else [slice(1)]:
+        falls = model.slope(fit.params, design[rows], years) < -1e-8
+        when, who = when | falls.any(axis=0), who + cohort.count[rows][falls.any(axis=1)].sum()
+    if not when.any():
+        return []
+    first, last = years[when][[0, -1]] * cohort.population.per_year
+    end = "on, past follow-up too" if when[-1] else f"to {last:.3g}"
+    patients = f" for {who:,.0f} of {cohort.count.sum():,.0f} patients" if model.movers[1:] else ""
+    return [
+        f"The fitted excess hazard is negative{patients} at times from {first:.3g} {end}, so net "
+        "survival rises there. Use fewer degrees of freedom, or baseline='spline', which keeps it "
+        "positive."
+    ]
+
+
+def not_level(curve: ModelCurve, horizon: float) -> list[str]:
+    """Whether `curve` still falls between the end of follow-up and `horizon`."""
+    end = curve.cohort.time.max()
+    at_end, later = curve.values(np.array([end, horizon]))
+    if not at_end - later > STILL_TO_DIE * (1 - later):
+        return []
+    return [
+        f"Net survival has not levelled off by the end of follow-up, at {end:.3g}: it is "
+        f"{at_end:.2f} there, and heads for {later:.2f} or less. The cure fraction then rests on "
+        "the model's form, not on the data. Fit without `cure`, or follow patients for longer."
+    ]
+
+
+def beside_estimate(curve: ModelCurve, rows: Ints) -> tuple[Floats, Floats, Estimate]:
+    """Times, the model's mean over these rows, and their non-parametric estimate."""
+    task, cohort = curve.fit.task, curve.cohort.take(rows)
+    if not (weight := case_mix(cohort)).any():
+        weight = cohort.weight
+    estimate = nonparametric(task.copula).curve(cohort, np.empty(0))
+    times = np.linspace(0, 1, 100) ** 1.5 * cohort.time.max()
+    enough = np.minimum.accumulate(np.nan_to_num(estimate.effective_size(times))) >= FEWEST
+    times = times[enough] if enough.sum() > 1 else times
+    if cohort.is_sample:
+        estimate = RobustCurve(estimate)
+    return times, curve.over(task.design[rows], weight).values(times), estimate.at(times)
+
+
+def nonparametric(copula: Copula | None) -> HazardMethod:
+    """The estimator that assumes the same dependence as a model."""
+    return PoharPerme() if is_independent(copula) else Generalised(copula=copula)
+
+
+def against(smaller: Fit, larger: Fit) -> ChiSquared:
+    """The likelihood-ratio test of a model within another."""
+    degrees = int(larger.free.sum() - smaller.free.sum())
+    gain = larger.log_likelihood - smaller.log_likelihood
+    statistic = 2 * max(gain, 0) if smaller.converged and larger.converged else np.nan
+    return ChiSquared("log-likelihood ratio test", statistic, degrees)
+
+
+def wald(fit: Fit, places: Ints) -> ChiSquared:
+    """That these parameters are 0. It holds under sampling weights and clusters too."""
+    places = places[fit.free[places]]
+    values, block, statistic = fit.params[places], fit.covariance[np.ix_(places, places)], np.nan
+    if fit.converged and np.linalg.matrix_rank(block) == len(places):
+        statistic = float(values @ np.linalg.solve(block, values))
+    return ChiSquared("robust Wald test", statistic, len(places))
+
+
+def nested(first: Fit, second: Fit) -> tuple[Fit, Fit]:
+    """The smaller and the larger, if their likelihoods can be compared."""
+    small, large = sorted((first, second), key=lambda fit: len(fit.params))
+    a, b = small.task, large.task
+    if a.sandwich or b.sandwich or a.ridge or b.ridge or a.lasso or b.lasso:
+        raise InputError(
+            "With a penalty, sampling weights, clusters or robust variances, the likelihood ratio "
+            "has no χ² distribution. Fit without them, or use the Wald tests in `summary`."
+        )
+    outcomes = [
+        (c.time, c.event, c.count, c.entry, c.cause, c.exposure[0]) for c in (a.cohort, b.cohort)
+    ]
+    if not all(map(np.array_equal, *outcomes)):
+        raise InputError("Fit both models to the same rows, in one order, with one rate table.")
+    if len({(type(t.copula), t.copula.tau) if t.copula.tau else 0 for t in (a, b) if t.copula}) > 1:
+        raise InputError("The models have different copulas. To test τ, use estimate_tau.")
+    if len(small.params) == len(large.params) or not _within(small, large):
+        raise InputError(
+            "Neither model is the other with some parameters fixed (splines with different knots "
+            "are not, nor is a cure fraction of 0 an ordinary value). Compare their AIC_."
+        )
+    return small, large
+
+
+def _within(small: Fit, large: Fit) -> bool:
+    """Whether all the ways in which the small model's log h, or log H, can move are the large's."""
+    cohort = small.task.cohort
+    rows = np.flatnonzero(cohort.time > 0)
+    rows = rows[:: 1 + len(rows) // 20_000]
+
+    def directions(fit: Fit) -> tuple[Floats, Floats]:
+        years = cohort.time[rows] / cohort.population.per_year
+        terms = fit.task.model.at(fit.task.design[rows], years)(fit.params)
+        return terms.log_hazard_gradient, terms.cumulative_gradient / terms.cumulative[:, None]
+
+    return any(
+        np.abs(theirs @ np.linalg.lstsq(theirs, ours)[0] - ours).max() < 1e-6
+        for ours, theirs in zip(directions(small), directions(large), strict=True)
+    )

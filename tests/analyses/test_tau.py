@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+from direct import direct_likelihood
+from helpers import awkward_cohort, outcome
+from scipy import optimize, stats
+from sklearn.model_selection import GridSearchCV
+
+import netsurv_sk as ns
+from netsurv_sk.datasets import make_cohort
+
+
+def with_cause(df):
+    return np.rec.fromarrays([df["status"] == 1, df["time"], df["cause"]], names="died,time,cause")
+
+
+def exponential(df, copula, cause):
+    """The direct log-likelihood, as a function of the mean."""
+    direct = direct_likelihood(df, copula, cause)
+    return lambda mean: direct(lambda t: np.exp(-t / mean), lambda t: 1 / mean)
+
+
+@pytest.mark.parametrize("family", [ns.Frank, ns.Clayton, ns.Gumbel])
+def test_the_profile_is_the_direct_likelihoods(family):
+    df = awkward_cohort(300, 0, copula=family(0.4), max_time=12)
+    cause = df["cause"].astype("boolean").mask(df.index % 5 == 0)
+    model = ns.ParametricNetSurvival("exponential", family(), "slopop", alpha=0.1)
+    result = ns.estimate_tau(model, "time", "status", df, cause, entry="entry", weights="weight")
+
+    def profile(tau):
+        value = exponential(df, family(tau), cause.astype(float))
+        return -optimize.minimize_scalar(lambda mean: -value(mean), bounds=(2, 15)).fun
+
+    top = profile(result.tau_)
+    assert top > max(profile(result.tau_ - 0.002), profile(result.tau_ + 0.002))
+    for limit in result.confidence_interval_:
+        assert 2 * (top - profile(limit)) == pytest.approx(stats.chi2(1).ppf(0.9), abs=0.01)
+    p = stats.chi2(1).sf(2 * (top - profile(0))) / (2 if family is ns.Gumbel else 1)
+    assert result.p_value == pytest.approx(p, rel=1e-4)
+    assert result.model_.log_likelihood_ == pytest.approx(top)
+    assert (result.model_.copula.tau, model.copula.tau) == (result.tau_, 0)
+    assert result.plot().lines[0].get_ydata().max() == 0
+
+
+def test_the_score_with_causes_is_the_held_out_likelihood():
+    df, copula = make_cohort(600, max_time=8, random_state=0), ns.Frank(0.3)
+    model = ns.ParametricNetSurvival("exponential", copula, "slopop").fit(
+        df[:400], with_cause(df[:400])
+    )
+    test = df[400:]
+    expected = exponential(test, copula, test["cause"])(model.lambda_) / 200
+    assert model.score(test, with_cause(test)) == pytest.approx(expected)
+    assert model.score(test, outcome(test), cause="cause") == pytest.approx(expected)
+    with pytest.warns(ns.EstimateWarning, match="cannot choose τ"):
+        assert -0.3 < model.score(test, outcome(test)) < 0
+
+
+def test_a_plain_grid_search_finds_tau():
+    df = make_cohort(5000, age=(45, 85), copula=ns.Frank(0.4), random_state=0)
+    model = ns.ExcessHazardRegression("age", copula=ns.Frank(), rate_table="slopop")
+    search = GridSearchCV(model, {"copula__tau": [0, 0.2, 0.4, 0.6]}, cv=2, error_score="raise")
+    assert search.fit(df, with_cause(df)).best_params_ == {"copula__tau": 0.4}
+
+
+def test_what_cannot_give_tau_says_why():
+    df = make_cohort(300, random_state=0)
+    for options, cause, message in [
+        ({}, None, "cannot identify τ"),
+        ({}, "status", "some from other causes"),
+        ({"copula": None}, "cause", "family of copulas"),
+        ({"penalizer": 0.1}, "cause", "no penalty"),
+    ]:
+        model = ns.ExcessHazardRegression("age", copula=ns.Frank(), rate_table="slopop")
+        with pytest.raises(ValueError, match=message):
+            ns.estimate_tau(model.set_params(**options), "time", "status", df, cause)
+    with pytest.raises(TypeError, match="must be an ExcessHazardRegression"):
+        ns.estimate_tau(ns.CopulaPoharPerme("slopop"), "time", "status", df, "cause")
