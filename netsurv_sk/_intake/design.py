@@ -38,7 +38,9 @@ class Encoder:
         typed, plain = as_typed(frame), True
         if self.formula is None:
             self.sources = covariates_of(frame, outcomes, self.strata, kinds="fiub")
-        elif not isinstance(self.formula, str) or re.match(r"[^(){}`]*(\([^~]*\))?\s*~", self.formula):
+        elif not isinstance(self.formula, str) or re.match(
+            r"[^(){}`]*(\([^~]*\))?\s*~", self.formula
+        ):
             raise InputError("Give only the right-hand side of the formula, as 'age + sex'.")
         else:
             words = [word.strip() for word in self.formula.split("+")]

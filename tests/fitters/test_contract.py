@@ -35,11 +35,9 @@ RECIPES = {
     ),
     "ExcessHazardRegression": lambda r: ns.ExcessHazardRegression("1", rate_table=r),
 }
-FITTERS = [
-    name
-    for name in ns.__all__
-    if hasattr(getattr(ns, name), "fit") and not hasattr(getattr(ns, name), "transform")
-]
+# These have no curve of their own to compare, and are tested in their own files.
+OTHERS = {"RateTableTransformer", "ExcessHazardFitter"}
+FITTERS = [name for name in ns.__all__ if hasattr(getattr(ns, name), "fit") and name not in OTHERS]
 
 
 class Case:

@@ -182,8 +182,12 @@ def test_residuals_under_a_copula_with_late_entry():
     )
     assert_allclose(model.residuals()["martingale"], seen["status"] + np.log(exit_ / entry))
     met = -np.log(exit_ / entry)  # the deviance is Poisson's
-    gap = stats.poisson.logpmf(seen["status"], seen["status"]) - stats.poisson.logpmf(seen["status"], met)
-    assert_allclose(model.residuals("deviance")["deviance"], np.sign(seen["status"] - met) * np.sqrt(2 * gap))
+    gap = stats.poisson.logpmf(seen["status"], seen["status"]) - stats.poisson.logpmf(
+        seen["status"], met
+    )
+    assert_allclose(
+        model.residuals("deviance")["deviance"], np.sign(seen["status"] - met) * np.sqrt(2 * gap)
+    )
     scores = model.residuals("score")
     assert_allclose(seen["weight"] @ scores / scores.std(), 0, atol=1e-3)
     assert_allclose(model.residuals("delta_beta"), scores @ model.variance_matrix_, atol=1e-9)
