@@ -91,7 +91,10 @@ class Cohort:
         values = ((field.name, getattr(self, field.name)) for field in fields(self))
         arrays = {name: value[rows] for name, value in values if isinstance(value, np.ndarray)}
         arrays["row"] = self.rows[rows]
-        return replace(self, population=self.population.take(rows), **arrays)
+        part = replace(self, population=self.population.take(rows), **arrays)
+        if "exposure" in self.__dict__:
+            part.__dict__["exposure"] = self.exposure[0][rows], self.exposure[1][rows]
+        return part
 
     def but(self, **changes: Any) -> Self:
         """A copy with other weights or marks, which keeps what was worked out from the times."""

@@ -193,12 +193,13 @@ class Comparison:
         )
         statistics = statistics.reshape(-1, len(self.horizons))
         if not self._warn_of_endings(copulas, curves) and not judged:
-            doubts = [
+            doubts = (
                 (doubt_of(each, self.horizons), g) for g, each in enumerate(curves[0]) if each
-            ]
-            if found := [(doubt, g) for doubt, g in doubts if doubt]:
-                doubt, g = min(found)
-                warn_of_horizon(doubt, self.horizons, f" of group {listing([self.labels[g]])}")
+            )
+            for doubt, g in doubts:
+                if doubt:
+                    warn_of_horizon(doubt, self.horizons, f" of group {listing([self.labels[g]])}")
+                    break
         if np.isnan(statistics).any():
             warn(
                 "The test is undefined at some horizon, and NaN there: no death occurs while the "

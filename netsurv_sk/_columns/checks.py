@@ -31,7 +31,7 @@ def reject(bad: Any, column: pd.Series, problem: str, remedy: str, advice: str =
 
 def reject_missing(column: pd.Series) -> None:
     """Raise if `column` has a missing value."""
-    reject(column.isna().to_numpy(), column, "is missing", "Fill in or remove these rows.")
+    reject(pd.isna(column.array), column, "is missing", "Fill in or remove these rows.")
 
 
 def numbers(column: pd.Series) -> Floats:

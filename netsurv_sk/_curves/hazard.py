@@ -16,7 +16,7 @@ from netsurv_sk._curves.tails import Runaway, climb, find_runaway
 from netsurv_sk._kernels.grid import Grid, lookup, subdivide, with_times
 from netsurv_sk._kernels.search import snap
 from netsurv_sk._kernels.traced import influence
-from netsurv_sk._kernels.weighted import Hazard, ratio
+from netsurv_sk._kernels.weighted import FEW_STEPS, Hazard, ratio
 
 AREA_STEP = 1 / 400  # years; integrals over steps this short err by about 1e-9
 
@@ -31,6 +31,8 @@ class Equation(Protocol):
 
     def effective_size(self, grid: Grid, steps: Ints, y: Floats) -> Floats: ...
 
+    def drift_until(self, grid: Grid, step: int, time: float, y: float) -> float: ...
+
     def weigh(self, u: Floats, v: Floats) -> Floats: ...
 
     def expected_hazard(self, grid: Grid) -> Floats: ...
@@ -44,7 +46,7 @@ def step_means(start: Floats, growth: Floats) -> Floats:
 
 
 class HazardCurve(Curve):
-    """A curve that is exact at any time: one off its grid is found by solving on a finer grid."""
+    """A curve that is exact at any time: many off its grid are found by solving on a finer one."""
 
     def __init__(
         self, method: Equation, grid: Grid, hazard: Hazard, coarser: HazardCurve | None = None
@@ -72,8 +74,22 @@ class HazardCurve(Curve):
         if times is self.times:
             return self.on_grid
         times = snap(times, self.times)
-        curve = self.through(times)
-        return Estimate(*(lookup(curve.times, values, times) for values in curve.on_grid))
+        steps = np.searchsorted(self.times, times)
+        off = np.flatnonzero(np.append(self.times, np.inf)[steps] != times)
+        off = off[times[off] <= self.end]
+        if len(off) > FEW_STEPS:
+            curve = self.through(times)
+            return Estimate(*(lookup(curve.times, values, times) for values in curve.on_grid))
+        # Between two times of the grid nobody dies, and only the population term moves the curve.
+        steps[off] -= 1
+        lost = times > self.end * (1 + ROUNDING)
+        survival, variance, hazard = (
+            np.where(lost, np.nan, values.take(steps, mode="clip")) for values in self.on_grid
+        )
+        for j in off:
+            drift = self.method.drift_until(self.grid, steps[j] + 1, times[j], hazard[j])
+            survival[j], hazard[j] = survival[j] * np.exp(drift), hazard[j] - drift
+        return Estimate(survival, variance, hazard)
 
     def conditional(self, times: Floats, given: float) -> Estimate:
         # Not a ratio, since with late entry the curve can go on after it has been 0.

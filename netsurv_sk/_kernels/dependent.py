@@ -17,10 +17,11 @@ from netsurv_sk._kernels.equation import (
     Solution,
     Tally,
     solve,
+    solve_step,
 )
 from netsurv_sk._kernels.feedback import solve_traced
 from netsurv_sk._kernels.grid import Grid, holding, subdivide
-from netsurv_sk._kernels.moments import Channel
+from netsurv_sk._kernels.moments import Channel, Step
 from netsurv_sk._kernels.search import snap
 from netsurv_sk._kernels.solver import AFTER_JUMP, BEFORE_JUMP, STEP_START
 from netsurv_sk._kernels.traced import plain
@@ -31,6 +32,7 @@ from netsurv_sk._kernels.weighted import (
     independent_sums,
     ratio,
     sizes_one_by_one,
+    weighted_drift,
 )
 
 
@@ -77,6 +79,13 @@ def weighted_sums(
         )
         for each in solutions
     ]
+
+
+def drift(weight: Floats, start: Floats, end: Floats, y: float, copula: Copula | None) -> float:
+    """The population term of one step from Λ_E = `y`, as each Λ_Pi goes from `start` to `end`."""
+    if copula is None or is_independent(copula) or not len(weight):
+        return weighted_drift(weight, start, end, power=1)
+    return solve_step(Step(start, end), weight, copula, y)
 
 
 def dependent_effective_size(

@@ -1,6 +1,6 @@
 """The generalised equation under any number of copulas, from one pass over the cohort."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from operator import methodcaller
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.threads import CHUNK, thread_map
 from netsurv_sk._kernels import solver
 from netsurv_sk._kernels.grid import Grid
-from netsurv_sk._kernels.moments import ORDER, Channel, Scratch, blocks
+from netsurv_sk._kernels.moments import ORDER, Block, Channel, Scratch, Step, blocks
 from netsurv_sk._kernels.solver import AFTER_JUMP, BEFORE_JUMP, STEP_START
 from netsurv_sk._kernels.surface import (
     SPLIT_X,
@@ -65,34 +65,55 @@ def solve(
     grid: Grid, copulas: Sequence[Copula], tallies: Sequence[Tally], drifts: bool
 ) -> list[Solution]:
     """Solve the equation under each copula, one block of time after another."""
-    weight = grid.cohort.weight
+    cohort = grid.cohort
+    equation = _equation(cohort.weight, cohort.weight * cohort.event)
+    channels, integrands, slots = _slots([*equation, *tallies])
+    paths = [_Path(Surface(copula, integrands), slots, drifts, len(grid)) for copula in copulas]
+    edges = first_edges(cohort.exposure[0].max(), min(path.surface.smallest for path in paths))
+    for path in paths if len(cohort) > CHUNK else ():
+        edges = path.surface.refined(edges)
+    edges, spans = _follow(paths, blocks(grid), channels, edges)
+    return [path.solution(len(equation), edges, spans) for path in paths]
+
+
+def solve_step(step: Step, weight: Floats, copula: Copula, y: float) -> float:
+    """The drift of one `step` from `y`."""
+    channels, integrands, slots = _slots(_equation(weight, weight))
+    path = _Path(Surface(copula, integrands), slots, True, 1, y)
+    edges = path.surface.refined(first_edges(step.span[1], path.surface.smallest))
+    _follow([path], [step], channels, edges)
+    return np.nan if path.stop else y - path.y
+
+
+def _equation(weight: Floats, dying: Floats) -> list[Tally]:
     start, end = Channel("start", weight), Channel("end", weight)
-    equation = [
+    return [
         Tally(start, AT_RISK, STEP_START),
         Tally(start, POPULATION, STEP_START),
         Tally(end, AT_RISK, AFTER_JUMP),
         Tally(end, POPULATION, BEFORE_JUMP),
-        Tally(Channel("exits", weight * grid.cohort.event), DEATH, AFTER_JUMP),
+        Tally(Channel("exits", dying), DEATH, AFTER_JUMP),
         Tally(end, AT_RISK, BEFORE_JUMP),
     ]
-    channels, integrands, slots = _slots([*equation, *tallies])
-    paths = [_Path(Surface(copula, integrands), slots, drifts, len(grid)) for copula in copulas]
-    smallest = min(path.surface.smallest for path in paths)
-    edges, scratch = first_edges(grid.cohort.exposure[0].max(), smallest), Scratch()
-    for path in paths if len(grid.cohort) > CHUNK else ():
-        edges = path.surface.refined(edges)
-    spans = []
-    for block in blocks(grid):
+
+
+def _follow(
+    paths: list["_Path"], parts: Iterable[Block | Step], channels: list[Channel], edges: Floats
+) -> tuple[Floats, list[Any]]:
+    """Take the paths through each block. Returns the bins of x, and the blocks' spans."""
+    spans, scratch = [], Scratch()
+    for block in parts:
         spans.append((block.steps.start, block.steps.stop, *block.span))
         while going := [path for path in paths if not path.stop and path.step < block.steps.stop]:
             bins = bins_over(edges, *block.span)
             window = edges[bins.start : bins.stop + 1]
             moments = block.moments(window, channels, scratch)
             rough = thread_map(methodcaller("advance", block.steps, moments, edges, bins), going)
-            edges = np.union1d(edges, halve(window, np.concatenate(rough)))
+            if any(map(len, rough)):
+                edges = np.union1d(edges, halve(window, np.concatenate(rough)))
         if all(path.stop for path in paths):
             break
-    return [path.solution(len(equation), edges, spans) for path in paths]
+    return edges, spans
 
 
 def _slots(tallies: Sequence[Tally]) -> tuple[list[Channel], list[Integrand], solver.Slots]:
@@ -114,10 +135,12 @@ def _slots(tallies: Sequence[Tally]) -> tuple[list[Channel], list[Integrand], so
 class _Path:
     """One copula's solution, as far as it has come."""
 
-    def __init__(self, surface: Surface, slots: solver.Slots, drifts: bool, steps: int) -> None:
+    def __init__(
+        self, surface: Surface, slots: solver.Slots, drifts: bool, steps: int, y: float = 0.0
+    ) -> None:
         self.surface, self.slots, self.drifts = surface, slots, drifts
         self.out = np.empty((steps, len(slots.channel) + 2))
-        self.step, self.y, self._slots = 0, 0.0, np.array(slots)
+        self.step, self.y, self._slots = 0, y, np.array(slots)
         self.stop: str | None = None
 
     def advance(self, steps: range, moments: Floats, x_edges: Floats, bins: slice) -> np.ndarray:

@@ -61,7 +61,7 @@ class Grid:
 
     def __init__(self, cohort: Cohort, times: Floats) -> None:
         self.cohort, self.times = cohort, times
-        self.known: dict[int, Any] = {}  # sums that are dear to make again
+        self.known: dict[Any, Any] = {}  # sums that are dear to make again
         self._ruler = make_ruler(times)
         self.last = self._place(cohort.time)
         self.first: Ints = np.zeros(len(cohort), dtype=np.int32)
@@ -92,6 +92,13 @@ class Grid:
         """Σ weight over each step's risk set."""
         total = self.at_risk(self.cohort.weight)
         return trace(_Present(self), total)[0] if self.traced else total
+
+    def crossing(self, step: int, time: float) -> tuple[Floats, Floats, Floats]:
+        """For the risk set of `step`: weights, and Λ_Pi as it starts and at a `time` within it."""
+        rows = np.flatnonzero((self.last >= step) & (self.first <= step))
+        times = np.array([self.times[step - 1], time])
+        start, end = self.cohort.population.take(rows).hazards_at(times).T
+        return self.cohort.weight[rows], start, end
 
     def at_exit(self, values: Floats) -> Floats:
         """Patients' `values`, summed in the step that each leaves."""

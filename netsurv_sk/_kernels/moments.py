@@ -10,7 +10,9 @@ accumulated as the series of `risk_set` are.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from math import comb
+from functools import reduce
+from math import comb, prod
+from operator import iadd
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,7 +84,24 @@ class Block:
             _accumulate(changes, heads, times, out)
             return out
 
-        return sum(thread_map(run, range(len(self.pieces))))  # type: ignore[return-value]
+        return reduce(iadd, thread_map(run, range(len(self.pieces))))
+
+
+class Step:
+    """As a `Block`, for one step without deaths in which each x goes from `start` to `end`."""
+
+    steps = range(1)
+
+    def __init__(self, start: Floats, end: Floats) -> None:
+        self._x, self.span = {"start": start.copy(), "end": end.copy()}, (start.min(), end.max())
+
+    def moments(self, edges: Floats, channels: Sequence[Channel], scratch: Scratch) -> Floats:
+        out, n = np.zeros((1, len(channels), len(edges) - 1, ORDER)), len(self._x["end"])
+        rows, step = np.arange(n), np.zeros(n, dtype=np.int32)
+        for c, (over, weight) in enumerate(channels):
+            if over in self._x:
+                _add_points(rows, step, 0, self._x[over], weight, edges, c, out)
+        return out
 
 
 class Scratch:
@@ -92,7 +111,7 @@ class Scratch:
         self._buffers: dict[int, Floats] = {}
 
     def zeros(self, task: int, shape: tuple[int, ...]) -> Floats:
-        size = int(np.prod(shape))
+        size = prod(shape)
         if len(self._buffers.get(task, ())) < size:
             self._buffers[task] = np.zeros(2 * size)
         return self._buffers[task][:size].reshape(shape)

@@ -81,19 +81,19 @@ def risk_set_sums(grid: Grid, weight: Floats, power: int) -> StepSums:
     late = cohort.entry is not None and power != 0
     tier = _tiers(peak * abs(power), at_entry if late else None)
 
-    def run(rows: slice) -> Floats:
+    def run(members: Ints) -> Floats:
         out, pieces = np.zeros(len(grid)), np.empty(BATCH + most_pieces(lexis), dtype=PIECE)
-        for members in _split(tier[rows]):
-            members += rows.start
-            rate = max(peak[members].max() * abs(power), 1e-3)
-            blocks = _blocks(years.times, 2 * REACH / rate, grid.last[members].max())
-            walkers = make_walkers(grid, weight, members)
-            changes = np.zeros((np.diff(blocks).max(initial=0) + 2, TERMS + 1))
-            _sweep(lexis, years, blocks, walkers, pieces, changes, float(power), out)
+        rate = max(peak[members].max() * abs(power), 1e-3)
+        blocks = _blocks(years.times[: grid.last[members].max()], 2 * REACH / rate)
+        changes = np.zeros(((blocks[1:] - blocks[:-1]).max(initial=0) + 2, TERMS + 1))
+        walkers = make_walkers(grid, weight, members)
+        _sweep(lexis, years, blocks, walkers, pieces, changes, float(power), out)
         return out
 
     # Each task passes once over the grid, so a long grid gets few tasks.
-    staying = reduce(iadd, thread_map(run, chunks(len(cohort), max(CHUNK, len(grid) // 2 + 1))))
+    size = max(CHUNK, len(grid) // 2 + 1)
+    tasks = [rows[part] for rows in _split(tier) for part in chunks(len(rows), size)]
+    staying = reduce(iadd, thread_map(run, tasks))
     start, end = grid.at_entry(at_entry), grid.at_exit(terms(weight, at_exit, power))
     start[1:] += staying[:-1]
     end += staying
@@ -112,15 +112,16 @@ def _tiers(rate: Floats, size: Floats | None) -> Ints:
 
 
 def _split(tier: Ints) -> list[Ints]:
-    return [np.flatnonzero(tier == value) for value in np.flatnonzero(np.bincount(tier))]
+    members = (np.flatnonzero(tier == value) for value in range(tier.max() + 1))
+    return [rows for rows in members if len(rows)]
 
 
-def _blocks(times: Floats, longest: float, stop: int) -> Ints:
-    """Cut the first `stop` times into blocks short enough for the series and for the cache."""
-    starts, most = [0], max(2**15, len(times) // 12)
-    while (start := starts[-1]) < stop:
-        starts.append(min(times.searchsorted(times[start] + longest, "right"), start + most, stop))
-    return np.array(starts, dtype=np.int64)
+def _blocks(times: Floats, longest: float) -> Ints:
+    """Cut `times` into blocks short enough for the series and for the cache."""
+    marks = (times * (1 / longest)).astype(np.int64)
+    starts = np.flatnonzero(marks[1:] != marks[:-1]) + 1
+    regular = np.arange(0, len(times), max(2**15, len(times) // 12))
+    return np.append(np.union1d(starts, regular), len(times))
 
 
 @kernel

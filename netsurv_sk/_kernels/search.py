@@ -1,6 +1,6 @@
 """Finding times in a sorted grid, in constant time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ def make_ruler(times: Floats) -> Ruler:
     buckets = max(len(times), min(8 * len(times), 2**16))
     scale = buckets / max(times[-1], 1e-9)
     # Bucket b has k times before it from just after time k - 1's bucket through time k's.
-    reach = np.diff((times * scale).astype(np.intp), prepend=-1, append=buckets + 1)
+    reach: Any = np.diff((times * scale).astype(np.intp), prepend=-1, append=buckets + 1)
     return Ruler(times, np.arange(len(times) + 1, dtype=np.int32).repeat(reach), scale)
 
 
@@ -30,6 +30,8 @@ def count_before(ruler: Ruler, time: float) -> int:
     """How many of the ruler's times lie before `time`, which is within their range."""
     bucket = np.uint64(time * ruler.buckets_per_time)
     low, high = np.int64(ruler.before[bucket]), np.int64(ruler.before[bucket + np.uint64(1)])
+    if high - low <= 1:  # as it mostly is; this way has no branch to guess
+        return low + (ruler.times[np.uint64(low)] < time)
     while low < high:
         middle = (low + high) >> 1
         if ruler.times[np.uint64(middle)] < time:

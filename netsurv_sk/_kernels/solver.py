@@ -8,7 +8,7 @@ again with one more whenever it reaches past them.
 """
 
 from math import log1p
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from netsurv_sk._kernels.surface import FLOOR, HOPELESS, SMOOTH
 
 # D = Σ Y / c and G = Σ Y ∫ b / (a c) dx as the step starts and ends, and Σ dN / a. They are
 # numpy's integers, since numba would compile a helper anew for each of Python's.
-D_START, G_START, D_END, G_END, DEATHS = np.arange(5)
+D_START, G_START, D_END, G_END, DEATHS = cast(list[int], np.arange(5))
 STEP_START, BEFORE_JUMP, AFTER_JUMP = range(3)
 DONE, NEEDS_CELL, NO_ROOT, IMPOSSIBLE, RUNAWAY = range(5)
 LARGEST_JUMP = 1 + 1e-6  # 1, but for the surface's error

@@ -8,7 +8,7 @@ import numpy as np
 
 from netsurv_sk._core.arrays import Bools, Floats, Ints
 from netsurv_sk._kernels.grid import Grid
-from netsurv_sk._kernels.risk_set import risk_set_sums, weighted_risk
+from netsurv_sk._kernels.risk_set import risk_set_sums, terms, weighted_risk
 from netsurv_sk._kernels.traced import Traced, plain
 
 FEW_STEPS = 8  # up to here, summing each risk set on its own beats a sweep over all of them
@@ -123,6 +123,14 @@ def expected_hazard(grid: Grid) -> Floats:
     return ratio(end - start, grid.present())
 
 
+def weighted_drift(weight: Floats, start: Floats, end: Floats, power: int) -> float:
+    """The mean gain of Λ_Pi from `start` to `end`, under weights that go as exp(power · Λ_Pi)."""
+    if not len(weight):
+        return 0.0
+    before, after = (terms(weight, x, power).sum() for x in (start, end))
+    return np.log(after / before) / power if power else (after - before) / weight.sum()
+
+
 def effective_size(grid: Grid, steps: Ints, power: int) -> Floats:
     """Kish's (Σ w_i)² / Σ w_i² over the risk sets of `steps`, for w_i = exp(power · Λ_Pi)."""
     cohort = grid.cohort
@@ -141,11 +149,9 @@ def sizes_one_by_one(grid: Grid, steps: Ints, weights: Callable[[int, Floats], F
     cohort, (total, squares) = grid.cohort, np.zeros((2, len(steps)))
     for k, step in enumerate(steps):
         rows = np.flatnonzero((grid.first <= step) & (grid.last >= step))
-        x, later = cohort.exposure[0][rows], grid.last[rows] > step
-        x[later] = cohort.population.take(rows[later]).cumulative_hazard(
-            np.full(later.sum(), grid.times[step])
-        )
-        w = weights(step, x)
+        if (key := ("hazard", step)) not in grid.known:  # the curves of a sweep share a grid
+            grid.known[key] = cohort.population.take(rows).hazards_at(grid.times[[step]])[:, 0]
+        w = weights(step, grid.known[key])
         total[k], squares[k] = (
             (cohort.weight[rows] * w).sum(),
             (cohort.squared_weight[rows] * w * w).sum(),

@@ -9,7 +9,7 @@ from netsurv_sk._core.arrays import Floats
 from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._kernels.risk_set import weighted_risk
 from netsurv_sk._kernels.search import snap
-from netsurv_sk._kernels.weighted import ratio
+from netsurv_sk._kernels.weighted import ratio, weighted_drift
 from netsurv_sk._methods.ederer2 import EdererII
 
 
@@ -30,8 +30,12 @@ class EdererI(EdererII):
         return np.union1d(cohort.knots, self.potential(cohort))
 
     def expected_hazard(self, grid: Grid) -> Floats:
-        matched = Grid(replace(grid.cohort, time=self.potential(grid.cohort)), grid.times).but(
-            traced=grid.traced
-        )
-        start, end, _ = weighted_risk(matched, power=-1)
+        start, end, _ = weighted_risk(self._matched(grid), power=-1)
         return np.log(ratio(start, end, empty=1.0))
+
+    def drift_until(self, grid: Grid, step: int, time: float, y: float) -> float:
+        return weighted_drift(*self._matched(grid).crossing(step, time), power=-1)
+
+    def _matched(self, grid: Grid) -> Grid:
+        cohort = replace(grid.cohort, time=self.potential(grid.cohort))
+        return Grid(cohort, grid.times).but(traced=grid.traced)

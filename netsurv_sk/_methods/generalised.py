@@ -35,6 +35,9 @@ class Generalised(HazardMethod):
             self.driven(grid), steps, y, self.copula, self.drifts
         )
 
+    def drift_until(self, grid: Grid, step: int, time: float, y: float) -> float:
+        return dependent.drift(*grid.crossing(step, time), y, self.copula) if self.drifts else 0.0
+
     def weigh(self, u: Floats, v: Floats) -> Floats:
         return 1 / (v if self.copula is None else self.copula.partial_u(u, v))
 

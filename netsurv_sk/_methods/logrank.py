@@ -45,7 +45,9 @@ def logrank(
     for rows in strata:
         if len(rows) == 0 or np.ptp(group[rows]) == 0:
             continue
-        stratum = cohort.take(rows).censored_at(horizons.max())
+        stratum = (cohort if len(rows) == len(cohort) else cohort.take(rows)).censored_at(
+            horizons.max()
+        )
         times, steps = horizon_steps(stratum, horizons)
         # A group's sums are zero where it is absent or its curve has ended.
         sums: list[list[Any]] = [[np.zeros((SUMS, len(times)))] * count for _ in copulas]

@@ -59,6 +59,11 @@ class HazardMethod(Method):
         """Kish's size of the method's weights at `steps`. Λ_E is `y` before each step's jump."""
         return effective_size(grid, steps, power=0)
 
+    def drift_until(self, grid: Grid, step: int, time: float, y: float) -> float:
+        """The population term from the start of `step`, where Λ_E is `y`, to a `time` within it."""
+        finer = Grid(grid.cohort, np.insert(grid.times, step, time))
+        return self.hazard(finer).drift[step]
+
     def weigh(self, u: Floats, v: Floats) -> Floats:
         """The weight of a death, where net survival is `u` and the population's is `v`."""
         return np.ones(len(v))

@@ -2,7 +2,7 @@
 
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._kernels.grid import Grid
-from netsurv_sk._kernels.weighted import Hazard, effective_size, independent_sums
+from netsurv_sk._kernels.weighted import Hazard, effective_size, independent_sums, weighted_drift
 from netsurv_sk._methods.method import HazardMethod
 
 
@@ -15,3 +15,6 @@ class PoharPerme(HazardMethod):
 
     def weigh(self, u: Floats, v: Floats) -> Floats:
         return 1 / v
+
+    def drift_until(self, grid: Grid, step: int, time: float, y: float) -> float:
+        return weighted_drift(*grid.crossing(step, time), power=1)

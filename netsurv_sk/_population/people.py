@@ -71,12 +71,20 @@ class Population:
         self._walk(lexis.integrate, years.reshape(-1, 1), out, peak)
         return out[:, 0], peak
 
+    def hazards_at(self, times: Floats) -> Floats:
+        """Cumulative population hazard of every patient (rows) at each of the rising `times`."""
+        years, out = (times / self.per_year).reshape(1, -1), np.empty((len(self), len(times)))
+
+        def integrate(table: lexis.Lexis, lines: lexis.Lines, part: Floats) -> None:
+            lexis.integrate(table, lines, years, part, np.empty(len(part)))
+
+        self._walk(integrate, out)
+        return out
+
     def survival(self, times: Floats) -> Floats:
         """Population survival of every patient (rows) at every one of `times` (columns)."""
         order = np.argsort(times)
-        out = np.empty((len(self), len(times)))
-        years = (times[order] / self.per_year).reshape(1, -1)
-        lexis.integrate(self.rates.lexis, self.lines, years, out, np.empty(len(self)))
+        out = self.hazards_at(times[order])
         np.exp(np.negative(out, out=out), out=out)
         return out if (np.diff(order) > 0).all() else out[:, np.argsort(order)]
 

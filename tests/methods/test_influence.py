@@ -226,3 +226,12 @@ def test_two_cohorts_are_compared_by_their_own_errors(colrec):
     assert ratio["lower"][5] * inverse["upper"][5] == pytest.approx(1)
     with pytest.warns(ns.EstimateWarning, match="same patients"):
         ns.compare_survival(a, a, 5)
+
+
+@pytest.mark.parametrize("name", [name for name in FITTERS if "crude" not in name])
+def test_a_value_off_the_timeline_is_the_value_on_it(name, monkeypatch):
+    df, times = awkward_cohort(60, 6), [1e-4, 0.71, 2.003, 4.49]
+    on = fit(name, df, timeline=times).survival_function_.iloc[:, 0]
+    off = fit(name, df)
+    monkeypatch.setattr("netsurv_sk._curves.hazard.HazardCurve.through", None)
+    assert_allclose(off.predict(times), on, rtol=1e-7 if "Copula" in repr(off) else 1e-12)
