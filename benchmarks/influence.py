@@ -3,18 +3,23 @@
 Every run counts: an interval that is NaN does not cover.
 """
 
+import re
+import warnings
+from itertools import product
+
 import numpy as np
+import pandas as pd
 from common import replicate, run, show
 from scipy import stats
 from simulations import covers, percent
 
 import netsurv_sk as ns
-from netsurv_sk import Clayton, Frank, Gumbel
-from netsurv_sk.datasets import make_cohort
+from netsurv_sk import Clayton, Frank, Gaussian, Gumbel
+from netsurv_sk.datasets import load_colrec, make_cohort
 
 RUNS, PATIENTS, LARGE = 2000, 1000, 2_000_000
 TIMES, STRETCH = np.array([5.0, 10.0]), np.linspace(0.5, 10, 96)
-COPULAS = [*(Frank(tau) for tau in (-0.6, -0.3, 0.0, 0.3, 0.6)), Clayton(0.3), Gumbel(0.3)]
+COPULAS = [Frank(0.0), Frank(-0.6), Frank(0.6), Clayton(0.3), Gumbel(0.3)]
 STANDARD = {45: 0.2, 55: 0.3, 65: 0.5}
 
 
@@ -40,54 +45,82 @@ def fitters(copula, variance="influence"):
     }
 
 
-def limits(copula, by_age):
+def limits(copula, by_age, names):
     """Each estimator's large-sample limit, from two million patients if it has no closed form."""
-    df = cohort(LARGE, copula, by_age, 10**6).assign(
-        time=lambda d: np.ceil(d["time"] * 3650) / 3650
-    )
-    found = {
-        name: fitter.fit("time", "status", df, timeline=STRETCH).predict(STRETCH)
-        for name, fitter in fitters(copula, "plug-in").items()
-        if by_age or name == "Crude"
-    }
-    found["Crude"] = found["Crude"]["disease"]
-    return {name: np.asarray(found.get(name, np.exp(-STRETCH / 10))) for name in fitters(copula)}
+    if not by_age:
+        return dict.fromkeys(names, np.exp(-STRETCH / 10))
+    df, found = cohort(LARGE, copula, by_age, 10**6), {}
+    df["time"] = np.ceil(df["time"] * 3650) / 3650
+    for name in names:
+        fitter = fitters(copula, "plug-in")[name].fit("time", "status", df, timeline=STRETCH)
+        found[name] = fitter.predict(STRETCH).to_numpy().reshape(len(STRETCH), -1)[:, 0]
+    return found
 
 
-def trial(seed, copula, by_age, truth):
-    df, found = cohort(PATIENTS, copula, by_age, seed), {}
-    for name, fitter in fitters(copula).items():
-        summary = fitter.fit("time", "status", df, timeline=TIMES).summary_at_times(TIMES)
-        summary = summary.loc["disease"] if name == "Crude" else summary
-        found[name] = covers(summary, np.interp(TIMES, STRETCH, truth[name]))
+def curve_trial(seed, copula, by_age, truth):
+    df, truth = cohort(PATIENTS, copula, by_age, seed), truth["Net survival"]
     net = fitters(copula)["Net survival"].fit("time", "status", df, timeline=STRETCH)
-    band = net.confidence_band(0.5, 10, random_state=seed)
-    found["Band"] = covers(band, truth["Net survival"]).all()
     options = {"rate_table": "slopop", "copula": copula, "horizon": TIMES, "variance": "influence"}
     # Where ages differ, the sexes' limits differ too, so the groups are drawn by lot.
-    groups = "arm" if by_age else "sex"
-    found["Log-rank"] = ns.net_logrank_test("time", "status", df, groups, **options).p_value < 0.05
-    if not by_age:
+    test = ns.net_logrank_test("time", "status", df, "arm" if by_age else "sex", **options)
+    found = {
+        "Interval": covers(net.summary_at_times(TIMES), np.interp(TIMES, STRETCH, truth)),
+        "Band": covers(net.confidence_band(0.5, 10, random_state=seed), truth).all(),
+        "Log-rank": test.p_value < 0.05,
+    }
+    if not by_age:  # it assumes one net survival
         test = ns.misclassification_test("time", "status", df, "cause", **options)
         found["Misclassification"] = test.p_value < 0.05
     return found
 
 
-def table(title, by_age):
-    rows = []
-    for copula in COPULAS:
-        runs = replicate(trial, RUNS, copula, by_age, limits(copula, by_age))
+def derived_trial(seed, copula, by_age, truth):
+    df, found = cohort(PATIENTS, copula, by_age, seed), {}
+    for name, fitter in list(fitters(copula).items())[1:]:
+        summary = fitter.fit("time", "status", df, timeline=TIMES).summary_at_times(TIMES)
+        summary = summary.loc["disease"] if name == "Crude" else summary
+        found[name] = covers(summary, np.interp(TIMES, STRETCH, truth[name]))
+    return found
+
+
+def table(title, trial, copulas, by_age, names):
+    for copula in copulas:
+        runs = replicate(trial, RUNS, copula, by_age, limits(copula, by_age, names))
         shares = {name: percent(np.mean([r[name] for r in runs], axis=0)) for name in runs[0]}
-        rows.append({"Copula": f"`{copula}`"} | shares)
-    show(title, rows)
+        show(title, [{"Copula": f"`{copula}`"} | shares])
 
 
 def common():
-    table("One net survival for all ages", False)
+    table("One net survival for all ages", curve_trial, COPULAS, False, ["Net survival"])
 
 
 def by_age():
-    table("Net survival that falls with age", True)
+    table("Net survival that falls with age", curve_trial, COPULAS, True, ["Net survival"])
+
+
+def derived():
+    names = ["Traditional", "Individual", "Crude"]
+    table("Standardised and crude, falling with age", derived_trial, COPULAS[:2], True, names)
+
+
+def standard_trial(seed):
+    """A cohort aged 15 to 85 that is younger than ICSS 1, with an excess that rises with age."""
+    rng, means = np.random.default_rng([seed, 1]), np.array([40, 30, 20, 10, 5])
+    edges, sizes = [15, 45, 55, 65, 75, 85], rng.multinomial(2000, [0.15, 0.2, 0.25, 0.25, 0.15])
+    df = pd.concat(
+        make_cohort(n, age=edges[k : k + 2], excess=float(means[k]), random_state=rng)
+        for k, n in enumerate(sizes)
+    )
+    truth, found = [0.07, 0.12, 0.23, 0.29, 0.29] @ np.exp(-TIMES / means[:, None]), {}
+    for method, variance in product(("traditional", "individual"), ("plug-in", "influence")):
+        inner = ns.PoharPermeFitter("slopop", variance=variance, max_time=10)
+        fitter = ns.AgeStandardized(inner, method=method).fit("time", "status", df, timeline=TIMES)
+        found[f"{method}, {variance}"] = covers(fitter.summary_at_times(TIMES), truth)
+    return found
+
+
+def icss():
+    shares("ICSS 1", standard_trial)
 
 
 def sample_trial(seed):
@@ -111,11 +144,37 @@ def sample_trial(seed):
     return found
 
 
-def samples():
-    runs = replicate(sample_trial, RUNS)
+def shares(title, trial):
+    runs = replicate(trial, RUNS)
     rows = [{"Design": k, "%": percent(np.mean([r[k] for r in runs], axis=0))} for k in runs[0]]
-    show("Sampling weights and clusters", rows)
+    show(title, rows)
+
+
+def samples():
+    shares("Sampling weights and clusters", sample_trial)
+
+
+def advice():
+    """Does the `max_age` in the warning keep a curve from running away?"""
+    colrec, tried, mended = load_colrec(), 0, 0
+    for seed, copula in product(range(30), [*COPULAS, Clayton(0.6), Gaussian(0.5)]):
+        n = (300, 1000, 3000)[seed % 3]
+        old = make_cohort(n, age=(55, 92), copula=copula, random_state=1000 + seed)
+        for df in old, colrec.sample(n, random_state=seed):
+            if age := re.search(r"max_age=(\d+)", said(df, copula, None)):
+                tried, mended = (
+                    tried + 1,
+                    mended + ("runs away" not in said(df, copula, int(age[1]))),
+                )
+    show("Advice on max_age", [{"Given": tried, "Mended": mended}])
+
+
+def said(df, copula, max_age):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ns.CopulaPoharPerme("slopop", copula=copula, max_age=max_age).fit("time", "status", df)
+    return " ".join(str(each.message) for each in caught)
 
 
 if __name__ == "__main__":
-    run([common, by_age, samples])
+    run([advice, icss, samples, common, by_age, derived])

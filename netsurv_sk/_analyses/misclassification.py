@@ -1,5 +1,6 @@
 """Do the reported causes of death agree with the rate table?"""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from netsurv_sk._core.errors import EstimateWarning, InputError, warn
 from netsurv_sk._intake.cohort import Patients
 from netsurv_sk._intake.times import read_horizons
 from netsurv_sk._kernels.weighted import ratio
-from netsurv_sk._methods.misclassification import discrepancy
+from netsurv_sk._methods.misclassification import Discrepancy, discrepancy
 from netsurv_sk._plots.axes import Axes
 from netsurv_sk._plots.misclassification import plot_process
 from netsurv_sk._rates.transformer import RateTableLike
@@ -45,15 +46,21 @@ class MisclassificationResult(StatisticalResult):
     ['z', 'std_error', 'test_statistic', 'p']
     """
 
-    process: pd.DataFrame
-    _time_unit: str
+    _found: Discrepancy
+
+    @cached_property
+    def process(self) -> pd.DataFrame:
+        times, z, variance = self._found.times, self._found.z, self._found.variances()
+        statistic = ratio(z**2, variance, empty=np.nan)
+        columns = {"z": z, "std_error": np.sqrt(variance), "test_statistic": statistic}
+        return pd.DataFrame(columns | {"p": chdtrc(1, statistic)}, pd.Index(times, name="time"))
 
     def plot(self, *, alpha: float = 0.05, ax: Any = None) -> tuple[Axes, Axes]:
         """Draw Z(t) in its pointwise band under correct reporting, and p(t) below it.
 
         `ax` is a pair of axes; by default, those of a new figure. They are returned.
         """
-        return plot_process(self.process, alpha, self._time_unit, ax)
+        return plot_process(self.process, alpha, self._found.curve.cohort.population.time_unit, ax)
 
 
 def misclassification_test(
@@ -120,10 +127,10 @@ def misclassification_test(
     patients = Patients(covariates, durations, event_observed, **columns)
     cohort, robust = tested_cohort(patients, rate_table, variance, max_age, max_time)
     horizons = read_horizons(horizon, cohort.observed())
-    times, z, squared, steps, curve = discrepancy(cohort, horizons, copula, robust)
-    statistic = ratio(z**2, squared, empty=np.nan)
-    if (squared[steps] == 0).any():
-        first = times[(squared > 0).argmax()]
+    found = discrepancy(cohort, horizons, copula, robust)
+    z, squared, curve = found.z[found.steps], found.variance(found.steps), found.curve
+    if (squared == 0).any():
+        first = found.times[(found.plug_in > 0).argmax()]
         message = f"The test is undefined, and NaN, before time {first:g}"
         warn(f"{message}, when the first death from other causes is reported.", EstimateWarning)
     if not is_independent(copula) and (end := ending(curve)):
@@ -131,14 +138,9 @@ def misclassification_test(
     elif doubt := doubt_of([curve], horizons):
         warn_of_horizon(doubt, horizons)
 
-    process = {"z": z, "std_error": np.sqrt(squared), "test_statistic": statistic}
-    direction = np.select([z[steps] > 0, z[steps] < 0], [TOO_MANY, TOO_FEW], "undefined")
-    facts = {"kind": MisclassificationResult, "z": z[steps], "direction": direction}
-    result = chi_squared(
-        "misclassification_test", statistic[steps], 1, horizon, horizons, copula, **facts
-    )
-    result.process = pd.DataFrame(
-        process | {"p": chdtrc(1, statistic)}, pd.Index(times, name="time")
-    )
-    result._time_unit = cohort.population.time_unit
+    direction = np.select([z > 0, z < 0], [TOO_MANY, TOO_FEW], "undefined")
+    facts = {"kind": MisclassificationResult, "z": z, "direction": direction}
+    statistic = ratio(z**2, squared, empty=np.nan)
+    result = chi_squared("misclassification_test", statistic, 1, horizon, horizons, copula, **facts)
+    result._found = found
     return result

@@ -7,7 +7,7 @@ from netsurv_sk._curves.curve import Curve, Estimate
 from netsurv_sk._curves.robust import RobustCurve
 from netsurv_sk._kernels.weighted import ratio
 
-ANCHORS, DRAWS = 40, 20_000
+ANCHORS, DRAWS = 40, 10_000
 EARLY_DEATHS = 50  # until so many have died the estimate is skewed, and the band does not narrow
 OVERSHOOT = 0.5826  # Siegmund's: how far a path's maximum lies above that of its samples
 

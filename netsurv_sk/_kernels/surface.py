@@ -6,6 +6,7 @@ Cells are tabulated when first needed, and halved where a polynomial does not fo
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -134,10 +135,9 @@ class Surface:
         low, high = self.y_edges[cells], self.y_edges[cells + 1]
         powers = np.vander((2 * y - low - high) / (high - low), ORDER, increasing=True)
         values = np.empty((count, len(y), (bins.stop - bins.start) * ORDER))
-        for cell in np.unique(cells).tolist():
-            values[:, cells == cell] = (
-                powers[cells == cell] @ self.window(cell, x_edges, bins)[0][:count]
-            )
+        for start, stop in pairwise([0, *np.flatnonzero(np.diff(cells)) + 1, len(y)]):
+            table = self.window(cells[start], x_edges, bins)[0][:count]
+            np.matmul(powers[start:stop], table, out=values[:, start:stop])
         return values
 
     def window(self, cell: int, x_edges: Floats, bins: slice) -> tuple[Floats, np.ndarray]:

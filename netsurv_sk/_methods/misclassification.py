@@ -1,8 +1,7 @@
 """Laverny's test: Z = ∫ Σ w_i (dN_i - Y_i dΛ_Pi) / W, over deaths reported from other causes."""
 
 from collections.abc import Iterator
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,13 +18,36 @@ from netsurv_sk._methods.generalised import Generalised
 
 
 class Discrepancy(NamedTuple):
-    """Z and its variance at each time, the steps of the horizons, and the curve that weights it."""
+    """Z at each time, the steps of the horizons, and the curve that gives the weights."""
 
     times: Floats
     z: Floats
-    variance: Floats
+    plug_in: Floats
     steps: Ints
     curve: HazardCurve
+    increments: Any  # traced, if the variance is to come from the influence
+
+    def variance(self, steps: Ints) -> Floats:
+        """Z's variance at `steps`; 0 until a death from other causes is reported."""
+        plug_in = self.plug_in[steps]
+        if self.increments is None:
+            return plug_in
+        return np.where(plug_in > 0, self._exact(self.times[steps]), plug_in)
+
+    def variances(self) -> Floats:
+        """The same at every time, where it may be interpolated."""
+        variance, defined = self.plug_in.copy(), self.plug_in > 0
+        if self.increments is not None:
+            cohort, times = self.curve.cohort, self.times[defined]
+            variance[defined] = interpolated(cohort, times, variance[defined], self._exact)
+        return variance
+
+    def _exact(self, times: Floats) -> Floats:
+        def moves(rising: Floats) -> Iterator[Floats]:
+            steps = np.searchsorted(self.times, rising)
+            return (u[0] for u in influence(self.curve.cohort, [self.increments], steps))
+
+        return variances(self.curve.cohort, times, moves)
 
 
 def discrepancy(
@@ -45,12 +67,4 @@ def discrepancy(
     increments = hazard.jump - hazard.drift
     blank = 0 if is_independent(copula) else curve.hazard.jump * 0  # NaN once the curve has ended
     z, variance = np.cumsum(plain(increments) + blank), np.cumsum(hazard.variance + blank)
-    if robust:
-
-        def moves(rising: Floats) -> Iterator[Floats]:
-            return (u[0] for u in influence(cohort, [increments], np.searchsorted(times, rising)))
-
-        exact, defined = partial(variances, cohort, influence=moves), variance > 0
-        variance[defined] = interpolated(cohort, times[defined], variance[defined], exact)
-        variance[steps] = np.where(defined[steps], exact(times[steps]), variance[steps])
-    return Discrepancy(times, z, variance, steps, curve)
+    return Discrepancy(times, z, variance, steps, curve, increments if robust else None)
