@@ -53,6 +53,7 @@ LAYOUTS = {
     "per 100,000": long("year,age,sex,rate per 100 000", [3000, 4000], [2000, 2500]),
     "scale in the second row": "year,age,sex,mx\n" + long(",,,per 1000", [30, 40], [20, 25]),
     "counts": long("year,age,sex,deaths,population", ["30,1000", "20,500"], ["4,200", "5,200"]),
+    "exponents": long("year,age,sex,mx", MEN, WOMEN).replace(",70,", ",7.0E+01,"),
     "eurostat": EUROSTAT,
 }
 

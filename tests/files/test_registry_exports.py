@@ -59,6 +59,7 @@ def test_a_first_decimal_comma_far_down(read):
     [
         f"years,yyyy-mm-dd,years\n{ROWS}",
         f"(years),,[y]\n{ROWS}",
+        f"-,,-\n{ROWS}",
         f"{ROWS}(2 rows)\n",
         f"{ROWS}\nSource: the registry, 2020\n",
         f"{ROWS},,\nExported on Monday,,\n* provisional\n",

@@ -52,6 +52,8 @@ def _is_units(row: list[str]) -> bool:
     cells = [cell.casefold() for cell in row if cell]
     others = [cell for cell in cells if not UNIT.fullmatch(cell) or cell in UNKNOWN]
     telling = [cell for cell in cells if cell not in others and len(cell) > 1]
+    if all(set(cell) <= set("-=+") for cell in cells):
+        return True
     return len(telling) >= max(len(others), 1) and not any(map(is_value, others))
 
 

@@ -176,7 +176,9 @@ def _with_sheet_facts(
 
 
 def _ages(cells: pd.Series) -> pd.Series:
-    return cells.map({cell: parse_age(cell) for cell in cells.unique()}).astype(np.float64)
+    ages = cells.map({cell: parse_age(cell) for cell in cells.unique()}).astype(np.float64)
+    reject(ages.isna().to_numpy(), cells, "is not an age", "Give ages in years, such as 70.")
+    return ages
 
 
 def _years(cells: pd.Series) -> pd.Series:

@@ -95,6 +95,8 @@ def _years(cuts: RValue, written: RValue | None) -> Floats:
 
 
 def _decimal_years(days: Floats) -> Floats:
+    if not (np.abs(days) < 1e6).all():
+        raise InputError("Its calendar cutpoints are not dates.")
     whole = to_datetime(days).astype("M8[Y]").astype(np.float64) + 1970
     start = new_year(whole)
     return _rounded(whole + (days - start) / (new_year(whole + 1) - start), 0.006)

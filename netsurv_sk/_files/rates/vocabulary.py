@@ -90,6 +90,8 @@ def parse_age(cell: str) -> float | None:
     text = cell.casefold().replace(",", ".").replace("y_lt", "<").replace("y_ge", "")
     if re.fullmatch(r"(<|under|less than) ?\d+( ?(years?|yrs?))?", text):
         return 0.0
+    if re.fullmatch(r"\d(\.\d+)?e\+0*[012]", text):
+        return float(text)
     tail = r"( ?([-–]|to) ?\d+)? ?(years?|yrs?)? ?(\+|(and|or|&) (over|older|above))? ?(years?)?"
     found = re.fullmatch(rf"y?(\d{{1,3}}(\.\d+)?){tail}", " ".join(text.split()))
     return float(found[1]) if found else None
