@@ -1,0 +1,133 @@
+"""Net survival by the life-table method."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from netsurv_sk._cohort import Cohort
+from netsurv_sk._columns.checks import query_times
+from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.errors import InputError, choose
+from netsurv_sk._core.units import ROUNDING
+from netsurv_sk._curves.life_table import LifeTableCurve
+from netsurv_sk._curves.robust import RobustCurve
+from netsurv_sk._fitters.nonparametric import NonParametricFitter
+from netsurv_sk._fitters.study import Study
+from netsurv_sk._intake.coarse import within_intervals
+from netsurv_sk._intake.cohort import Patients
+from netsurv_sk._intake.limits import Limits
+from netsurv_sk._methods.life_table import LifeTable
+from netsurv_sk._methods.method import Method
+from netsurv_sk._methods.robust import Robust
+from netsurv_sk._rates.transformer import RateTableLike
+
+MOST_INTERVALS = 10_000
+COUNTS = ("at_risk", "entrants", "deaths", "withdrawals")
+
+
+@dataclass(repr=False, eq=False)
+class LifeTableFitter(NonParametricFitter):
+    """The interval (actuarial) estimator of net survival, as registries publish it.
+
+    It needs only the interval in which each patient died or withdrew, so follow-up in completed
+    years or months gives the same table as exact times. A withdrawal is at risk for half of the
+    interval. Between the breaks, the curve is a straight line.
+
+    Parameters
+    ----------
+    rate_table, alpha, label, variance, max_age, max_time
+        As in `PoharPermeFitter`. The plug-in variance is Greenwood's.
+    breaks : float or array-like, optional
+        The ends of the intervals, or their one width, in `time_unit`. By default they are yearly.
+    method : {"pohar-perme", "ederer2"}, default "pohar-perme"
+        Weight patients by the inverse of their population survival, or divide observed survival
+        by the mean expected survival of those who start each interval.
+    ci_method : {"log-log", "log", "plain"}, default "log-log"
+        "log-log" takes the limits of observed survival on that scale, and divides them by the
+        expected survival, as Stata's strs does.
+
+    References
+    ----------
+    Cronin and Feuer (2000). Cumulative cause-specific mortality for cancer patients in the
+    presence of other causes. Statistics in Medicine 19.
+
+    Examples
+    --------
+    >>> from netsurv_sk.datasets import load_colrec
+    >>> fitter = LifeTableFitter("slopop", max_time=2).fit("time", "status", load_colrec())
+    >>> fitter.life_table_[["at_risk", "deaths", "net_survival", "lower", "upper"]].round(3)
+         at_risk  deaths  net_survival  lower  upper
+    end
+    1.0     5971    2048         0.682  0.669  0.694
+    2.0     3919     774         0.568  0.554  0.582
+    """
+
+    _default_label = "life_table_estimate"
+
+    form: ClassVar[str] = "product-limit"  # type: ignore[misc]
+    ci_method: str = field(default="log-log", kw_only=True)
+    breaks: Any = field(default=None, kw_only=True)
+    method: str = field(default="pohar-perme", kw_only=True)
+
+    def _read(self, patients: Patients, rate_table: RateTableLike = None) -> Study:
+        choose(self.method, "method", ("pohar-perme", "ederer2"))
+        limits = patients.limits.within(self.max_age, self.max_time)
+        patients = patients.timed(lambda each: within_intervals(each, self._breaks(each, limits)))
+        study = super()._read(patients, rate_table)
+        method: Any = study.method.inner if isinstance(study.method, Robust) else study.method
+        return replace(study, breaks=method.breaks)
+
+    def _method(self, cohort: Cohort, limits: Limits) -> Method:
+        method = LifeTable(self._breaks(cohort, limits), self.method == "pohar-perme")
+        return self._wrap(method, cohort)
+
+    def _breaks(self, cohort: Cohort, limits: Limits) -> Floats:
+        """From 0, and no further than `max_time`."""
+        given = cohort.population.per_year if self.breaks is None else self.breaks
+        breaks = query_times(given, "breaks")
+        if not breaks.any() or (np.diff(breaks) <= 0).any():
+            raise InputError("The breaks must rise, or be one positive width.", argument="breaks")
+        last = min(cohort.time.max(), limits.time)
+        if (len(breaks) if np.ndim(given) else last / breaks[0]) > MOST_INTERVALS:
+            raise InputError(
+                f"A life table has at most {MOST_INTERVALS:,} intervals.",
+                "Give wider {breaks}, in the unit of the times.",
+                "breaks",
+            )
+        if not np.ndim(given):
+            breaks = breaks[0] * np.arange(last // breaks[0] + 3)
+        return np.union1d(0, np.where(breaks < limits.time * (1 - ROUNDING), breaks, limits.time))
+
+    @property
+    def life_table_(self) -> pd.DataFrame:
+        """A row for each interval, indexed by its ``end``.
+
+        - ``start``; ``at_risk`` at the start, ``entrants``, ``deaths``, ``withdrawals``, and
+          ``effective_at_risk``, in which entrants and withdrawals count in part.
+        - ``interval_observed``, ``interval_expected`` and ``interval_net`` survival.
+        - Cumulated: ``observed_survival``, Ederer II's ``expected_survival``, and
+          ``net_survival`` (with Ederer II, their ratio) with its ``std_error``, ``lower`` and
+          ``upper``.
+        - Cronin and Feuer's probabilities of having died: ``crude_disease``, ``crude_other``.
+        """
+        fitted: Any = self._fitted
+        curve: LifeTableCurve = fitted.curve if isinstance(fitted, RobustCurve) else fitted
+        ends, (disease, other) = curve.breaks[1:], curve.crude()
+        summary = self.summary_at_times(ends).rename(columns={"estimate": "net_survival"})
+        whole = not (self._cohort.count % 1).any()
+        columns = {
+            "start": curve.breaks[:-1],
+            **{n: getattr(curve.sums, n).astype(np.int64 if whole else float) for n in COUNTS},
+            "effective_at_risk": curve.sums.effective_at_risk,
+            "interval_observed": curve.observed_in,
+            "interval_expected": curve.expected_in,
+            "interval_net": curve.net_in,
+            "observed_survival": curve.observed(ends),
+            "expected_survival": curve.expected(ends),
+            **summary,
+            "crude_disease": disease,
+            "crude_other": other,
+        }
+        return pd.DataFrame(columns, pd.Index(ends, name="end"))
