@@ -14,8 +14,10 @@ from netsurv_sk._files.cohorts.read import read_cohort
 from netsurv_sk._files.rates.read import read_rate_table
 from netsurv_sk._fitters.crude import CrudeMortalityFitter
 from netsurv_sk._fitters.dependent import CopulaPoharPerme, WeightedKaplanMeierFitter
+from netsurv_sk._fitters.life_table import LifeTableFitter
 from netsurv_sk._fitters.nonparametric import PoharPermeFitter
 from netsurv_sk._fitters.parametric import ParametricNetSurvival
+from netsurv_sk._fitters.reference import ReferenceAdjustedFitter
 from netsurv_sk._fitters.regression import ExcessHazardRegression
 from netsurv_sk._fitters.relative import EdererIFitter, EdererIIFitter, HakulinenFitter
 from netsurv_sk._fitters.standardized import AgeStandardized
@@ -41,12 +43,14 @@ __all__ = [
     "Gumbel",
     "HakulinenFitter",
     "Independence",
+    "LifeTableFitter",
     "NetSurvivalWarning",
     "ParametricNetSurvival",
     "PoharPermeFitter",
     "RateTable",
     "RateTableTransformer",
     "RateTableWarning",
+    "ReferenceAdjustedFitter",
     "Rotated",
     "WeightedKaplanMeierFitter",
     "datasets",

@@ -27,6 +27,7 @@ class Cohort:
     cause: Ints | None = None  # DISEASE or UNKNOWN_CAUSE; 0 for other deaths and for survivors
     cluster: Ints | None = None  # codes from 0; rows that share one are not independent
     opens: float | None = None  # in a period analysis, the first day that is observed
+    closes: float | None = None  # and the last
     row: Ints | None = None  # each row's position as the user gave it, once some are taken
 
     def __len__(self) -> int:

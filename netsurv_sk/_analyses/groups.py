@@ -104,6 +104,7 @@ def survival_table(
     cohort = study.cohort
     times = read_times(times)
     given = None if given is None else check_given(given, times)
+    study.warn_between_breaks(np.append(times, given or 0))
     labels, members = rows.groups(by, "by")
     keys = labels.repeat(len(times)).to_frame(index=False)
     if labels.names == [None]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -26,6 +26,19 @@ class Estimate(NamedTuple):
     @property
     def std_error(self) -> Floats:
         return self.survival * np.sqrt(self.log_variance)
+
+
+class RatioEstimate(Estimate):
+    """An estimate that is a probability, `observed`, over a known expected survival."""
+
+    observed: Floats
+
+    def of(self, observed: Floats) -> Self:
+        self.observed = observed
+        return self
+
+    def _replace(self, **changes: Floats) -> Self:  # type: ignore[override]
+        return super()._replace(**changes).of(self.observed)
 
 
 class Note(NamedTuple):
@@ -159,6 +172,12 @@ class Around(Curve):
 
     def values(self, times: Floats) -> Floats:
         return self.curve.values(times)
+
+    def each(self, design: Floats, times: Floats) -> Floats:
+        return self.curve.each(design, times)
+
+    def own(self, design: Floats, time: Floats) -> Floats:
+        return self.curve.own(design, time)
 
     def conditional(self, times: Floats, given: float) -> Estimate:
         return self.curve.conditional(times, given)

@@ -30,6 +30,11 @@ class MixtureCurve(Curve):
     def conditional(self, times: Floats, given: float) -> Estimate:
         return self._mix([curve.conditional(times, given) for curve in self.curves])
 
+    def each(self, design: Floats, times: Floats) -> Floats:
+        return self._mean(curve.each(design, times) for curve in self.curves)
+
+    own = each
+
     def restricted_mean(self, times: Floats) -> tuple[Floats, Floats]:
         areas, variances = zip(*(c.restricted_mean(times) for c in self.curves), strict=True)
         return self._mean(areas), self._mean(variances, power=2)

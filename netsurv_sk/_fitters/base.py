@@ -179,6 +179,7 @@ class Fitter(BaseEstimator):
         """The times at which a result is wanted, once the user has been warned about them."""
         _, values = self._fitted, query_times(times, name)
         self._warn_until(values.max(initial=0))
+        self._study.warn_between_breaks(values)
         return values
 
     def _read(self, patients: Patients, rate_table: RateTableLike = None) -> Study:
@@ -269,7 +270,8 @@ class Fitter(BaseEstimator):
         )
 
     def _default_timeline(self) -> Floats:
-        return self._cohort.knots
+        breaks = self._study.breaks
+        return self._cohort.knots if breaks is None else breaks[breaks <= self._fitted.end]
 
     @property
     def event_table(self) -> pd.DataFrame:

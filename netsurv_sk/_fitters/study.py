@@ -16,6 +16,7 @@ from netsurv_sk._core.errors import EstimateWarning, InputError, warn
 from netsurv_sk._curves.intervals import Interval
 from netsurv_sk._intake.cohort import Patients, build_cohort
 from netsurv_sk._intake.limits import Limits
+from netsurv_sk._kernels.search import snap
 from netsurv_sk._methods.method import Method
 from netsurv_sk._population.people import Population
 from netsurv_sk._rates.transformer import RateTableLike, read_population
@@ -37,6 +38,19 @@ class Study:
     label: str
     encode: Callable[[pd.DataFrame], Floats] = no_covariates  # for the curve's `each`
     options: dict[str, Any] | None = None  # for a model to print
+    breaks: Floats | None = None  # of a life table
+
+    def warn_between_breaks(self, times: Floats) -> None:
+        """A life table only interpolates there."""
+        if self.breaks is not None:
+            between = times[~np.isin(snap(times, self.breaks), self.breaks)]
+            if len(between := between[between < min(self.breaks[-1], self.cohort.time.max())]):
+                warn(
+                    f"The life table has no break at time {between[0]:g}, so its estimate there "
+                    "lies on a straight line between two.",
+                    EstimateWarning,
+                    "Add such times to {breaks}.",
+                )
 
     def test(self, patients: Patients) -> Cohort:
         """Other patients to score on, censored as those fitted were."""

@@ -1,6 +1,7 @@
 """From users' columns to a checked cohort."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from netsurv_sk._columns.rows import Rows
 from netsurv_sk._columns.units import check_follow_up
 from netsurv_sk._core.arrays import Bools, Floats, Ints
 from netsurv_sk._core.errors import EstimateWarning, InputError, warn
+from netsurv_sk._intake.coarse import warn_if_coarse
 from netsurv_sk._intake.limits import Limits
 from netsurv_sk._intake.period import within_period
 from netsurv_sk._population.people import Population
@@ -35,6 +37,7 @@ class Patients:
         **columns: Any,
     ) -> None:
         self.rows, self.period, self.limits = Rows(covariates), period, Limits()
+        self.timing: Callable[[Cohort], Cohort] = warn_if_coarse
         given = {"event_observed": event_observed, **columns}
         self._given = {"durations": durations} | {k: v for k, v in given.items() if v is not None}
 
@@ -48,6 +51,12 @@ class Patients:
         """The same patients, under these limits too."""
         patients = copy.copy(self)
         patients.limits = self.limits.within(max_age, max_time)
+        return patients
+
+    def timed(self, timing: Callable[[Cohort], Cohort]) -> Self:
+        """The same patients, for a method that has its own way with coarse times."""
+        patients = copy.copy(self)
+        patients.timing = timing
         return patients
 
     def outcomes(self) -> list[pd.Series]:
@@ -102,7 +111,7 @@ def build_cohort(
         count *= more["scale"] > 0
     if "cluster" in patients:
         more["cluster"] = _read_cluster(patients["cluster"])
-    cohort = _tied(Cohort(time, event, population, count, **more))
+    cohort = patients.timing(_tied(Cohort(time, event, population, count, **more)))
     if "entry" in patients:
         cohort = _checked_entry(cohort, patients["entry"])
     if not cohort.ever_at_risk().any():

@@ -33,4 +33,5 @@ def within_period(cohort: Cohort, period: Any) -> Cohort:
         cause=None if cohort.cause is None else cohort.cause * dies,
         count=cohort.count * inside,
         opens=first,
+        closes=last,
     )

@@ -81,15 +81,15 @@ def integrate(lexis: Lexis, lines: Lines, times: Floats, out: Floats, peak: Floa
         age, date, stratum = lines.age[i], lines.date[i], lines.stratum[i]
         row, column = locate(lexis.years, date), locate(lexis.ages, age)
         rate, end, row, column = cross(lexis, age, date, stratum, row, column)
-        start, total, highest = 0.0, 0.0, rate
+        start, total, highest = 0.0, 0.0, abs(rate)  # a difference of tables has negative ones
         for j in range(out.shape[1]):
             time = times[i if len(times) > 1 else 0, j]
             while end < time:
                 total += rate * (end - start)
                 start = end
                 rate, end, row, column = cross(lexis, age, date, stratum, row, column)
-                highest = max(highest, rate)
-            out[i, j] = total + (rate * (time - start) if rate > 0 else 0.0)
+                highest = max(highest, abs(rate))
+            out[i, j] = total + (rate * (time - start) if rate != 0 else 0.0)
         peak[i] = highest
 
 

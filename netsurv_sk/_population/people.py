@@ -103,7 +103,7 @@ class Population:
                 RateTableWarning,
             )
 
-    def warn_outside_table(self, time: Floats, count: Floats) -> None:
+    def warn_outside_table(self, time: Floats, count: Floats, name: str = "rate table") -> None:
         """Say how much of the follow-up falls outside the table's calendar years."""
         first, last = self.rates.span
         opens, closes = new_year(np.array([first, last]))
@@ -119,7 +119,7 @@ class Population:
             warn(
                 f"{count @ outside:,.1f} person-years of follow-up "
                 f"({count @ outside / (count @ time / self.per_year):.1%}, in {patients:,.0f} "
-                f"patients) fall outside the rate table's years, {first:g} to {last - 1:g}, and "
+                f"patients) fall outside the {name}'s years, {first:g} to {last - 1:g}, and "
                 "use the rates of its nearest year. Use a longer table to avoid this.",
                 RateTableWarning,
             )

@@ -37,6 +37,14 @@ class Rates:
         steps = np.diff(self.years)
         return self.years[0], self.years[-1] + (steps.min() if len(steps) else 1)
 
+    def cells(self, strata: Any, years: Floats, ages: Floats) -> Floats:
+        """The rates of some flattened `strata` at other `years` and `ages`."""
+        rows, columns = (
+            np.maximum(np.searchsorted(own, wanted, side="right") - 1, 0)
+            for own, wanted in ((self.years, years), (self.ages, ages))
+        )
+        return self.lexis.rates[np.ix_(strata, rows, columns)]
+
     @cached_property
     def _digest(self) -> bytes:
         axes = repr((self.ages.tolist(), self.years.tolist(), self.strata))

@@ -1,6 +1,7 @@
 """Placing patients in a rate table."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -178,6 +179,24 @@ def read_population(frame: pd.DataFrame, rate_table: RateTableLike) -> Populatio
             "`rate_table`. Leave out `rate_table`, or pass the untransformed covariates."
         )
     return placed
+
+
+def place_again(frame: pd.DataFrame, people: Population, other: Any) -> Population:
+    """The `people` of `frame`, at the same ages and dates in an `other` table."""
+    other = as_transformer(other)
+    table, own = as_table(other.table), people.rates.strata
+    named = dict(other.strata or {})
+    table._check_axes(named)
+    places = np.unravel_index(people.stratum, [*map(len, own.values()), 1])
+    strata = {
+        axis: pd.Series(pd.Categorical.from_codes(codes, levels), frame.index, name=axis)
+        for (axis, levels), codes in zip(own.items(), places, strict=False)
+    }
+    hint = "The reference table needs it: name it with RateTableTransformer(..., strata=...)."
+    for axis in table.strata:
+        if axis in named or axis not in strata:
+            strata[axis] = named_column(frame, named.get(axis, axis), hint)
+    return replace(people, rates=table._rates, stratum=table._stratum(strata, len(frame)))
 
 
 def same_placing(first: Any, second: Any) -> bool:

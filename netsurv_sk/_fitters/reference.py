@@ -1,0 +1,82 @@
+"""All-cause survival under a common table of other causes."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from netsurv_sk._curves.robust import RobustCurve
+from netsurv_sk._fitters.frames import summary_by_cause
+from netsurv_sk._fitters.nonparametric import NonParametricFitter
+from netsurv_sk._fitters.study import Study
+from netsurv_sk._intake.cohort import Patients
+from netsurv_sk._methods.pohar_perme import PoharPerme
+from netsurv_sk._methods.reference import ReferenceAdjusted, Tables, crude_split
+from netsurv_sk._methods.robust import beneath
+from netsurv_sk._rates.table import RateTable
+from netsurv_sk._rates.transformer import RateTableLike, RateTableTransformer, place_again
+
+
+@dataclass(repr=False, eq=False)
+class ReferenceAdjustedFitter(NonParametricFitter):
+    """All-cause survival as it would be if other causes followed a `reference` table.
+
+    Like net survival it compares between populations, but it is a probability in a world where
+    people also die of other causes. The patients' own table gives Kaplan-Meier, and a table of
+    zeros Pohar Perme. The fitter's curve, and ``net_survival`` in a `survival_table`, are this
+    survival; predictions for single patients use their net survival and their own table.
+
+    Parameters
+    ----------
+    rate_table, alpha, label, ci_method, form, variance, max_age, max_time
+        As in `PoharPermeFitter`.
+    reference : RateTable, str or RateTableTransformer
+        The common table, at the patients' own ages and dates; one of a single year holds for all
+        years. Its strata come from the columns that `rate_table` uses, or from those of their own
+        names, unless a transformer names others.
+
+    References
+    ----------
+    Lambert and others (2020). Reference-adjusted and standardized all-cause and crude
+    probabilities as an alternative to net survival in population-based cancer studies.
+    International Journal of Epidemiology 49.
+
+    Examples
+    --------
+    >>> from netsurv_sk.datasets import load_colrec
+    >>> fitter = ReferenceAdjustedFitter("slopop", reference="survexp_us", max_time=10)
+    >>> round(fitter.fit("time", "status", load_colrec()).predict(5), 2)
+    0.37
+    >>> fitter.crude_mortality(5)["estimate"].round(2).tolist()
+    [0.54, 0.09]
+    """
+
+    _default_label = "reference_adjusted_estimate"
+    _method_type = PoharPerme
+
+    reference: RateTableTransformer | RateTable | str = field(kw_only=True)
+
+    def _read(self, patients: Patients, rate_table: RateTableLike = None) -> Study:
+        study = super()._read(patients, rate_table)
+        cohort = study.cohort
+        people = place_again(patients.rows.frame, cohort.population, self.reference)
+        if len(people.rates.years) > 1:
+            people.warn_outside_table(cohort.time, cohort.count, "reference table")
+        adjusted = ReferenceAdjusted(self.form, tables=Tables.of(cohort.population, people))
+        return replace(study, method=beneath(study.method, lambda _: adjusted))
+
+    def crude_mortality(self, times: Any) -> pd.DataFrame:
+        """The probabilities of death from the disease and from the reference's other causes.
+
+        They sum to one minus the curve. The rows are by ``cause`` and ``time``, and the columns
+        those of `summary_at_times`; the standard errors always come from the influence.
+        """
+        times, fitted = self._asked(times), self._fitted
+        curve: Any = fitted.curve if isinstance(fitted, RobustCurve) else fitted
+        rising, places = np.unique(times, return_inverse=True)
+        values, variances = np.full((2, 2, len(rising)), np.nan)
+        known = rising[np.isfinite(curve.values(rising))]
+        for k, (value, influence) in enumerate(crude_split(curve, curve.method.tables, known)):
+            values[:, k], variances[:, k] = value, (curve.cohort.totals(influence) ** 2).sum(axis=1)
+        return summary_by_cause(times, values[:, places], variances[:, places], self._alpha)

@@ -1,0 +1,123 @@
+"""All-cause survival had the patients' other causes been those of a reference table.
+
+With r_i the survival in that table and w_i = r_i / v_i, the hazard is
+(Σ w_i dN_i - Σ Y_i w_i (dΛ_Pi - dΛ_Ri)) / Σ Y_i w_i: Pohar Perme's, on the tables' difference.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from netsurv_sk._cohort import Cohort
+from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._curves.curve import Curve, Measure
+from netsurv_sk._curves.hazard import HazardCurve
+from netsurv_sk._kernels.grid import Grid, holding, subdivide
+from netsurv_sk._kernels.weighted import Hazard
+from netsurv_sk._methods.pohar_perme import PoharPerme
+from netsurv_sk._population.people import Population
+from netsurv_sk._population.rates import Rates
+
+BLOCK = 1 / 12  # years, over which the mean reference hazard is taken as constant
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """The reference table, and the patients' own less it, for each pair of strata that occurs."""
+
+    reference: Rates
+    difference: Rates
+    stratum: Ints  # of each row in the reference table
+    pair: Ints  # and in the difference
+
+    @classmethod
+    def of(cls, own: Population, reference: Population) -> "Tables":
+        a, b = own.rates, reference.rates
+        width = len(b.lexis.rates)
+        pairs, pair = np.unique(own.stratum * np.int64(width) + reference.stratum, return_inverse=True)
+        ages, years = np.union1d(a.ages, b.ages), np.union1d(a.years, b.years)
+        values = a.cells(pairs // width, years, ages) - b.cells(pairs % width, years, ages)
+        difference = Rates(ages, years, {"pair": pairs.tolist()}, values)
+        return cls(b, difference, reference.stratum, pair.astype(np.int32))
+
+    def in_reference(self, cohort: Cohort) -> Population:
+        return replace(cohort.population, rates=self.reference, stratum=self.stratum[cohort.rows])
+
+    def in_difference(self, cohort: Cohort) -> Population:
+        return replace(cohort.population, rates=self.difference, stratum=self.pair[cohort.rows])
+
+
+@dataclass(frozen=True)
+class ReferenceAdjusted(PoharPerme):
+    tables: Tables = field(kw_only=True)
+
+    def hazard(self, grid: Grid) -> Hazard:
+        return super().hazard(self._adjusted(grid))
+
+    def effective_size(self, grid: Grid, steps: Ints, y: Floats) -> Floats:
+        return super().effective_size(self._adjusted(grid), steps, y)
+
+    def curve(self, cohort: Cohort, times: Floats) -> Curve:
+        grid = Grid(cohort, holding(cohort.knots, times))
+        return AdjustedCurve(self, grid, self.hazard(grid))
+
+    def _adjusted(self, grid: Grid) -> Grid:
+        cohort = replace(grid.cohort, population=self.tables.in_difference(grid.cohort))
+        return grid.but(cohort=cohort, known={})
+
+
+class AdjustedCurve(HazardCurve):
+    """Patients live under their own table, so predictions for them start from net survival."""
+
+    @cached_property
+    def _net(self) -> Curve:
+        return PoharPerme(self.method.form).curve(self.cohort, np.empty(0))
+
+    def each(self, design: Floats, times: Floats) -> Floats:
+        return self._net.values(times)
+
+    own = each
+
+
+def crude_split(curve: Curve, tables: Tables, times: Floats) -> Iterator[tuple[Floats, Floats]]:
+    """At each of the rising `times`: the two crude probabilities, and their influence.
+
+    Other causes take M_R = ∫ S dΛ_R, with dΛ_R = Σ Y_i w_i dΛ_Ri / Σ Y_i w_i, and the disease the
+    rest of 1 - S.
+    """
+    cohort = curve.cohort
+    edges = subdivide(np.union1d(0, times), BLOCK * cohort.population.per_year)
+    areas = np.diff(curve.restricted_mean(edges)[0], prepend=0)
+    moves, finals = curve.influence(edges, Measure(area=True)), curve.influence(times)
+    hazards, survivals = _reference_hazards(cohort, tables, edges), iter(curve.values(times))
+    other, influence, earlier = 0.0, np.zeros(len(cohort)), np.zeros(len(cohort))
+    for edge, area, moved, (hazard, rows, slopes) in zip(edges, areas, moves, hazards, strict=True):
+        other += hazard * area
+        influence += hazard * (moved - earlier)
+        influence[rows] += area * slopes
+        earlier = moved
+        if edge in times:
+            probabilities = np.array([1 - next(survivals) - other, other])
+            yield probabilities, np.array([-next(finals) - influence, influence])
+
+
+def _reference_hazards(cohort: Cohort, tables: Tables, edges: Floats) -> Iterator[tuple[Any, ...]]:
+    """The mean dΛ_R in the block up to each edge; who is then at risk, and their influence on it."""
+    reference, difference = tables.in_reference(cohort), tables.in_difference(cohort)
+    entry = np.zeros(len(cohort)) if cohort.entry is None else cohort.entry
+    for start, end in pairwise([0.0, *edges]):
+        low, high = np.maximum(entry, start), np.minimum(cohort.time, end)
+        rows = np.flatnonzero(low < high)
+        if not len(rows):
+            yield 0.0, rows, 0.0
+            continue
+        low, high, people = low[rows], high[rows], reference.take(rows)
+        w = np.exp(difference.take(rows).cumulative_hazard((low + high) / 2))
+        lived, lost = w * (high - low), w * (people.cumulative_hazard(high) - people.cumulative_hazard(low))
+        total = cohort.weight[rows] @ lived
+        hazard = cohort.weight[rows] @ lost / total
+        yield hazard, rows, (lost - hazard * lived) / total
