@@ -6,7 +6,7 @@ import numpy as np
 
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.normal import normal_quantile
-from netsurv_sk._curves.curve import Estimate
+from netsurv_sk._curves.curve import Estimate, RatioEstimate
 
 CI_METHODS = ("log", "log-log", "plain")
 
@@ -26,9 +26,10 @@ class Interval(NamedTuple):
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             lower, upper = survival * np.exp(-reach), survival * np.exp(reach)
             if self.scale == "log-log":  # which does not exist at or above 1: log stays there
-                inside, power = (survival > 0) & (survival < 1), np.exp(-reach / np.log(survival))
-                lower = np.where(inside, survival**power, lower)
-                upper = np.where(inside, survival ** (1 / power), upper)
+                share = estimate.observed if isinstance(estimate, RatioEstimate) else survival
+                inside, power = (share > 0) & (share < 1), np.exp(-reach / np.log(share))
+                lower = np.where(inside, survival / share * share**power, lower)
+                upper = np.where(inside, survival / share * share ** (1 / power), upper)
         return lower, upper
 
 

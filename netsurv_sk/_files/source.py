@@ -1,6 +1,7 @@
 """Files as bytes: size limits, archives, and telling formats apart by content."""
 
 import bz2
+import csv
 import gzip
 import importlib
 import io
@@ -68,6 +69,8 @@ def reading(name: str) -> Iterator[None]:
         raise FileError(*error.within(f"{name}: ").args) from None
     except ValueError as error:
         raise FileError(f"{name}: {error}") from None
+    except csv.Error as error:
+        raise FileError(f"{name}: Look for a stray quotation mark ({error}).") from None
     except Exception as error:
         raise FileError(f"{name}: The file is damaged or cut short ({error!r}).") from error
 

@@ -245,7 +245,7 @@ class SurvivalFitter(Fitter, NonParametricUnivariateFitter):
     def _plot_times(self) -> pd.Index:
         """Fine enough to show the rise between deaths, but no finer."""
         times = self.timeline
-        if self._timeline is None:
+        if self._timeline is None and self._study.breaks is None:
             times = np.union1d(
                 times[:: 1 + len(times) // PLOT_POINTS], np.linspace(0, times[-1], 500)
             )

@@ -53,7 +53,7 @@ def _decode(cell: str) -> Any:
     if cell.startswith("'"):
         return cell[1:]
     cell = cell.strip()
-    if re.fullmatch(r"-?\d+", cell):
+    if re.fullmatch(r"-?\d{1,300}", cell):
         return int(cell)
     if re.fullmatch(r"-?(\d+([.,]\d*)?([eE][-+]?\d+)?|inf)", cell):
         return float(cell.replace(",", "."))
