@@ -97,23 +97,21 @@ save(rbind(
   tabulate("period", counts[counts$per == 2008, ])
 ), "popepi")
 
-# Yearly and monthly life tables of both cohorts. popEpi's actuarial method takes neither Pohar
-# Perme's weights nor a period, so those use its hazard method.
+# Yearly and monthly life tables of both cohorts. popEpi's actuarial method takes no period, so
+# that uses its hazard method.
 packed(sibr[sibr$dg_date < sibr$ex_date, c("bi_date", "dg_date", "ex_date", "status")], "sibr")
 life_table <- function(cohort, method, per_year, period) {
   patients <- get(cohort)[get(cohort)$dg_date < get(cohort)$ex_date, ]
-  breaks <- 0:(10 * per_year) / per_year
-  counts <- lexpand(patients,
-    birth = bi_date, entry = dg_date, exit = ex_date, status = status %in% 1:2,
-    breaks = list(fot = breaks, per = if (period) c(1990, 2008, 2013) else c(1990, 2013)),
-    pophaz = popmort, pp = TRUE, aggre = list(fot, per)
+  lines <- Epi::Lexis(
+    entry = list(fot = 0, age = dg_age, per = get.yrs(dg_date, "actual")),
+    duration = as.numeric(ex_date - dg_date) / 365.241,
+    entry.status = 0, exit.status = as.integer(status %in% 1:2), data = patients, notes = FALSE
   )
-  if (period) counts <- counts[counts$per == 2008, ]
-  table <- as.data.frame(survtab_ag(fot ~ 1,
-    data = counts, surv.type = "surv.rel", relsurv.method = method, surv.breaks = breaks,
-    surv.method = if (method == "e2" && !period) "lifetable" else "hazard",
-    d = "from0to1", pyrs = "pyrs", d.exp = "d.exp", n.cens = "from0to0", n = "at.risk",
-    d.pp = "from0to1.pp", d.exp.pp = "d.exp.pp", d.pp.2 = "from0to1.pp.2", pyrs.pp = "ptime.pp"
+  table <- as.data.frame(survtab(fot ~ 1,
+    data = lines, pophaz = setNames(as.data.frame(popmort), c("sex", "per", "age", "haz")),
+    breaks = c(list(fot = 0:(10 * per_year) / per_year), if (period) list(per = c(2008, 2013))),
+    surv.type = "surv.rel", relsurv.method = method,
+    surv.method = if (period) "hazard" else "lifetable"
   ))[c(1, 5, 10) * per_year, ]
   data.frame(
     cohort, method, per_year, period, years = table$Tstop, observed = table$surv.obs,
