@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import minimum_filter1d
 
+from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.units import ROUNDING
-from netsurv_sk._curves.curve import Note
+from netsurv_sk._curves.curve import Climb, Note
 from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._kernels.weighted import Hazard
 
@@ -22,41 +23,51 @@ class Runaway(NamedTuple):
     start: float
     carriers: tuple[tuple[int, float], ...]
 
-    def note(self, end: float) -> Note:
-        text = f"The curve runs away after time {end:g} and is NaN from there."
-        return Note(end * (1 + 2 * ROUNDING), text, carriers=self.carriers)
+    def note(self) -> Note:
+        text = f"The curve runs away after time {self.start:g} and is NaN from there."
+        return Note(self.start * (1 + 2 * ROUNDING), text, carriers=self.carriers)
+
+
+def _logs(hazard: Hazard) -> tuple[Floats, Floats]:
+    """Log survival just before and after each jump, as far as it is known."""
+    known = np.isfinite(hazard.jump + hazard.drift).sum()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        after = (np.log(hazard.product_limit()) + np.cumsum(hazard.drift))[:known]
+    return np.append(0, after[:-1])[:known] + hazard.drift[:known], after
+
+
+def climb(grid: Grid, hazard: Hazard, last: int | None = None) -> Climb:
+    """The climb until just before the jump of the step `last`, or of the last that is known."""
+    corners = np.column_stack(_logs(hazard)).ravel()[: -1 if last is None else 2 * last + 1]
+    corners = np.maximum(np.nan_to_num(corners, nan=-700), -700) if len(corners) else np.zeros(1)
+    years = grid.years.times.repeat(2)[: len(corners)]
+    marks = np.append(np.arange(years[-1] * MARKS) / MARKS, years[-1])
+    path = np.interp(marks, years, corners)
+    lowest = minimum_filter1d(path, MARKS + 1, mode="nearest", origin=MARKS // 2)
+    return Climb(marks * grid.cohort.population.per_year, path, path - lowest)
 
 
 def find_runaway(grid: Grid, hazard: Hazard) -> Runaway | None:
     """A curve runs away if it passes belief, or is soaring where its equation fails."""
-    logs = np.cumsum(hazard.drift - hazard.jump)
-    peaks = logs + hazard.jump  # just before each jump
-    known = int(np.isfinite(logs).sum())
-    if known == 0 or not (hazard.stop or peaks.max() > np.log(CEILING[0])):
+    highest = np.cumsum(hazard.drift - hazard.jump) + hazard.jump
+    if np.isnan(highest[0]) or not (hazard.stop or highest.max() > np.log(CEILING[0])):
         return None
-    with np.errstate(divide="ignore", invalid="ignore"):
-        logs = (np.log(hazard.product_limit()) + np.cumsum(hazard.drift))[:known]
-    peaks = np.append(0, logs[:-1]) + hazard.drift[:known]
-    past = peaks > np.clip(
-        np.log(2) + np.minimum.accumulate(np.append(0, logs[:-1])), *np.log(CEILING)
-    )
-    last = int(past.argmax()) if past.any() else known - 1
-    years = grid.years.times[: last + 1]
-    marks = np.linspace(0, years[-1], 2 + int(years[-1] * MARKS))
-    path = np.interp(marks, years, np.maximum(np.append(logs[:last], peaks[last]), -700))
-    rise = path - sliding_window_view(np.pad(path, (MARKS, 0), "edge"), MARKS + 1).min(axis=1)
+    before, after = _logs(hazard)
+    ceiling = np.clip(np.log(2) + np.minimum.accumulate(np.append(0, after[:-1])), *np.log(CEILING))
+    past = before > ceiling
+    last = int(past.argmax()) if past.any() else len(past) - 1
+    times, path, rise = climb(grid, hazard, last)
     if not past.any() and rise[-1] < np.log(CEILING[1]):
         return None
-    calm = marks[np.flatnonzero(rise <= FASTEST_RISE)[-1]]
-    start = min(np.searchsorted(years, calm, side="right") - 1, max(last - 1, 0))
-    return Runaway(float(grid.times[start]), _carriers(grid, last, start))
+    calm = float(times[np.flatnonzero((rise <= FASTEST_RISE) & (path <= ceiling[last]))[-1]])
+    return Runaway(calm, _carriers(grid, last, calm))
 
 
-def _carriers(grid: Grid, step: int, start: int) -> tuple[tuple[int, float], ...]:
+def _carriers(grid: Grid, step: int, start: float) -> tuple[tuple[int, float], ...]:
     """Those at risk whose population survival is within a factor 2 of the lowest."""
     cohort, rows = grid.cohort, np.flatnonzero((grid.first <= step) & (grid.last >= step))
     hazard = cohort.population.take(rows).cumulative_hazard(np.full(len(rows), grid.times[step]))
     order = np.argsort(-hazard)[:MOST_CARRIERS]
     rows = rows[order[hazard[order] >= hazard.max(initial=0) - np.log(2)]]
-    ages = cohort.population.age[rows] + grid.years.times[start]
+    ages = cohort.population.age[rows] + start / cohort.population.per_year
     return tuple(zip(cohort.rows[rows].tolist(), ages.tolist(), strict=True))

@@ -38,6 +38,7 @@ class Study:
     label: str
     encode: Callable[[pd.DataFrame], Floats] = no_covariates  # for the curve's `each`
     options: dict[str, Any] | None = None  # for a model to print
+    legend: Any = None  # the user's label, or else the method in words
     breaks: Floats | None = None  # of a life table
 
     def warn_between_breaks(self, times: Floats) -> None:

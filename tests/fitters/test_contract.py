@@ -26,6 +26,8 @@ RECIPES = {
     "EdererIFitter": ns.EdererIFitter,
     "EdererIIFitter": ns.EdererIIFitter,
     "HakulinenFitter": ns.HakulinenFitter,
+    "LifeTableFitter": lambda r: ns.LifeTableFitter(r, breaks=np.arange(11) * half_a_year(r)),
+    "ReferenceAdjustedFitter": lambda r: ns.ReferenceAdjustedFitter(r, reference="survexp_us"),
     "CrudeMortalityFitter": ns.CrudeMortalityFitter,
     "CopulaPoharPerme": lambda r: ns.CopulaPoharPerme(r, copula=ns.Frank(0.3)),
     "WeightedKaplanMeierFitter": lambda r: ns.WeightedKaplanMeierFitter(r, copula=ns.Clayton(0.2)),
@@ -40,6 +42,10 @@ FITTERS = [
     for name in ns.__all__
     if hasattr(getattr(ns, name), "fit") and not hasattr(getattr(ns, name), "transform")
 ]
+
+
+def half_a_year(rates):
+    return {"years": 1, "months": 12, "days": YEAR}[getattr(rates, "time_unit", "years")] / 2
 
 
 class Case:
