@@ -13,9 +13,8 @@ from netsurv_sk._core.errors import EstimateWarning, listing, warn
 from netsurv_sk._core.parallel import parallel_map
 from netsurv_sk._core.threads import thread_map
 from netsurv_sk._core.units import ROUNDING
-from netsurv_sk._curves.curve import Curve, Support
 from netsurv_sk._curves.intervals import Interval
-from netsurv_sk._curves.reliability import flaws, shortcomings
+from netsurv_sk._curves.reliability import reasons_for_doubt
 from netsurv_sk._fitters.survival import study_of
 from netsurv_sk._intake.cohort import Patients
 from netsurv_sk._intake.times import check_given, read_times
@@ -180,7 +179,7 @@ def _group(
         *interval(net),
         support.effective_size,
     )
-    reasons = _reasons(curve, times, given, support, net.std_error, min_size)
+    reasons = reasons_for_doubt(curve, times, support, net.std_error, given, min_size)
     return Group(numbers, reasons, tuple(n.text for n in curve.all_notes() if not n.casts_doubt))
 
 
@@ -194,13 +193,3 @@ def _counts(cohort: Cohort, times: Floats, given: float | None) -> Floats:
         at_risk = count * ((entry < early) & (time >= early))
         rows.append((count.sum(), (dying * (time <= late)).sum(), at_risk.sum()))
     return np.transpose(rows)
-
-
-def _reasons(
-    curve: Curve, times: Floats, given: float | None, support: Support, errors: Floats, least: float
-) -> list[str]:
-    lasting, reasons = flaws(curve, given), []
-    for time, error, own in zip(times, errors, shortcomings(support, errors, least), strict=True):
-        found = [text for start, text in lasting if start <= time][:7] + own
-        reasons.append(" ".join(found) or "The estimate is undefined." * bool(np.isnan(error)))
-    return reasons

@@ -47,4 +47,4 @@ def band(
     highest = (np.abs(paths) + OVERSHOOT * (unseen[1:] + unseen[:-1]) / 2).max(axis=1)
     estimate = RobustCurve(curve).along(times)
     variance = np.maximum(estimate.log_variance, floor * (times > 0))
-    return estimate._replace(log_variance=variance), float(np.quantile(highest, 1 - alpha))
+    return estimate.with_variance(variance), float(np.quantile(highest, 1 - alpha))

@@ -47,4 +47,4 @@ class BootstrapCurve(Around):
     @staticmethod
     def _with_variance(estimate: Estimate, resamples: Floats) -> Estimate:
         variance = ratio(resamples.var(axis=0, ddof=1), estimate.survival**2)
-        return estimate._replace(log_variance=variance)
+        return estimate.with_variance(variance)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,18 +27,26 @@ class Estimate(NamedTuple):
     def std_error(self) -> Floats:
         return self.survival * np.sqrt(self.log_variance)
 
+    @property
+    def probability(self) -> Floats:
+        """What the log-log scale is taken of."""
+        return self.survival
+
+    def with_variance(self, log_variance: Floats) -> Estimate:
+        return self._replace(log_variance=log_variance)
+
 
 class RatioEstimate(Estimate):
-    """An estimate that is a probability, `observed`, over a known expected survival."""
+    """An estimate that is a `probability` over a known expected survival."""
 
-    observed: Floats
+    probability: Floats = np.array(np.nan)
 
-    def of(self, observed: Floats) -> Self:
-        self.observed = observed
+    def of(self, probability: Floats) -> RatioEstimate:
+        self.probability = probability
         return self
 
-    def _replace(self, **changes: Floats) -> Self:  # type: ignore[override]
-        return super()._replace(**changes).of(self.observed)
+    def with_variance(self, log_variance: Floats) -> Estimate:
+        return self._replace(log_variance=log_variance).of(self.probability)
 
 
 class Note(NamedTuple):

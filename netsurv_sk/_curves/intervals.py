@@ -6,7 +6,7 @@ import numpy as np
 
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.normal import normal_quantile
-from netsurv_sk._curves.curve import Estimate, RatioEstimate
+from netsurv_sk._curves.curve import Estimate
 
 CI_METHODS = ("log", "log-log", "plain")
 
@@ -26,7 +26,7 @@ class Interval(NamedTuple):
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             lower, upper = survival * np.exp(-reach), survival * np.exp(reach)
             if self.scale == "log-log":  # which does not exist at or above 1: log stays there
-                share = estimate.observed if isinstance(estimate, RatioEstimate) else survival
+                share = estimate.probability
                 inside, power = (share > 0) & (share < 1), np.exp(-reach / np.log(share))
                 lower = np.where(inside, survival / share * share**power, lower)
                 upper = np.where(inside, survival / share * share ** (1 / power), upper)

@@ -71,7 +71,7 @@ class LifeTableCurve(Curve):
         return self._product(self.expected_in, times, given)
 
     def crude(self) -> tuple[Floats, Floats]:
-        """Cronin and Feuer's probabilities of death by each end: of the disease, and of the rest."""
+        """Cronin and Feuer's probabilities of death by each end: of the disease, and others."""
         alive = self.observed(self.breaks[:-1])
         relative = self.observed_in / self.expected_in
         disease = (1 - relative) * (1 + self.expected_in) / 2
@@ -121,7 +121,8 @@ class LifeTableCurve(Curve):
             shares = ratio(passed * net, 1 - passed * (1 - net))
             return values, values[:, None] * (shares[:-1] - shares[-1])
         # Each interval's area is linear in its own survival, and proportional to earlier ones'.
-        passed, scale = passed[:-1], self.values(self.breaks[:-1]) * widths + 0 * values[:, None]
+        passed = np.where(np.isnan(values)[:, None], np.nan, passed[:-1])
+        scale = self.values(self.breaks[:-1]) * widths
         areas = scale * (passed - passed**2 / 2 * (1 - net))
         total = areas.sum(axis=1)
         return total, scale * passed**2 / 2 * net + total[:, None] - areas.cumsum(axis=1)

@@ -42,7 +42,8 @@ class MixtureCurve(Curve):
     def each(self, design: Floats, times: Floats) -> Floats:
         return self._mean(curve.each(design, times) for curve in self.curves)
 
-    own = each
+    def own(self, design: Floats, time: Floats) -> Floats:
+        return self._mean(curve.own(design, time) for curve in self.curves)
 
     def restricted_mean(self, times: Floats) -> tuple[Floats, Floats]:
         areas, variances = zip(*(c.restricted_mean(times) for c in self.curves), strict=True)
@@ -77,7 +78,7 @@ class MixtureCurve(Curve):
 
     def notes(self) -> list[Note]:
         return [
-            note._replace(text=f"Age band {name}: {note.text}")
+            note._replace(text=f"Age band {name}: {note.text}", at_fit=False)
             for name, curve in self.bands.items()
             for note in curve.all_notes()
         ]
@@ -98,6 +99,9 @@ class ReweightedCurve(Around):
     def __init__(self, curve: Curve, cohort: Cohort, band: Ints, mix: Floats) -> None:
         super().__init__(curve)
         self.cohort, self._band, self._mix = cohort, band, mix
+
+    def notes(self) -> list[Note]:
+        return [note._replace(at_fit=False) for note in super().notes()]
 
     def influence(self, times: Floats, measure: Measure = SURVIVAL) -> Iterator[Floats]:
         band, weight = self._band, self.cohort.weight

@@ -48,6 +48,22 @@ def flaws(curve: Curve, given: float | None = None) -> list[tuple[float, str]]:
     ]
 
 
+def reasons_for_doubt(
+    curve: Curve,
+    times: Floats,
+    support: Support,
+    errors: Floats,
+    given: float | None = None,
+    least: float = MIN_SIZE,
+) -> list[str]:
+    """For each of `times`, every rule that the estimate fails; empty if it is sound."""
+    lasting, reasons = flaws(curve, given), []
+    for time, error, own in zip(times, errors, shortcomings(support, errors, least), strict=True):
+        found = [text for start, text in lasting if start <= time][:7] + own
+        reasons.append(" ".join(found) or "The estimate is undefined." * bool(np.isnan(error)))
+    return reasons
+
+
 def reliable_until(curve: Curve, times: Floats) -> float:
     """When the curve first fails the rules, found among the rising `times` and then between two.
 

@@ -40,7 +40,7 @@ class RobustCurve(Around):
 
     @staticmethod
     def _with(estimate: Estimate, variance: Floats) -> Estimate:
-        return estimate._replace(log_variance=ratio(variance, estimate.survival**2))
+        return estimate.with_variance(ratio(variance, estimate.survival**2))
 
 
 def variances(

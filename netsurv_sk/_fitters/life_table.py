@@ -11,7 +11,7 @@ from netsurv_sk._columns.checks import query_times
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError, choose
 from netsurv_sk._core.units import ROUNDING
-from netsurv_sk._curves.life_table import LifeTableCurve
+from netsurv_sk._curves.reliability import reasons_for_doubt
 from netsurv_sk._curves.robust import RobustCurve
 from netsurv_sk._fitters.nonparametric import NonParametricFitter
 from netsurv_sk._fitters.study import Study
@@ -111,11 +111,15 @@ class LifeTableFitter(NonParametricFitter):
           ``net_survival`` (with Ederer II, their ratio) with its ``std_error``, ``lower`` and
           ``upper``.
         - Cronin and Feuer's probabilities of having died: ``crude_disease``, ``crude_other``.
+        - ``unreliable``, by the rules of `survival_table`.
         """
         fitted: Any = self._fitted
-        curve: LifeTableCurve = fitted.curve if isinstance(fitted, RobustCurve) else fitted
+        curve: Any = fitted.curve if isinstance(fitted, RobustCurve) else fitted
         ends, (disease, other) = curve.breaks[1:], curve.crude()
         summary = self.summary_at_times(ends).rename(columns={"estimate": "net_survival"})
+        reasons = reasons_for_doubt(
+            curve, ends, curve.support(ends), summary["std_error"].to_numpy()
+        )
         whole = not (self._cohort.count % 1).any()
         columns = {
             "start": curve.breaks[:-1],
@@ -129,5 +133,6 @@ class LifeTableFitter(NonParametricFitter):
             **summary,
             "crude_disease": disease,
             "crude_other": other,
+            "unreliable": list(map(bool, reasons)),
         }
         return pd.DataFrame(columns, pd.Index(ends, name="end"))

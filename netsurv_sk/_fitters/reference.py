@@ -47,9 +47,9 @@ class ReferenceAdjustedFitter(NonParametricFitter):
     >>> from netsurv_sk.datasets import load_colrec
     >>> fitter = ReferenceAdjustedFitter("slopop", reference="survexp_us", max_time=10)
     >>> round(fitter.fit("time", "status", load_colrec()).predict(5), 2)
-    0.37
+    0.38
     >>> fitter.crude_mortality(5)["estimate"].round(2).tolist()
-    [0.54, 0.09]
+    [0.54, 0.08]
     """
 
     _default_label = "reference_adjusted_estimate"

@@ -30,7 +30,9 @@ def whole_unit(years: Floats) -> str | None:
 def warn_if_coarse(cohort: Cohort) -> Cohort:
     """Taken as exact, completed units put deaths early: the curve is too low by a unit's deaths."""
     deaths = np.flatnonzero(cohort.event)
-    years = np.unique(cohort.time[deaths[:: 1 + len(deaths) // SAMPLE]]) / cohort.population.per_year
+    years = (
+        np.unique(cohort.time[deaths[:: 1 + len(deaths) // SAMPLE]]) / cohort.population.per_year
+    )
     # Registries often replace a time of zero by part of a month.
     unit = whole_unit(years[years > 0.9 / 12])
     if unit is None or len(years) < 3 or cohort.count[deaths].sum() < FEWEST_DEATHS:
@@ -66,7 +68,7 @@ def within_intervals(cohort: Cohort, breaks: Floats) -> Cohort:
                 "Use yearly {breaks}.",
             )
         return replace(cohort, time=(np.round(time / unit) + 0.5) * unit)
-    on_breaks = cohort.knots[np.isin(snap(cohort.knots, breaks), breaks[1:])] if len(time) else []
+    on_breaks = cohort.knots[np.isin(snap(cohort.knots, breaks), breaks[1:])]
     for moment in on_breaks:
         following = breaks[breaks > moment * (1 + ROUNDING)].min(initial=np.inf)
         leaving = cohort.count * ~cohort.event

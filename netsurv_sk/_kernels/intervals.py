@@ -1,6 +1,6 @@
 """A life table's sums in each interval, and their transpose for each patient."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,7 +67,7 @@ class Intervals:
         breaks = self.breaks[: len(slopes) + 1] if len(slopes) else self.breaks
         lexis, lines = people.rates.lexis, people.lines
         follow_up = self._entry, cohort.time, cohort.event, self._timed
-        columns = *follow_up, cohort.count, cohort.weight, cohort.squared_weight, out
+        columns: tuple[Any, ...] = *follow_up, cohort.count, cohort.weight, cohort.squared_weight, out
 
         def run(rows: slice) -> Floats:
             sums = np.zeros((len(breaks) - 1, len(IntervalSums._fields)))

@@ -38,7 +38,9 @@ class Tables:
     def of(cls, own: Population, reference: Population) -> "Tables":
         a, b = own.rates, reference.rates
         width = len(b.lexis.rates)
-        pairs, pair = np.unique(own.stratum * np.int64(width) + reference.stratum, return_inverse=True)
+        pairs, pair = np.unique(
+            own.stratum * np.int64(width) + reference.stratum, return_inverse=True
+        )
         ages, years = np.union1d(a.ages, b.ages), np.union1d(a.years, b.years)
         values = a.cells(pairs // width, years, ages) - b.cells(pairs % width, years, ages)
         difference = Rates(ages, years, {"pair": pairs.tolist()}, values)
@@ -80,7 +82,8 @@ class AdjustedCurve(HazardCurve):
     def each(self, design: Floats, times: Floats) -> Floats:
         return self._net.values(times)
 
-    own = each
+    def own(self, design: Floats, time: Floats) -> Floats:
+        return self._net.values(time)
 
 
 def crude_split(curve: Curve, tables: Tables, times: Floats) -> Iterator[tuple[Floats, Floats]]:
@@ -94,7 +97,7 @@ def crude_split(curve: Curve, tables: Tables, times: Floats) -> Iterator[tuple[F
     areas = np.diff(curve.restricted_mean(edges)[0], prepend=0)
     moves, finals = curve.influence(edges, Measure(area=True)), curve.influence(times)
     hazards, survivals = _reference_hazards(cohort, tables, edges), iter(curve.values(times))
-    other, influence, earlier = 0.0, np.zeros(len(cohort)), np.zeros(len(cohort))
+    other, (influence, earlier) = 0.0, np.zeros((2, len(cohort)))
     for edge, area, moved, (hazard, rows, slopes) in zip(edges, areas, moves, hazards, strict=True):
         other += hazard * area
         influence += hazard * (moved - earlier)
@@ -106,7 +109,7 @@ def crude_split(curve: Curve, tables: Tables, times: Floats) -> Iterator[tuple[F
 
 
 def _reference_hazards(cohort: Cohort, tables: Tables, edges: Floats) -> Iterator[tuple[Any, ...]]:
-    """The mean dΛ_R in the block up to each edge; who is then at risk, and their influence on it."""
+    """The mean dΛ_R in the block up to each edge; who is at risk, and their influence on it."""
     reference, difference = tables.in_reference(cohort), tables.in_difference(cohort)
     entry = np.zeros(len(cohort)) if cohort.entry is None else cohort.entry
     for start, end in pairwise([0.0, *edges]):
@@ -117,7 +120,10 @@ def _reference_hazards(cohort: Cohort, tables: Tables, edges: Floats) -> Iterato
             continue
         low, high, people = low[rows], high[rows], reference.take(rows)
         w = np.exp(difference.take(rows).cumulative_hazard((low + high) / 2))
-        lived, lost = w * (high - low), w * (people.cumulative_hazard(high) - people.cumulative_hazard(low))
+        lived, lost = (
+            w * (high - low),
+            w * (people.cumulative_hazard(high) - people.cumulative_hazard(low)),
+        )
         total = cohort.weight[rows] @ lived
         hazard = cohort.weight[rows] @ lost / total
         yield hazard, rows, (lost - hazard * lived) / total

@@ -122,5 +122,6 @@ class Standardized(Method):
         for end, name in early:
             if end * (1 + ROUNDING) < max(ends):
                 text = f"Follow-up in the age band {name} ends at time {end:g}, so after that"
-                notes.append(Note(end * (1 + ROUNDING), f"{text} the standardised curve {effect}."))
+                text += f" the standardised curve {effect}."
+                notes.append(Note(end * (1 + ROUNDING), text, at_fit=False))
         return notes

@@ -102,11 +102,11 @@ def test_derived_results_are_the_bands_weighted(inner):
 def test_trouble_with_bands_is_reported_by_name(method):
     fitter = AgeStandardized(PoharPermeFitter(flat_table(0.0)), method=method)
     df = patients([5.0, 5, 5, 5, 2], 0, age=[10, 50, 60, 70, 80])
-    with pytest.warns(EstimateWarning) as caught:
+    with pytest.warns(EstimateWarning, match=r"than 15 \(1\) are counted in the age band 15-44"):
         fitter.fit("time", "status", df)
-    assert "younger than 15 (1) are counted in the age band 15-44" in str(caught[0].message)
-    assert "age band 75+ ends at time 2" in str(caught[1].message)
-    assert_allclose(fitter.predict([2, 3]), [1, np.nan if method == "traditional" else 1])
+    assert fitter.predict(2) == 1  # only a time that is asked for gets its warning
+    with pytest.warns(EstimateWarning, match=r"age band 75\+ ends at time 2"):
+        assert_allclose(fitter.predict(3), np.nan if method == "traditional" else 1)
     with pytest.raises(ValueError, match="No patients in the age bands 15-44, 55-64"):
         fitter.fit("time", "status", df.drop(index=[0, 2]))
 

@@ -25,7 +25,18 @@ DF = pd.DataFrame(
         "group": np.resize(["a", "b", "c"], 250),
     }
 )
-WHOLE = ["int8", "uint8", "Int16", "UInt64", "float32", "Float64", "int8[pyarrow]", "category", "O", str]
+WHOLE = [
+    "int8",
+    "uint8",
+    "Int16",
+    "UInt64",
+    "float32",
+    "Float64",
+    "int8[pyarrow]",
+    "category",
+    "O",
+    str,
+]
 TEXT = ["O", "category", "string", "string[pyarrow]"]
 TYPES = {
     "time": ["float32", "Float64", "float[pyarrow]", "O", str],
@@ -90,7 +101,9 @@ def p_values(df, rates, times):
     ]
 
 
-ANALYSES = {name: fitted(name) for name in FITTERS} | {f.__name__: f for f in (regression, table, p_values)}
+ANALYSES = {name: fitted(name) for name in FITTERS} | {
+    f.__name__: f for f in (regression, table, p_values)
+}
 
 
 @pytest.mark.parametrize("name", ANALYSES)
@@ -116,7 +129,9 @@ def test_a_period_is_late_entry_and_censoring(name):
             case.fit(period=window)
         return
     df = case.df
-    opens, closes = ((day - df["date"]).dt.days / YEAR for day in window - pd.to_timedelta([1, 0], "D"))
+    opens, closes = (
+        (day - df["date"]).dt.days / YEAR for day in window - pd.to_timedelta([1, 0], "D")
+    )
     within = df["time"] <= closes + 1e-9
     df = df.assign(
         entry=opens.clip(lower=0),
@@ -124,7 +139,9 @@ def test_a_period_is_late_entry_and_censoring(name):
         status=df["status"] * within,
         cause=df["cause"] & within,
     )[(df["time"] > opens + 1e-9) & (closes >= 0)]
-    ours, by_hand = (f.summary_at_times(TIMES) for f in (case.fit(period=window), case.fit(df, entry="entry")))
+    ours, by_hand = (
+        f.summary_at_times(TIMES) for f in (case.fit(period=window), case.fit(df, entry="entry"))
+    )
     # A life table knows when the period closes, but takes other withdrawals as midway.
     assert_allclose(ours, by_hand, atol=2e-3 * (name == "LifeTableFitter"), rtol=1e-6)
     assert not np.allclose(ours, case.fit().summary_at_times(TIMES), atol=2e-3)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import slow
-from helpers import SLOPOP, YEAR, awkward_cohort, flat_table, patients, quiet, reference, shared
+from helpers import SLOPOP, awkward_cohort, flat_table, patients, quiet, reference, shared
 from numpy.testing import assert_allclose
 
 import netsurv_sk as ns
@@ -62,7 +62,9 @@ def test_popepis_life_tables(cohort):
         name = {"e2": "ederer2", "pp": "pohar-perme"}[method]
         ours = LifeTableFitter(rates, breaks=1 / per_year, method=name)
         window = ("2008-01-02", "2012-12-31") if period else None
-        ours = ours.fit("time", "status", df, period=window).life_table_.iloc[r["years"] * per_year - 1]
+        ours = ours.fit("time", "status", df, period=window).life_table_.iloc[
+            r["years"] * per_year - 1
+        ]
         if not period:
             assert_allclose(ours["observed_survival"], r["observed"], atol=1e-5)
         # popEpi subtracts expected deaths where we divide: the gap shrinks with the intervals.
@@ -80,7 +82,10 @@ def by_definition(df, breaks, method, scale=1.0):
         expected = np.average(before / after, weights=count * scale * share)
         if method == "ederer2":
             before, after = np.ones(len(df)), np.full(len(df), 1 / expected)
-        top, bottom = (count * scale) @ ((exposed - dies) * after), (count * scale) @ (exposed * before)
+        top, bottom = (
+            (count * scale) @ ((exposed - dies) * after),
+            (count * scale) @ (exposed * before),
+        )
         yield top / bottom, (count * scale**2) @ (dies * before * after) / top / bottom
 
 
@@ -90,9 +95,14 @@ def test_against_the_definition(method):
     fitter, columns = LifeTableFitter("slopop", breaks=breaks, method=method), {"entry": "entry"}
     band = (df["age"] >= 70).to_numpy(int)
     scale = (0.5 / df["weight"].groupby(band).sum()).to_numpy()[band]
-    for each, factor in (fitter, 1.0), (AgeStandardized(fitter, {0: 1, 70: 1}, "individual"), scale):
+    for each, factor in (
+        (fitter, 1.0),
+        (AgeStandardized(fitter, {0: 1, 70: 1}, "individual"), scale),
+    ):
         with quiet():
-            ours = each.fit("time", "status", df, weights="weight", **columns).summary_at_times(breaks[1:])
+            ours = each.fit("time", "status", df, weights="weight", **columns).summary_at_times(
+                breaks[1:]
+            )
         net, variance = np.transpose(list(by_definition(df, breaks, method, factor)))
         assert_allclose(ours["estimate"], net.cumprod(), rtol=1e-10)
         assert_allclose(ours["std_error"], net.cumprod() * variance.cumsum() ** 0.5, rtol=1e-10)
@@ -108,12 +118,12 @@ def test_without_withdrawals_it_is_pohar_permes_estimate():
 @pytest.mark.parametrize("per_year", [1, 12])
 @pytest.mark.parametrize("options", [{}, {"max_time": 5}, {"max_age": 85, "variance": "influence"}])
 def test_completed_units_give_the_table_of_exact_times(colrec, method, per_year, options):
-    # Days over 365.25 put some times on a break.
-    df = colrec.assign(time=(colrec["time"] * YEAR).round() / 365.25, age=colrec["age"] // 1)
-    df = df.query("age < 85 and time < 12")
+    df = colrec.assign(age=colrec["age"] // 1).query("age < 85")
+    df.loc[df.index[:4], ["time", "status"]] = [[4, 0], [4, 1], [5, 0], [5, 1]]  # on a break
     completed = df.assign(time=np.floor(df["time"] * per_year) / per_year)
-    assert (df["time"] == 4).any()
-    pd.testing.assert_frame_equal(*(life_table(d, method=method, **options) for d in (df, completed)))
+    pd.testing.assert_frame_equal(
+        *(life_table(d, method=method, **options) for d in (df, completed))
+    )
 
 
 def test_tabulated_from_completed_years(colrec):
@@ -123,9 +133,13 @@ def test_tabulated_from_completed_years(colrec):
         for time in (df["time"], df["time"] // 1)
     )
     pd.testing.assert_frame_equal(exact, completed)
-    bands = df.query("sex == 'male'").groupby(lambda row: np.digitize(df["age"][row], [45, 55, 65, 75]))
+    bands = df.query("sex == 'male'").groupby(
+        lambda row: np.digitize(df["age"][row], [45, 55, 65, 75])
+    )
     by_band = [life_table(band, max_time=5)["net_survival"][5] for _, band in bands]
-    assert exact["net_survival"][3] == pytest.approx(np.dot([0.07, 0.12, 0.23, 0.29, 0.29], by_band))
+    assert exact["net_survival"][3] == pytest.approx(
+        np.dot([0.07, 0.12, 0.23, 0.29, 0.29], by_band)
+    )
 
 
 def test_follow_up_that_is_cut_on_a_break_is_not_at_risk_after_it():
@@ -143,7 +157,7 @@ def test_splitting_records_anywhere_changes_nothing():
     dying = df.query("time > 0.1 and (time > 1 or status == 1)")  # a withdrawal's half is its own
     split = pd.concat([first.loc[dying.index], dying.assign(entry=0.1), df.drop(dying.index)])
     table = life_table(split.fillna({"entry": 0}), columns={"entry": "entry"})
-    assert_allclose(table.loc[:, "effective_at_risk":], life_table(df).loc[:, "effective_at_risk":])
+    assert_allclose(*(t.loc[:, "effective_at_risk":"crude_other"] for t in (table, life_table(df))))
 
 
 def test_a_period_of_whole_years_takes_whole_intervals():
@@ -162,7 +176,7 @@ def test_limits_are_finite_where_nobody_dies_or_everybody_does(method, variance)
     df = patients([1.21, 1.53, 3.17, 3.42], [1, 0, 1, 1])
     table = life_table(df, method=method, variance=variance)
     assert table["interval_observed"].tolist() == pytest.approx([1, 1 - 1 / 3.5, 1, 0])
-    assert np.isfinite(table).all(axis=None)
+    assert np.isfinite(table.astype(float)).all(axis=None)
     assert (table["lower"] <= table["net_survival"] + 1e-12).all()
     assert (table["upper"] >= table["net_survival"] - 1e-12).all()
 
@@ -180,7 +194,10 @@ def test_between_breaks_the_curve_is_straight():
     assert fitter.conditional_survival(2, 1).iloc[0, :2].tolist() == pytest.approx(
         [2 / 3, (2 / 27) ** 0.5]
     )
-    assert fitter.plot().lines[0].get_xydata().tolist() == [[0, 1], [1, 0.6], [2, pytest.approx(0.4)]]
+    line = fitter.plot().lines[-1]
+    assert line.get_drawstyle() == "default"
+    assert_allclose(line.get_xydata(), [[0, 1], [1, 0.6], [2, 0.4]])
+    assert fitter.life_table_["unreliable"].all()
 
 
 @METHODS
@@ -197,7 +214,9 @@ def test_influence_is_the_derivative_in_the_weights(method, standardized):
 
     with quiet():
         steps = 1e-4 * np.eye(len(df))
-        slopes = [(results(df["weight"] + h) - results(df["weight"] - h))["estimate"] for h in steps]
+        slopes = [
+            (results(df["weight"] + h) - results(df["weight"] - h))["estimate"] for h in steps
+        ]
         slopes, errors = np.array(slopes) / 2e-4, results("weight")["std_error"]
         assert_allclose(fitter.influence_at_times([1, 2.5]), slopes[:, :2], atol=1e-9)
     assert_allclose(errors, np.sqrt(df["weight"] @ slopes**2), rtol=1e-6)
@@ -206,28 +225,35 @@ def test_influence_is_the_derivative_in_the_weights(method, standardized):
 def test_sampling_weights_and_clusters():
     df = awkward_cohort(200, 0, late=False).assign(family=np.arange(200) // 4)
     fitter = LifeTableFitter("slopop")
-    moves = fitter.fit("time", "status", df, weights="weight").influence_at_times(3)[3] * df["weight"]
+    moves = (
+        fitter.fit("time", "status", df, weights="weight").influence_at_times(3)[3] * df["weight"]
+    )
     fitter.fit("time", "status", df, sampling_weights="weight", cluster="family")
     expected = np.linalg.norm(moves.groupby(df["family"]).sum())
     assert fitter.life_table_["std_error"][3] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
-    "options", [{"breaks": [2, 1]}, {"breaks": 0}, {"breaks": []}, {"breaks": 1e-6}, {"method": "e"}]
+    "options",
+    [{"breaks": [2, 1]}, {"breaks": 0}, {"breaks": []}, {"breaks": 1e-6}, {"method": "e"}],
 )
 def test_bad_options(colrec, options):
     with pytest.raises(ValueError, match=next(iter(options))):
         life_table(colrec, **options)
 
 
-@pytest.mark.parametrize(("per_year", "unit", "biased"), [(1, "years", 0.546), (12, "months", 0.666)])
+@pytest.mark.parametrize(
+    ("per_year", "unit", "biased"), [(1, "years", 0.546), (12, "months", 0.666)]
+)
 def test_continuous_methods_warn_of_coarse_times(colrec, per_year, unit, biased):
     df = colrec.assign(time=np.floor(colrec["time"] * per_year) / per_year)
     fitter, said = ns.PoharPermeFitter("slopop", max_time=5), f"whole {unit}.*LifeTableFitter"
     with pytest.warns(EstimateWarning, match=said):
         assert fitter.fit("time", "status", df).predict(1) == pytest.approx(biased, abs=5e-4)
     with pytest.warns(EstimateWarning, match=said):
-        ns.net_logrank_test(df["time"].round(2), "status", df, "sex", rate_table="slopop", horizon=5)
+        ns.net_logrank_test(
+            df["time"].round(2), "status", df, "sex", rate_table="slopop", horizon=5
+        )
     days = ns.RateTableTransformer("slopop", time_unit="days")
     with pytest.warns(EstimateWarning, match=said):
         ns.ParametricNetSurvival(rate_table=days).fit(df["time"].clip(0.04) * 365, "status", df)

@@ -30,18 +30,27 @@ def fit(reference, df=DF, weights="weight", **options):
 
 def test_their_own_table_gives_kaplan_meier_and_the_usual_crude_mortality():
     ours = fit("slopop")
-    kaplan_meier = KaplanMeierFitter().fit(DF["time"], DF["status"], None, DF["entry"], weights=DF["weight"])
+    kaplan_meier = KaplanMeierFitter().fit(
+        DF["time"], DF["status"], None, DF["entry"], weights=DF["weight"]
+    )
     assert_allclose(ours.predict(TIMES), kaplan_meier.predict(TIMES))
     crude = ns.CrudeMortalityFitter("slopop").fit("time", "status", DF, **COLUMNS)
-    assert_allclose(ours.crude_mortality(TIMES)["estimate"], crude.summary_at_times(TIMES)["estimate"], atol=2e-5)
+    assert_allclose(
+        ours.crude_mortality(TIMES)["estimate"],
+        crude.summary_at_times(TIMES)["estimate"],
+        atol=2e-5,
+    )
 
 
 def test_a_table_of_zeros_gives_pohar_perme():
-    ours, net = fit(flat_table(0.0)), ns.PoharPermeFitter("slopop").fit("time", "status", DF, **COLUMNS)
+    ours, net = (
+        fit(flat_table(0.0)),
+        ns.PoharPermeFitter("slopop").fit("time", "status", DF, **COLUMNS),
+    )
     assert_allclose(ours.summary_at_times(TIMES), net.summary_at_times(TIMES))
     assert_allclose(ours.effective_sample_size_, net.effective_sample_size_)
     crude = ours.crude_mortality([4.5, 0, 99])["estimate"]
-    assert_allclose(crude, [1 - net.predict(4.5), 0, np.nan, 0, 0, np.nan])
+    assert_allclose(crude, [1 - net.predict(4.5), 0, np.nan, 0, 0, np.nan], atol=1e-12)
 
 
 def test_against_the_definition():
@@ -57,7 +66,9 @@ def test_against_the_definition():
     survival, other = np.transpose([found[time] for time in TIMES])
     ours = fit(ns.RateTable.from_frame(OTHER))
     assert_allclose(ours.predict(TIMES), survival, rtol=1e-10)
-    assert_allclose(ours.crude_mortality(TIMES)["estimate"], [*1 - survival - other, *other], atol=2e-5)
+    assert_allclose(
+        ours.crude_mortality(TIMES)["estimate"], [*1 - survival - other, *other], atol=2e-5
+    )
 
 
 def test_influence_is_the_derivative_in_the_weights():
@@ -69,7 +80,9 @@ def test_influence_is_the_derivative_in_the_weights():
 
     with quiet():
         steps = 1e-4 * np.eye(len(df))
-        slopes = [(results(df["weight"] + h) - results(df["weight"] - h))["estimate"] for h in steps]
+        slopes = [
+            (results(df["weight"] + h) - results(df["weight"] - h))["estimate"] for h in steps
+        ]
     slopes = np.array(slopes) / 2e-4
     assert_allclose(fit(table, df).influence_at_times(1.0), slopes[:, :1], atol=1e-8)
     assert_allclose(results("weight")["std_error"], np.sqrt(df["weight"] @ slopes**2), rtol=1e-5)
@@ -77,13 +90,17 @@ def test_influence_is_the_derivative_in_the_weights():
 
 def test_standardised_and_tabulated():
     df = awkward_cohort(400, 0)
-    fitter = ns.AgeStandardized(ReferenceAdjustedFitter("slopop", reference="survexp_us"), {0: 1, 70: 3})
+    fitter = ns.AgeStandardized(
+        ReferenceAdjustedFitter("slopop", reference="survexp_us"), {0: 1, 70: 3}
+    )
     table = ns.survival_table(fitter, "time", "status", df, times=3, by="sex", **COLUMNS)
     men = df[df["sex"] == "male"]
     young, old = (fit("survexp_us", band).predict(3) for _, band in men.groupby(men["age"] >= 70))
     assert table["net_survival"][1] == pytest.approx((young + 3 * old) / 4)
     net = ns.AgeStandardized(ns.PoharPermeFitter("slopop"), {0: 1, 70: 3})
-    assert_allclose(*(f.fit("time", "status", df).predict_net_survival(men, 3) for f in (fitter, net)))
+    assert_allclose(
+        *(f.fit("time", "status", df).predict_net_survival(men, 3) for f in (fitter, net))
+    )
 
 
 def test_the_references_strata():
