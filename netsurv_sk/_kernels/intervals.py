@@ -67,7 +67,13 @@ class Intervals:
         breaks = self.breaks[: len(slopes) + 1] if len(slopes) else self.breaks
         lexis, lines = people.rates.lexis, people.lines
         follow_up = self._entry, cohort.time, cohort.event, self._timed
-        columns: tuple[Any, ...] = *follow_up, cohort.count, cohort.weight, cohort.squared_weight, out
+        columns: tuple[Any, ...] = (
+            *follow_up,
+            cohort.count,
+            cohort.weight,
+            cohort.squared_weight,
+            out,
+        )
 
         def run(rows: slice) -> Floats:
             sums = np.zeros((len(breaks) - 1, len(IntervalSums._fields)))

@@ -26,7 +26,7 @@ RECIPES = {
     "EdererIFitter": ns.EdererIFitter,
     "EdererIIFitter": ns.EdererIIFitter,
     "HakulinenFitter": ns.HakulinenFitter,
-    "LifeTableFitter": lambda r: ns.LifeTableFitter(r, breaks=np.arange(11) * half_a_year(r)),
+    "LifeTableFitter": lambda r: ns.LifeTableFitter(r, breaks=year(r) / 2, max_time=5 * year(r)),
     "ReferenceAdjustedFitter": lambda r: ns.ReferenceAdjustedFitter(r, reference="survexp_us"),
     "CrudeMortalityFitter": ns.CrudeMortalityFitter,
     "CopulaPoharPerme": lambda r: ns.CopulaPoharPerme(r, copula=ns.Frank(0.3)),
@@ -37,15 +37,13 @@ RECIPES = {
     ),
     "ExcessHazardRegression": lambda r: ns.ExcessHazardRegression("1", rate_table=r),
 }
-FITTERS = [
-    name
-    for name in ns.__all__
-    if hasattr(getattr(ns, name), "fit") and not hasattr(getattr(ns, name), "transform")
-]
+# These have no curve of their own to compare, and are tested in their own files.
+OTHERS = {"RateTableTransformer", "ExcessHazardFitter"}
+FITTERS = [name for name in ns.__all__ if hasattr(getattr(ns, name), "fit") and name not in OTHERS]
 
 
-def half_a_year(rates):
-    return {"years": 1, "months": 12, "days": YEAR}[getattr(rates, "time_unit", "years")] / 2
+def year(rates):
+    return {"years": 1, "months": 12, "days": YEAR}[getattr(rates, "time_unit", "years")]
 
 
 class Case:
