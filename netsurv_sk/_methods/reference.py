@@ -102,7 +102,7 @@ def crude_split(curve: Curve, tables: Tables, times: Floats) -> Iterator[tuple[F
         other += hazard * area
         influence += hazard * (moved - earlier)
         influence[rows] += area * slopes
-        earlier = moved
+        earlier[:] = moved
         if edge in times:
             probabilities = np.array([1 - next(survivals) - other, other])
             yield probabilities, np.array([-next(finals) - influence, influence])
