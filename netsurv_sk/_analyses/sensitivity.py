@@ -211,7 +211,7 @@ def _exact_at(curve: Curve, times: Floats, asked: Ints) -> Estimate:
         return estimate
     variance = estimate.log_variance.copy()
     variance[asked] = curve.at(times[asked]).log_variance
-    return estimate._replace(log_variance=variance)
+    return estimate.with_variance(variance)
 
 
 def _warn(

@@ -26,6 +26,8 @@ RECIPES = {
     "EdererIFitter": ns.EdererIFitter,
     "EdererIIFitter": ns.EdererIIFitter,
     "HakulinenFitter": ns.HakulinenFitter,
+    "LifeTableFitter": lambda r: ns.LifeTableFitter(r, breaks=year(r) / 2, max_time=5 * year(r)),
+    "ReferenceAdjustedFitter": lambda r: ns.ReferenceAdjustedFitter(r, reference="survexp_us"),
     "CrudeMortalityFitter": ns.CrudeMortalityFitter,
     "CopulaPoharPerme": lambda r: ns.CopulaPoharPerme(r, copula=ns.Frank(0.3)),
     "WeightedKaplanMeierFitter": lambda r: ns.WeightedKaplanMeierFitter(r, copula=ns.Clayton(0.2)),
@@ -38,6 +40,10 @@ RECIPES = {
 # These have no curve of their own to compare, and are tested in their own files.
 OTHERS = {"RateTableTransformer", "ExcessHazardFitter"}
 FITTERS = [name for name in ns.__all__ if hasattr(getattr(ns, name), "fit") and name not in OTHERS]
+
+
+def year(rates):
+    return {"years": 1, "months": 12, "days": YEAR}[getattr(rates, "time_unit", "years")]
 
 
 class Case:

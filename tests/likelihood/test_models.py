@@ -304,7 +304,7 @@ def test_bad_covariates(colrec):
         model.set_params(formula="grade").fit("time", "status", colrec)
     with quiet(RuntimeWarning), pytest.raises(ValueError, match="log.* is missing in"):
         model.set_params(formula="np.log(age - 30)").fit("time", "status", colrec)
-    with pytest.raises(ValueError, match="'time' is 0 for a death"):
+    with quiet(), pytest.raises(ValueError, match="'time' is 0 for a death"):
         ParametricNetSurvival(rate_table="slopop").fit(
             "time", "status", colrec.assign(time=colrec["time"] // 1)
         )
