@@ -7,7 +7,9 @@ from scipy.ndimage import minimum_filter1d
 
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._curves.curve import Climb
+from netsurv_sk._kernels.equation import REASONS
 from netsurv_sk._kernels.grid import Grid
+from netsurv_sk._kernels.solver import RUNAWAY
 from netsurv_sk._kernels.weighted import Hazard
 
 CEILING = (1.2, 1.5)  # twice the lowest earlier value is believed, within these bounds
@@ -51,7 +53,7 @@ def find_runaway(grid: Grid, hazard: Hazard) -> Runaway | None:
     past = before > ceiling
     last = int(past.argmax()) if past.any() else len(past) - 1
     times, path, rise = climb(grid, hazard, last)
-    if not past.any() and rise[-1] < np.log(CEILING[1]):
+    if not (past.any() or rise[-1] > np.log(CEILING[1]) or hazard.stop == REASONS[RUNAWAY]):
         return None
     calm = np.flatnonzero((rise <= FASTEST_RISE) & (path <= ceiling[last]))[-1]
     return Runaway(float(times[calm]), last)

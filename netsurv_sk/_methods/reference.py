@@ -63,6 +63,9 @@ class ReferenceAdjusted(PoharPerme):
     def effective_size(self, grid: Grid, steps: Ints, y: Floats) -> Floats:
         return super().effective_size(self._adjusted(grid), steps, y)
 
+    def drift_until(self, grid: Grid, step: int, time: float, y: float) -> float:
+        return super().drift_until(self._adjusted(grid), step, time, y)
+
     def curve(self, cohort: Cohort, times: Floats) -> Curve:
         grid = Grid(cohort, holding(cohort.knots, times))
         return AdjustedCurve(self, grid, self.hazard(grid))

@@ -69,7 +69,7 @@ def test_a_period_in_a_test_is_late_entry(colrec):
 
 
 @pytest.mark.parametrize(
-    "copula", [Frank(0.3), Clayton(0.3), Clayton(0.6), Gumbel(0.3), Frank(0.6)]
+    "copula", [Frank(0.3), Clayton(0.3), Clayton(0.6), Gumbel(0.3), Frank(0.6), Frank(0.9)]
 )
 def test_a_runaway_is_cut_and_its_advice_works(colrec, copula):
     df = colrec.set_axis([f"id{i}" for i in range(len(colrec))])
