@@ -5,7 +5,9 @@ from netsurv_sk._analyses.contrasts import compare_survival
 from netsurv_sk._analyses.expected import expected_sample_size, life_expectancy
 from netsurv_sk._analyses.groups import survival_table
 from netsurv_sk._analyses.logrank import net_logrank_test, pairwise_net_logrank_test
+from netsurv_sk._analyses.metrics import net_brier_score, net_calibration, net_concordance
 from netsurv_sk._analyses.misclassification import misclassification_test
+from netsurv_sk._analyses.pseudo import pseudo_observations
 from netsurv_sk._analyses.sensitivity import sensitivity_analysis
 from netsurv_sk._analyses.tau import estimate_tau
 from netsurv_sk._copulas.base import Copula
@@ -14,6 +16,7 @@ from netsurv_sk._copulas.rotated import Rotated
 from netsurv_sk._core.errors import EstimateWarning, NetSurvivalWarning, RateTableWarning
 from netsurv_sk._files.cohorts.read import read_cohort
 from netsurv_sk._files.rates.read import read_rate_table
+from netsurv_sk._fitters.boosting import ExcessHazardBoosting
 from netsurv_sk._fitters.crude import CrudeMortalityFitter
 from netsurv_sk._fitters.dependent import CopulaPoharPerme, WeightedKaplanMeierFitter
 from netsurv_sk._fitters.lifelines_regression import ExcessHazardFitter
@@ -38,6 +41,7 @@ __all__ = [
     "EdererIFitter",
     "EdererIIFitter",
     "EstimateWarning",
+    "ExcessHazardBoosting",
     "ExcessHazardFitter",
     "ExcessHazardRegression",
     "Frank",
@@ -60,9 +64,13 @@ __all__ = [
     "follow_up_from_dates",
     "life_expectancy",
     "misclassification_test",
+    "net_brier_score",
+    "net_calibration",
+    "net_concordance",
     "net_logrank_test",
     "pairwise_net_logrank_test",
     "plot_survival_table",
+    "pseudo_observations",
     "read_cohort",
     "read_rate_table",
     "sensitivity_analysis",

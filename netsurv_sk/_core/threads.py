@@ -31,7 +31,7 @@ def thread_map(function: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
     The caller works too, and never waits for a helper that has not started, so a busy pool only
     slows it down. A map inside a map stays on its own thread.
     """
-    threads = _allowed()
+    threads = thread_count()
     if min(len(tasks), threads) <= 1 or getattr(_state, "busy", False):
         return [function(task) for task in tasks]
     results: list[Any] = [None] * len(tasks)
@@ -57,7 +57,7 @@ def thread_map(function: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
     return results
 
 
-def _allowed() -> int:
+def thread_count() -> int:
     """What `numba.set_num_threads` last set in this thread, or else numba's limit."""
     try:
         numba.threading_layer()

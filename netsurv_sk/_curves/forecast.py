@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from netsurv_sk._copulas.base import is_independent
 from netsurv_sk._copulas.families import Independence
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError
@@ -91,7 +92,7 @@ class Forecast:
 
     def life_expectancy(self, params: Floats) -> Floats:
         """∫ C(S_E, v) ds."""
-        alive = self.copula.cdf(self._net(params, self._rule[1]), self._population_on_nodes)
+        alive = self._join(self._net(params, self._rule[1]), self._population_on_nodes)
         return self._area(alive, self._alive(params))
 
     def life_years_lost(self, params: Floats) -> Floats:
@@ -113,8 +114,11 @@ class Forecast:
     def _net(self, params: Floats, times: Floats) -> Floats:
         return np.exp(-self._cumulative(params, times))
 
+    def _join(self, net: Floats, population: Floats) -> Floats:
+        return net * population if is_independent(self.copula) else self.copula.cdf(net, population)
+
     def _alive(self, params: Floats) -> Floats:
-        return self.copula.cdf(self._net(params, self.times), self._population)
+        return self._join(self._net(params, self.times), self._population)
 
     def _area(self, on_nodes: Floats, at_times: Floats) -> Floats:
         return self._total(_by_panel(on_nodes * self._rule[2])) / at_times[:, :1]

@@ -168,7 +168,8 @@ class ModelCurve(Curve):
         return np.exp(when) - times
 
     def notes(self) -> list[Note]:
-        return [Note(0.0, text) for text in self.fit.problems]
+        cautions = [Note(0.0, text, casts_doubt=False) for text in self.fit.cautions]
+        return [Note(0.0, text) for text in self.fit.problems] + cautions
 
     def variance(self, gradients: Floats) -> Floats:
         """The delta method, for each row of `gradients`."""

@@ -19,9 +19,10 @@ from netsurv_sk._likelihood.linear import Linear
 from netsurv_sk._methods.model_checks import ChiSquared
 from netsurv_sk._methods.regression import Regression
 from netsurv_sk._methods.residuals import deviance, martingale, schoenfeld
-from netsurv_sk._plots.axes import Axes, time_label
+from netsurv_sk._plots.axes import Axes, plain_text, time_label
 from netsurv_sk._plots.models import new_axis, plot_estimates
 
+RATIO = "Excess hazard ratio"
 RESIDUALS = "martingale", "deviance", "score", "delta_beta", "schoenfeld", "scaled_schoenfeld"
 
 
@@ -73,7 +74,8 @@ class Effects:
             self.model.at(design, years)(curve.fit.params)
             for design in (moved, np.tile(base, (len(times), 1)))
         )
-        value = top.hazard / bottom.hazard + curve.unknown(times)
+        positive = (top.hazard > 0) & (bottom.hazard > 0)
+        value = np.where(positive, top.hazard / bottom.hazard, np.nan) + curve.unknown(times)
         variance = value**2 * curve.variance(top.log_hazard_gradient - bottom.log_hazard_gradient)
         bounds = limits_on(value, variance, "log", self.interval)
         return summary_frame(times, value, np.sqrt(variance), bounds)
@@ -83,28 +85,33 @@ class Effects:
     ) -> Axes:
         training = self.encoder.training
         numeric = [n for n in self.encoder.sources if training[n].dtype.kind in "fi"]
-        choose(name, "covariate", dict.fromkeys([*numeric, *self.columns]))
-        varies = name in [self.layout.names[k] for k in self.layout.varying]
-        if name in numeric and not (varies and time is None and reference is None):
-            ends = np.quantile(training[name], [0.01, 0.99])
-            few = np.unique(training[name].clip(*ends))
-            values = few if len(few) < 20 else np.linspace(ends[0], ends[1], 101)
-            table, labels = self.over_values(name, values, reference, time), (name, "")
-        else:
-            unit = self.curve.cohort.population.time_unit
-            table, labels = self.over_time(name, times), (time_label(unit), f" of {name}")
-        labels = labels[0], f"Excess hazard ratio{labels[1]}"
-        return plot_estimates(table, labels, 1.0, ax, style, log=True)
+        straight = [term for term in self._terms() if not CURVED.search(term)]
+        choose(name, "covariate", dict.fromkeys([*numeric, *straight, *self.columns]))
+        columns = self.encoder.terms.get(name, [])
+        varies = set(columns) & set(self.layout.varying) and time is None and reference is None
+        if name not in numeric or varies:
+            return self._plot_over_time(columns, times, ax, style)
+        ends = np.quantile(training[name], [0.01, 0.99])
+        few = np.unique(training[name])
+        values = few if len(few) < 20 else np.linspace(ends[0], ends[1], 101)
+        table = self.over_values(name, values, reference, time)
+        return plot_estimates(table, (name, RATIO), 1.0, ax, style, log=True)
 
     def plot_varying(self, term: str) -> Axes:
         """Refit with an effect that varies with time, and draw it in a new figure."""
         columns, cohort = self.encoder.terms[term], self.curve.cohort
         method = self.method.varying(columns)
         wider = Effects(replace(self.study, method=method), method.curve(cohort, np.empty(0)))
-        ax, times = new_axis(), np.linspace(0.1, 1, 100) ** 2 * cohort.time[cohort.event].max()
-        labels = time_label(cohort.population.time_unit), "Excess hazard ratio"
+        times = np.linspace(0.1, 1, 100) ** 2 * cohort.time[cohort.event].max()
+        return wider._plot_over_time(columns, times, new_axis(), {})
+
+    def _plot_over_time(
+        self, columns: list[int], times: Floats, ax: Axes, style: dict[str, Any]
+    ) -> Axes:
+        labels = time_label(self.curve.cohort.population.time_unit), RATIO
         for name in (self.layout.names[k] for k in columns if k in self.places):
-            plot_estimates(wider.over_time(name, times), labels, 1.0, ax, {"label": name}, log=True)
+            table, named = self.over_time(name, times), {"label": plain_text(name)} | style
+            ax = plot_estimates(table, labels, 1.0, ax, named, log=True)
         return ax
 
     def single_ratios(self) -> tuple[list[str], list[str]]:

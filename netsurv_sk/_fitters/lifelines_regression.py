@@ -186,8 +186,9 @@ class ExcessHazardFitter(RegressionFitter):
         if model.coef_.any():
             test = self.log_likelihood_ratio_test()
             result = f"{test.test_statistic:.{decimals}f} on {test.degrees_freedom} df"
-            footers.append((test.test_name, f"{result}, p = {test.p_value:.2g}"))
-        footers += [("Warning", problem) for problem in fit.problems]
+            footers.append((test.test_name, result))
+            footers.append(("p of that test", f"{test.p_value:.2g}" if test.p_value else "<1e-300"))
+        footers += [("Warning", problem) for problem in fit.problems + fit.cautions]
         shown = [(name, value) for name, value in headers.items() if value]
         Printer(self, shown, footers, string_rjustify(25), kwargs, decimals, columns).print(style)
 

@@ -129,7 +129,7 @@ class ModelFitter(SurvivalFitter):
             "converged": self.converged_,
         } | ({"variance": "robust"} if fit.task.sandwich else {})
         print(*(f"{name:>14} = {fact}" for name, fact in facts.items()), sep="\n")
-        print(*(f"Warning: {problem}" for problem in fit.problems), sep="\n")
+        print(*(f"Warning: {problem}" for problem in fit.problems + fit.cautions), sep="\n")
         print(self.summary.to_string(float_format=f"{{:.{decimals}f}}".format))
 
     def _wald_columns(
@@ -281,12 +281,12 @@ class ModelFitter(SurvivalFitter):
         """
         curve = self._fitted
         labels, members = self._fitted_rows(by).groups(by, "by")
-        pairs = {}
+        pairs, name = {}, None if by is None else ", ".join(map(str, labels.names))
         for label, rows in zip(labels, members, strict=True):
             if len(places := np.flatnonzero(np.isin(curve.cohort.rows, rows))):
                 times, model, estimate = beside_estimate(curve, places)
                 pairs[label] = self._summary(times, estimate).assign(model=model)
-        return plot_over_estimates(pairs, self._time_label(), ax)
+        return plot_over_estimates(pairs, name, self._time_label(), ax)
 
     def _fitted_rows(self, by: Any) -> Any:
         """The covariates that the model has kept, to resolve `by` against."""

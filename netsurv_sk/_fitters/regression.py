@@ -1,6 +1,6 @@
 """Regression on the excess hazard."""
 
-from dataclasses import KW_ONLY, dataclass, fields, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import wraps
 from numbers import Integral, Real
 from typing import Any, Self
@@ -130,9 +130,10 @@ class ExcessHazardRegression(ModelFitter):
 
     def _read(self, patients: Patients, rate_table: RateTableLike = None) -> Study:
         study, encoder = super()._read(patients), Encoder(self.formula, listed(self.strata))
-        values = {each.name: getattr(study.cohort, each.name) for each in fields(Cohort)}
-        design = encoder.fit(patients.rows.frame, patients.outcomes())
-        cohort, varying = DesignCohort(**values, design=design), listed(self.time_varying)
+        design = encoder.fit(
+            patients.rows.frame, patients.outcomes() if self.formula is None else []
+        )
+        cohort, varying = DesignCohort.of(study.cohort, design), listed(self.time_varying)
         if unknown := [name for name in varying if name not in encoder.terms]:
             raise InputError(f"The model has no term {unknown[0]!r}: {listing(encoder.terms, 30)}.")
         columns = sorted({k for name in varying for k in encoder.terms[name]})
@@ -189,7 +190,7 @@ class ExcessHazardRegression(ModelFitter):
         index, coef, jacobian = self._reported()
         error = self._errors(coef, jacobian)
         bounds = plain_interval(coef, error**2, self._alpha)
-        columns = list(self._wald_columns(coef, error, bounds, 0 * coef).items())
+        columns = list(self._wald_columns(coef, error, bounds, np.zeros(len(coef))).items())
         with np.errstate(over="ignore"):
             ratios = [(name.replace("coef", "exp(coef)"), np.exp(v)) for name, v in columns[:4]]
         names, values = zip(
@@ -211,7 +212,8 @@ class ExcessHazardRegression(ModelFitter):
         """The excess hazard ratio of one row of `hazard_ratios_` at these times.
 
         The columns are those of `summary_at_times`. For "royston-parmar", where it depends on
-        other time-varying effects, factors are at their reference level and numbers at their mean.
+        other time-varying effects, factors are at their reference level and numbers at their mean;
+        it is NaN where either hazard is not positive.
         """
         return self._effects.over_time(column, query_times(times))
 
@@ -251,8 +253,8 @@ class ExcessHazardRegression(ModelFitter):
     ) -> Axes:
         """Draw an excess hazard ratio with its interval. `kwargs` go to ``plot``.
 
-        A row of `hazard_ratios_` is drawn over time, if its effect varies or it is a level. A
-        numeric covariate is otherwise drawn over its values, as by `hazard_ratio_at_values`.
+        A factor, one of its levels, or a number whose effect varies is drawn over time. Any other
+        number, or one with `time` or `reference`, is drawn as by `hazard_ratio_at_values`.
         """
         times = self.timeline[self.timeline > 0]
         return self._effects.plot(covariate, reference, time, times, ax, kwargs)

@@ -92,10 +92,13 @@ class Encoder:
             if not (str(name) in self.terms or name in self.strata):
                 continue
             if factor or len(pd.unique(values[:1000])) <= 2:
-                codes, levels = pd.factorize(values[seen], sort=True)
+                if name in self._levels:
+                    codes, levels = values.codes[seen], self._levels[name]
+                else:
+                    codes, levels = pd.factorize(values[seen], sort=True)
                 if factor or len(levels) == 2:
-                    deaths = np.bincount(codes, event[seen])
-                    barren += [f"{name} = {level}" for level in levels[deaths == 0]]
+                    none = (np.bincount(codes, event[seen]) == 0) & (np.bincount(codes) > 0)
+                    barren += [f"{name} = {levels[k]}" for k in np.flatnonzero(none)]
                     telling += [name] * (self.formula is None and tells(codes, event[seen]))
         text = (
             f"There are no deaths where {', '.join(barren)}, so the excess hazard there cannot be "
@@ -171,7 +174,7 @@ def level_codes(column: pd.Series, levels: pd.Index) -> Ints:
     else:
         codes, labels = pd.factorize(column)
     places = {level: k for k, level in enumerate(levels)}
-    return np.array([*(places.get(label, -1) for label in labels), -1])[codes]
+    return np.array([*(places.get(label, -1) for label in labels), -1]).take(codes)
 
 
 def tells(codes: Ints, event: Bools) -> bool:

@@ -49,6 +49,7 @@ class Fit(NamedTuple):
     log_likelihood: float  # without the penalty
     converged: bool
     problems: list[str]
+    cautions: list[str]  # which cast no doubt on the curve within follow-up
 
     def influence(self) -> Floats:
         """The derivative of the parameters in each row's weight, with the knots held still."""
@@ -98,7 +99,7 @@ def fit_model(task: Task, start: Floats | None = None) -> Fit:
     problems = _problems(task, converged, np.sqrt(np.diag(inverse)) / model.inflation)
     inverse *= 1 / unit if converged else np.nan
     value = unit * (at.value + ridge @ params**2 / 2)
-    fit = Fit(task, params, free, inverse, inverse, float(value), converged, problems)
+    fit = Fit(task, params, free, inverse, inverse, float(value), converged, problems, [])
     if not task.sandwich:
         return fit
     totals = cohort.totals(fit.influence().T)

@@ -14,7 +14,7 @@ from netsurv_sk._core.arrays import Floats
 from netsurv_sk._likelihood.likelihood import Value
 
 MOST_STEPS = 200
-FIRST_REACH = 3.0  # of a step; parameters are logarithms, on standardised covariates
+FIRST_REACH = 1.0  # of a step; parameters are logarithms, on standardised covariates
 TOLERANCE = 1e-10  # on the step's squared length, in standard errors
 
 

@@ -63,13 +63,15 @@ def parts_of(cohort: Cohort, size: int) -> list[Part]:
     return parts
 
 
-def slopes_of(part: Part, cumulative: Floats, hazard: Floats, copula: Copula | None) -> Slopes:
-    """At these excess hazards. The part's sign is not applied."""
+def slopes_of(
+    part: Part, cumulative: Floats, hazard: Floats, copula: Copula | None, curved: bool = True
+) -> Slopes:
+    """At these excess hazards, without the part's sign. Unless `curved`, `hh` may be left 0."""
     if part.other is not None:
         hazard = np.where(part.other, 0, hazard)
     if copula is None or is_independent(copula):
         return _independent(part, cumulative, hazard)
-    return _joined(part, cumulative, hazard, copula)
+    return _joined(part, cumulative, hazard, copula, curved)
 
 
 def _independent(part: Part, cumulative: Floats, hazard: Floats) -> Slopes:
@@ -81,7 +83,7 @@ def _independent(part: Part, cumulative: Floats, hazard: Floats) -> Slopes:
     return Slopes(value + np.log(total), zero - 1, share, zero, zero, share * (1 - share))
 
 
-def _joined(part: Part, cumulative: Floats, hazard: Floats, copula: Copula) -> Slopes:
+def _joined(part: Part, cumulative: Floats, hazard: Floats, copula: Copula, curved: bool) -> Slopes:
     """The gradient is exact. Only ∂²/∂H² for a death, which takes C's third derivatives, is not."""
     cdf, partial_u, partial_v, curvatures = inner_formulas(copula)
     v, zero = np.clip(np.exp(-part.population), *INSIDE), np.zeros(len(cumulative))
@@ -89,7 +91,7 @@ def _joined(part: Part, cumulative: Floats, hazard: Floats, copula: Copula) -> S
         u = np.clip(np.exp(-cumulative), *INSIDE)
         alive = cdf(u, v)
         h = -u * partial_u(u, v) / alive
-        hh = u**2 * curvatures(u, v)[0] / alive - h - h**2
+        hh = u**2 * curvatures(u, v)[0] / alive - h - h**2 if curved else zero
         return Slopes(_log(alive, cumulative), h, zero, hh, zero, zero)
     other = v * part.rate
 
@@ -102,10 +104,11 @@ def _joined(part: Part, cumulative: Floats, hazard: Floats, copula: Copula) -> S
 
     disease, disease_h, total_h = density(u := np.exp(-cumulative))
     total = disease + partial_v(np.clip(u, *INSIDE), v) * other
-    h, g = total_h / total, disease / total
-    step = np.maximum(1e-4 * np.minimum(cumulative, 0.1), 1e-13)
-    above, below = density(np.exp(-cumulative - step)), density(np.exp(step - cumulative))
-    hh = (above[2] - below[2]) / (2 * step * total) - h**2
+    h, g, hh = total_h / total, disease / total, zero
+    if curved:
+        step = np.maximum(1e-4 * np.minimum(cumulative, 0.1), 1e-13)
+        above, below = density(np.exp(-cumulative - step)), density(np.exp(step - cumulative))
+        hh = (above[2] - below[2]) / (2 * step * total) - h**2
     return Slopes(_log(total, cumulative), h, g, hh, disease_h / total - h * g, g * (1 - g))
 
 

@@ -1,5 +1,7 @@
 """The censoring-weighted Brier score of Graf and others (1999)."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
@@ -20,16 +22,18 @@ def default_times(test: Cohort, train: Cohort) -> Floats:
     return np.unique(np.linspace(low if low < high else 0, high, 100))
 
 
+def censoring_curve(cohort: Cohort) -> Callable[..., Floats]:
+    """Kaplan and Meier's chance of being uncensored at some times; if "left", just before."""
+    grid = Grid(cohort, cohort.knots)
+    deaths = grid.at_exit(cohort.count * cohort.event)
+    censored = grid.at_exit(cohort.count * ~cohort.event)
+    values = np.append(1, product_limit(ratio(censored, grid.at_risk(cohort.count) - deaths)))
+    return lambda at, side="right": values[np.searchsorted(grid.times, at, side)]
+
+
 def brier_scores(train: Cohort, test: Cohort, survival: Floats, times: Floats) -> Floats:
     """The score at each of `times` of the predicted `survival` (patients by times)."""
-    grid = Grid(train, train.knots)
-    deaths = grid.at_exit(train.count * train.event)
-    censored = grid.at_exit(train.count * ~train.event)
-    uncensored = product_limit(ratio(censored, grid.at_risk(train.count) - deaths))
-
-    def staying(at: Floats) -> Floats:
-        return uncensored[np.searchsorted(grid.times, at, side="right") - 1]
-
+    staying = censoring_curve(train)
     weight, present = test.count, np.ones((1, len(times)), dtype=bool)
     if test.entry is not None:
         weight = weight * np.where(test.entry > 0, staying(test.entry), 1)

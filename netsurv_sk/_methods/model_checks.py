@@ -68,7 +68,8 @@ def beside_estimate(curve: ModelCurve, rows: Ints) -> tuple[Floats, Floats, Esti
         weight = cohort.weight
     estimate = nonparametric(task.copula).curve(cohort, np.empty(0))
     times = np.linspace(0, 1, 100) ** 1.5 * cohort.time.max()
-    enough = np.minimum.accumulate(np.nan_to_num(estimate.effective_size(times))) >= FEWEST
+    firm = ~(estimate.at(times).std_error > 0.1)
+    enough = np.minimum.accumulate(firm & (estimate.effective_size(times) >= FEWEST))
     times = times[enough] if enough.sum() > 1 else times
     if cohort.is_sample:
         estimate = RobustCurve(estimate)

@@ -26,5 +26,5 @@ class Parametric(Method):
     def curve(self, cohort: Cohort, times: Floats) -> ModelCurve:
         fit = fit_model(self.task(cohort))
         if self.model.cures:
-            fit.problems.extend(not_level(ModelCurve(fit), np.inf))
+            fit.cautions.extend(not_level(ModelCurve(fit), np.inf))
         return ModelCurve(fit)

@@ -37,6 +37,12 @@ class DesignCohort(Cohort):
 
     design: Floats = field(kw_only=True)
 
+    @classmethod
+    def of(cls, cohort: Cohort, design: Floats) -> Self:
+        """It keeps what was worked out from the times."""
+        made = cls(cohort.time, cohort.event, cohort.population, cohort.count, design=design)
+        return made.but(**vars(cohort))
+
 
 @dataclass(frozen=True)
 class Regression(Method):
@@ -64,11 +70,11 @@ class Regression(Method):
         fit.problems[:0] = *model.scaling.problems(self.layout.names), *self.problems
         fit.problems.extend(self._unused(cohort, model))
         if isinstance(model, RoystonParmar):
-            fit.problems.extend(negative_hazard(fit))
+            fit.cautions.extend(negative_hazard(fit))
         if self.cure:  # it levels off by construction, so ask the model that need not
             free = replace(self, cure=False, breakpoints=self._knots(cohort, self.df)[1:-1])
             twin = ModelCurve(fit_model(free.task(cohort)), np.ones(len(cohort), dtype=bool))
-            fit.problems.extend(not_level(twin, 2 * cohort.time.max()))
+            fit.cautions.extend(not_level(twin, 2 * cohort.time.max()))
         if not model.scaling.kept and not np.ptp(task.design[:, -1]):
             return ModelCurve(fit)
         if not (mix := case_mix(cohort) > 0).any():

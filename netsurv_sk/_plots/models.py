@@ -44,12 +44,14 @@ def label_ratios(side: Any) -> None:
 
     span = np.divide(*sorted(side.get_view_interval(), reverse=True))
     steps = (1,) if span > 1000 else (1, 2, 5)
-    side.set_major_locator(LogLocator(subs=steps) if span > 5 else AutoLocator())
+    side.set_major_locator(LogLocator(subs=steps) if span > 12 else AutoLocator())
     side.set_major_formatter(StrMethodFormatter("{x:g}"))
     side.set_minor_formatter(NullFormatter())
 
 
-def plot_over_estimates(groups: dict[Any, pd.DataFrame], xlabel: str, ax: Axes | None) -> Axes:
+def plot_over_estimates(
+    groups: dict[Any, pd.DataFrame], by: str | None, xlabel: str, ax: Axes | None
+) -> Axes:
     """Each group's frame of estimates, under its further column ``model``."""
     ax = axis(ax)
     for label, table in groups.items():
@@ -61,7 +63,7 @@ def plot_over_estimates(groups: dict[Any, pd.DataFrame], xlabel: str, ax: Axes |
     ax.plot([], "-", color="0.3", label="Model")
     ax.plot([], ":", color="0.3", label="Non-parametric")
     ax.set(xlabel=xlabel, ylabel="Net survival")
-    ax.legend()
+    ax.legend(title=by and plain_text(by))
     return ax
 
 
@@ -100,4 +102,18 @@ def plot_profile(
     ax.axhline(-drop, color="0.5", linestyle="--", linewidth=1)
     ax.set(xlabel="Kendall's τ", ylabel="Log-likelihood less its maximum")
     ax.legend()
+    return ax
+
+
+def plot_calibration(
+    table: pd.DataFrame, horizon: str, ax: Axes | None, style: dict[str, Any]
+) -> Axes:
+    ax, estimate = axis(ax), table["estimate"]
+    reach = [estimate - table["lower"], table["upper"] - estimate]
+    ax.axline((0, 0), slope=1, color="0.5", linestyle="--", linewidth=1)
+    with scaled_to(ax, table[["predicted", "estimate", "upper"]].to_numpy()):
+        ax.errorbar(table["predicted"], estimate, reach, **{"fmt": "o-", "capsize": 3} | style)
+    ax.set(xlabel=f"Predicted net survival at {horizon}", ylabel="Non-parametric estimate")
+    if "label" in style:
+        ax.legend()
     return ax

@@ -36,7 +36,7 @@ RECIPES = {
     "ExcessHazardRegression": lambda r: ns.ExcessHazardRegression("1", rate_table=r),
 }
 # These have no curve of their own to compare, and are tested in their own files.
-OTHERS = {"RateTableTransformer", "ExcessHazardFitter"}
+OTHERS = {"RateTableTransformer", "ExcessHazardFitter", "ExcessHazardBoosting"}
 FITTERS = [name for name in ns.__all__ if hasattr(getattr(ns, name), "fit") and name not in OTHERS]
 
 

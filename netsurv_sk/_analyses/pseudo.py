@@ -1,0 +1,73 @@
+"""Pseudo-observations of net survival."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from netsurv_sk._columns.checks import query_times
+from netsurv_sk._core.errors import InputError
+from netsurv_sk._fitters.model import ModelFitter
+from netsurv_sk._fitters.survival import SurvivalFitter
+from netsurv_sk._fitters.wrapped import innermost
+
+
+def pseudo_observations(
+    estimator: Any,
+    durations: Any,
+    event_observed: Any,
+    covariates: Any,
+    *,
+    times: Any,
+    weights: Any = None,
+    cause: Any = None,
+) -> pd.DataFrame:
+    """Each patient's stand-in for being spared by the disease, as a target for any regressor.
+
+    It is S + n·U, where S is the estimate and U the patient's influence on it. Values fall outside
+    0 to 1, and their mean is the estimate. With `PoharPermeFitter`, their mean given the
+    covariates is net survival given the covariates, if censoring does not depend on those: where
+    it does, as on the date of diagnosis, make them within groups. With other estimators, that
+    holds only roughly. Late entry would bias them, so it is not offered.
+
+    Parameters
+    ----------
+    estimator : non-parametric fitter
+        It is not changed.
+    durations, event_observed, covariates, weights, cause
+        As in `fit`.
+    times : array-like
+        Times from diagnosis.
+
+    Returns
+    -------
+    DataFrame
+        Patients by times. A row that is never at risk, as one of weight zero, is NaN.
+
+    Examples
+    --------
+    >>> from netsurv_sk import PoharPermeFitter
+    >>> from netsurv_sk.datasets import load_colrec
+    >>> fitter = PoharPermeFitter("slopop")
+    >>> values = pseudo_observations(fitter, "time", "status", load_colrec(), times=[1, 5])
+    >>> values.mean().round(3).tolist()
+    [0.682, 0.441]
+    """
+    if not isinstance(estimator, SurvivalFitter) or isinstance(estimator, ModelFitter):
+        raise TypeError(
+            "The estimator must be a non-parametric net survival fitter, such as "
+            f"PoharPermeFitter(...), not {type(estimator).__name__}."
+        )
+    times, columns = query_times(times), {"weights": weights, "cause": cause}
+    fitter = clone(estimator).fit(durations, event_observed, covariates, timeline=times, **columns)
+    if np.isnan(estimate := fitter.survival_function_at_times(times).to_numpy()).any():
+        raise InputError(
+            f"There is no estimate at time {times[np.isnan(estimate)].min():g}, since the curve "
+            "ends before it. Give earlier times.",
+            argument="times",
+        )
+    cohort = innermost(fitter, covariates)[1].cohort
+    values = fitter.influence_at_times(times) * cohort.count.sum() + estimate
+    values.iloc[~cohort.ever_at_risk()] = np.nan
+    return values
