@@ -27,6 +27,27 @@ class Estimate(NamedTuple):
     def std_error(self) -> Floats:
         return self.survival * np.sqrt(self.log_variance)
 
+    @property
+    def probability(self) -> Floats:
+        """What the log-log scale is taken of."""
+        return self.survival
+
+    def with_variance(self, log_variance: Floats) -> Estimate:
+        return self._replace(log_variance=log_variance)
+
+
+class RatioEstimate(Estimate):
+    """An estimate that is a `probability` over a known expected survival."""
+
+    probability: Floats = np.array(np.nan)
+
+    def of(self, probability: Floats) -> RatioEstimate:
+        self.probability = probability
+        return self
+
+    def with_variance(self, log_variance: Floats) -> Estimate:
+        return self._replace(log_variance=log_variance).of(self.probability)
+
 
 class Note(NamedTuple):
     """A warning that concerns the curve from `time` on, unless it is conditional on `until`."""
@@ -171,6 +192,12 @@ class Around(Curve):
 
     def values(self, times: Floats) -> Floats:
         return self.curve.values(times)
+
+    def each(self, design: Floats, times: Floats) -> Floats:
+        return self.curve.each(design, times)
+
+    def own(self, design: Floats, time: Floats) -> Floats:
+        return self.curve.own(design, time)
 
     def conditional(self, times: Floats, given: float) -> Estimate:
         return self.curve.conditional(times, given)

@@ -304,7 +304,8 @@ class SurvivalFitter(Fitter, NonParametricUnivariateFitter):
                 raise InputError("`band` is a pair (start, stop), and only for net survival.")
             limits = self._band(stretch[0], stretch[1], np.union1d(times, stretch), seed=0)
             shown = shown._replace(band=(f"{100 * (1 - self._alpha):g}% band", limits))
-        return plot_curve(shown, measure, options)
+        straight = {} if self._study.breaks is None else {"drawstyle": "default"}
+        return plot_curve(shown, measure, straight | options)
 
     def _shown(
         self, times: Floats, values: Floats, limits: tuple[Floats, Floats], at: Callable[..., Any]
@@ -327,7 +328,7 @@ class SurvivalFitter(Fitter, NonParametricUnivariateFitter):
     def _plot_times(self) -> pd.Index:
         """Fine enough to show the rise between deaths, but no finer."""
         times = self.timeline
-        if self._timeline is None:
+        if self._timeline is None and self._study.breaks is None:
             times = np.union1d(
                 times[:: 1 + len(times) // PLOT_POINTS], np.linspace(0, times[-1], 500)
             )

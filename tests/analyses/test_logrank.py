@@ -33,7 +33,8 @@ def test_the_52_published_p_values():
     published = reference("laverny_table_1.csv").set_index("tau")
     estimator = ns.CopulaPoharPerme(table, copula=Frank())
     thin = pytest.warns(EstimateWarning, match="time 10 lies in an unreliable stretch")
-    with thin, pytest.warns(ns.RateTableWarning, match="outside the rate table's years"):
+    coarse = pytest.warns(EstimateWarning, match="times of death are whole months")
+    with coarse, thin, pytest.warns(ns.RateTableWarning, match="outside the rate table's years"):
         result = ns.sensitivity_analysis(
             estimator,
             "time",

@@ -97,6 +97,33 @@ save(rbind(
   tabulate("period", counts[counts$per == 2008, ])
 ), "popepi")
 
+# Yearly and monthly life tables of both cohorts. popEpi's actuarial method takes no period, so
+# that uses its hazard method.
+packed(sibr[sibr$dg_date < sibr$ex_date, c("bi_date", "dg_date", "ex_date", "status")], "sibr")
+life_table <- function(cohort, method, per_year, period) {
+  patients <- get(cohort)[get(cohort)$dg_date < get(cohort)$ex_date, ]
+  lines <- Epi::Lexis(
+    entry = list(fot = 0, age = dg_age, per = get.yrs(dg_date, "actual")),
+    duration = as.numeric(ex_date - dg_date) / 365.241,
+    entry.status = 0, exit.status = as.integer(status %in% 1:2), data = patients, notes = FALSE
+  )
+  table <- as.data.frame(survtab(fot ~ 1,
+    data = lines, pophaz = setNames(as.data.frame(popmort), c("sex", "per", "age", "haz")),
+    breaks = c(list(fot = 0:(10 * per_year) / per_year), if (period) list(per = c(2008, 2013))),
+    surv.type = "surv.rel", relsurv.method = method,
+    surv.method = if (period) "hazard" else "lifetable"
+  ))[c(1, 5, 10) * per_year, ]
+  data.frame(
+    cohort, method, per_year, period, years = table$Tstop, observed = table$surv.obs,
+    survival = table[[paste0("r.", method)]], std_error = table[[paste0("SE.r.", method)]]
+  )
+}
+cases <- expand.grid(
+  cohort = c("sire", "sibr"), method = c("e2", "pp"), per_year = c(1, 12), period = c(FALSE, TRUE),
+  stringsAsFactors = FALSE
+)
+save(do.call(rbind, do.call(Map, c(life_table, cases))), "popepi_life_tables")
+
 # Real ratetable objects, with their compiled summary functions and both origins of dates.
 base::save(slopop, survexp.mn, file = "tests/reference/ratetables.rda", compress = "xz")
 saveRDS(slopop, "tests/reference/slopop.rds", version = 2)
