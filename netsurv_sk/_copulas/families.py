@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import expit, log_expit, log_ndtr, ndtr, ndtri, spence
+from scipy.special import log_expit, log_ndtr, ndtr, ndtri, spence
 
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._copulas.normal import bivariate_normal
@@ -84,9 +84,9 @@ class Frank(_Symmetric):
         return log_expit(self._log_odds(u, v, theta))
 
     def _curvatures(self, u: Floats, v: Floats, theta: float) -> tuple[Floats, Floats]:
-        odds, gap = self._log_odds(u, v, theta), u + v - 2 * self._cdf(u, v, theta)
-        density = abs(theta) * np.exp(-theta * gap - _log_expm1(-theta))
-        return -theta * expit(odds) * expit(-odds), density
+        lesser = np.exp(-np.abs(self._log_odds(u, v, theta)))
+        slope = theta * lesser / (1 + lesser) ** 2  # of ∂C/∂u in its log odds, times θ
+        return -slope, slope * (1 / np.expm1(theta * (1 - v)) - 1 / np.expm1(-theta * v))
 
     def _tau_from_theta(self, theta: float) -> float:
         z = abs(theta)

@@ -9,6 +9,7 @@ import numpy as np
 from netsurv_sk._copulas.base import is_independent
 from netsurv_sk._copulas.families import Independence
 from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.blas import one_blas_thread
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.threads import chunks
 from netsurv_sk._curves.model import ModelCurve, panel_edges, with_slopes
@@ -176,7 +177,7 @@ def for_each(
     for rows in chunks(len(design), 16 + 2**17 // (len(times) + NODES * PANELS)):
         some = None if people is None else people.take(rows)
         forecast, shape = Forecast(curve, design[rows], some, question), design[rows].shape[:1]
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), one_blas_thread():
             value, gradient = with_slopes(getattr(forecast, measure), curve.fit.params)
         value = np.broadcast_to(value + curve.unknown(times), shape + times.shape)
         gradient = gradient + curve.unknown(times)[:, None]

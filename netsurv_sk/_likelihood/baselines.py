@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy.interpolate import CubicSpline
+from scipy.sparse import csr_array
 
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.units import ROUNDING
@@ -31,6 +33,10 @@ class Basis(ABC):
     @abstractmethod
     def quadrature(self, years: Floats) -> Floats:
         """A row for each of `years`: the weights on `nodes` that integrate up to it."""
+
+    def factored(self, years: Floats) -> tuple[Any, Floats]:
+        """`quadrature` as a product, whose first factor is sparse if that is faster."""
+        return self.quadrature(years), np.eye(len(self.nodes))
 
 
 class Steps(Basis):
@@ -69,27 +75,36 @@ class Spline(Basis):
         self.edges = np.concatenate([places[:1], *panels])
         logs, weights = gauss_rule(self.edges, NODES)
         stretch = np.exp(logs)  # dt / d log(t + shift)
-        self.nodes, self.scales = (
-            (stretch - shift).ravel(),
-            stretch * np.diff(self.edges)[:, None] / 2,
+        self.nodes, count = (stretch - shift).ravel(), len(logs)
+        # The weights are a polynomial in the share of its panel that a time has crossed: all of
+        # each earlier panel, and the integral of the polynomial through this one's nodes.
+        shares = gauss_rule(np.array([0.0, 1.0]), NODES)[0][0]
+        rising = (
+            np.linalg.inv(np.vander(shares, increasing=True)) / np.arange(1, NODES + 1)[:, None]
         )
-        # Integrals of the polynomials through a panel's nodes, to any point within it.
-        vander = legendre.legvander(_leggauss(NODES)[0], NODES - 1)
-        self.partial = legendre.legint(np.linalg.inv(vander), lbnd=-1)
-        self.whole = np.tri(len(logs), k=-1)[:, :, None] * (stretch * weights)
+        powers, each = np.zeros((count, 1 + NODES, count, NODES)), np.arange(count)
+        powers[:, 0] = np.tri(count, k=-1)[:, :, None] * (stretch * weights)
+        powers[each, 1:, each] = rising * (stretch * np.diff(self.edges)[:, None])[:, None]
+        self.powers = powers.reshape(-1, len(self.nodes))
 
     def __call__(self, years: Floats) -> Floats:
         return np.asfortranarray(self.spline(np.log(np.minimum(years, self.end) + self.shift)))
 
     def quadrature(self, years: Floats) -> Floats:
-        place = np.log(np.minimum(years, self.end) + self.shift)
+        sparse, dense = self.factored(years)
+        return sparse @ dense
+
+    def factored(self, years: Floats) -> tuple[Any, Floats]:
+        place, width = np.log(np.minimum(years, self.end) + self.shift), 1 + NODES
         panel = np.searchsorted(self.edges[1:-1], place)
-        inside = 2 * (place - self.edges[panel]) / np.diff(self.edges)[panel] - 1
-        last = legendre.legvander(inside, NODES) @ self.partial * self.scales[panel]
-        last[years == 0] = 0
-        full = self.whole[panel]
-        full[np.arange(len(panel)), panel] = last
-        return full.reshape(len(panel), len(self.nodes))
+        share = (place - self.edges[panel]) / np.diff(self.edges)[panel] * (years > 0)
+        values = np.ones((width, len(years)))
+        for power in range(1, width):
+            np.multiply(values[power - 1], share, out=values[power])
+        slots = np.arange(len(self.powers), dtype=np.int32).reshape(-1, width).take(panel, axis=0)
+        starts = np.arange(0, slots.size + 1, width, dtype=np.int32)
+        shape = len(years), len(self.powers)
+        return csr_array((values.T.ravel(), slots.ravel(), starts), shape), self.powers
 
 
 def gauss_rule(edges: Floats, order: int) -> tuple[Floats, Floats]:

@@ -8,6 +8,7 @@ import numpy as np
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula, is_independent
 from netsurv_sk._core.arrays import Bools, Floats
+from netsurv_sk._core.blas import one_blas_thread
 from netsurv_sk._core.errors import InputError, listing
 from netsurv_sk._likelihood.likelihood import Likelihood, Value
 from netsurv_sk._likelihood.model import Model
@@ -64,6 +65,7 @@ class Fit(NamedTuple):
         return scores @ self.inverse_information
 
 
+@one_blas_thread()
 def fit_model(task: Task, start: Floats | None = None) -> Fit:
     """From `start`, if that is possible and leads to a maximum."""
     model, cohort = task.model, task.cohort

@@ -16,6 +16,7 @@ from netsurv_sk._likelihood.likelihood import Value
 MOST_STEPS = 200
 FIRST_REACH = 1.0  # of a step; parameters are logarithms, on standardised covariates
 TOLERANCE = 1e-10  # on the step's squared length, in standard errors
+SHORT = 1e-6
 
 
 class Optimum(NamedTuple):
@@ -36,10 +37,15 @@ def maximize(
         # A step that would be too long is damped, by taking the function as more curved.
         damped = np.maximum(sizes, np.abs(along) / reach)
         step = _step(params, along, axes, damped, lasso)
-        if damped @ (axes.T @ step) ** 2 < TOLERANCE:
-            free = np.flatnonzero((params + step != 0) | (lasso == 0))
+        length = damped @ (axes.T @ step) ** 2
+        # So short a step changes no curvature that matters, and is taken without another look.
+        if short := np.abs(step).max() < SHORT and length < SHORT:
+            at = at._replace(value=at.value + float((at.gradient + at.hessian @ step / 2) @ step))
+        if short or length < TOLERANCE:
+            params = np.where(short | (params + step == 0), params + step, params)
+            free = np.flatnonzero((params != 0) | (lasso == 0))
             lowest = np.linalg.eigvalsh(-at.hessian[np.ix_(free, free)])[0]
-            return Optimum(np.where(params + step == 0, 0, params), at, bool(lowest > -1e-6))
+            return Optimum(params, at, bool(lowest > -1e-6))
         # Near the top, the gain is lost in the rounding of a long sum.
         noise = 1e-13 * abs(at.value)
         for halvings in range(30):  # noqa: B007

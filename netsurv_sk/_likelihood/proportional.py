@@ -30,21 +30,24 @@ class OnBasis(Linear):
         return level, np.exp(z @ shapes if len(shapes) > 1 else shapes)
 
     def at(self, design: Floats, years: Floats) -> Callable[[Floats], Terms]:
-        (x, z, offset), weights = self.columns(design), self.basis.quadrature(years)
+        (x, z, offset), (rows, weights) = self.columns(design), self.basis.factored(years)
         direction, nodes = beside(x, outer(z, self.basis(years)[:, 1:])), self.on_nodes
         with_ones, pairs = np.column_stack([np.ones(len(nodes)), nodes]), outer(z, z)
+        eye = np.eye(len(nodes))
 
         def terms(params: Floats) -> Terms:
             level, shape = self._factors(params, x, z, offset, nodes)
             # A shape that all patients share is cheaper to put on the nodes' side.
-            parts, shared = (weights, shape[0]) if len(shape) == 1 else (weights * shape, 1.0)
-            integrals = (with_ones.T * shared) @ parts.T * level
+            left, right = (
+                (rows, weights * shape) if len(shape) == 1 else (rows @ weights * shape, eye)
+            )
+            integrals = np.multiply((left @ (right @ with_ones)).T, level, order="C")
             cumulative = integrals[0]
             gradient = beside(cumulative[:, None] * x, outer(z, integrals[1:].T))
 
             def curvature(c: Floats, d: Floats) -> Floats:
                 top, size = cross(gradient, c, x).T, len(params) - self.fixed
-                totals = (cross(parts, c * level, pairs).T * shared).reshape(*[z.shape[1]] * 2, -1)
+                totals = (cross(left, c * level, pairs).T @ right).reshape(*[z.shape[1]] * 2, -1)
                 corner = (nodes.T * totals[:, :, None]) @ nodes
                 corner = corner.transpose(0, 2, 1, 3).reshape(size, size)
                 return np.vstack([top, np.hstack([top[:, self.fixed :].T, corner])])

@@ -12,6 +12,7 @@ import numpy as np
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Bools, Floats
+from netsurv_sk._core.blas import one_blas_thread
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.threads import thread_count, thread_map
 from netsurv_sk._curves.boosted import BoostedCurve, LinearStart, Predictor
@@ -38,6 +39,7 @@ class Boosting(Method):
     categorical: Sequence[int] = ()
     problems: Sequence[str] = ()
 
+    @one_blas_thread()
     def curve(self, cohort: Cohort, times: Floats) -> BoostedCurve:
         assert isinstance(cohort, DesignCohort)
         held = self._held(cohort)

@@ -9,6 +9,7 @@ import numpy as np
 from netsurv_sk._cohort import DISEASE, Cohort
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.blas import one_blas_thread
 from netsurv_sk._core.errors import InputError, listing
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Note
@@ -58,6 +59,7 @@ class Regression(Method):
     layout: Layout = Layout()  # noqa: RUF009
     problems: Sequence[str] = ()  # what was noticed in the covariates
 
+    @one_blas_thread()
     def task(self, cohort: Cohort) -> Task:
         assert isinstance(cohort, DesignCohort)
         model = self.model(cohort, Scaling(cohort.design, cohort.weight, self.ridge > 0))

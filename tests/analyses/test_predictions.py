@@ -87,13 +87,12 @@ def test_pseudo_observations_with_weights_and_bad_calls():
 def test_each_metric_is_that_of_the_true_times():
     model, df = regression(simulated(2000, 0)), simulated(50_000, 1)
     survival, spared = model.predict_net_survival(df, 5).iloc[:, 0], df["disease"] > 5
+    y = outcome(df)
     first, second = np.random.default_rng(0).integers(50_000, size=(2, 10**6))
     disease, predicted = df["disease"].to_numpy(), survival.to_numpy()
     ordered = disease[first] < np.minimum(disease[second], 5)
     ranked = (predicted[first] < predicted[second])[ordered].mean()
-    assert ns.net_concordance(model, df, y := outcome(df), time=5) == pytest.approx(
-        ranked, abs=0.01
-    )
+    assert ns.net_concordance(model, df, y, time=5) == pytest.approx(ranked, abs=0.01)
     brier = ((spared - survival) ** 2).mean()
     assert ns.net_brier_score(model, df, y, time=5) == pytest.approx(brier, abs=0.01)
     result, bins = (

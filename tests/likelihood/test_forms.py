@@ -296,4 +296,4 @@ def test_what_cannot_be_fitted_says_why():
         regression("1", rate_table=flat_table(0.0)).fit("time", "status", df, cause="cause")
     with pytest.warns(EstimateWarning) as caught:
         regression("1", RP, df=6).fit(np.ceil(df["time"] / 5), "status", df)
-    assert "df is 2, not 6" in str(caught[0].message)
+    assert any("df is 2, not 6" in str(each.message) for each in caught)
