@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from netsurv_sk._copulas.base import is_independent
 from netsurv_sk._copulas.families import Independence
 from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.blas import one_blas_thread
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.threads import chunks
 from netsurv_sk._curves.model import ModelCurve, panel_edges, with_slopes
@@ -91,7 +93,7 @@ class Forecast:
 
     def life_expectancy(self, params: Floats) -> Floats:
         """∫ C(S_E, v) ds."""
-        alive = self.copula.cdf(self._net(params, self._rule[1]), self._population_on_nodes)
+        alive = self._join(self._net(params, self._rule[1]), self._population_on_nodes)
         return self._area(alive, self._alive(params))
 
     def life_years_lost(self, params: Floats) -> Floats:
@@ -113,8 +115,11 @@ class Forecast:
     def _net(self, params: Floats, times: Floats) -> Floats:
         return np.exp(-self._cumulative(params, times))
 
+    def _join(self, net: Floats, population: Floats) -> Floats:
+        return net * population if is_independent(self.copula) else self.copula.cdf(net, population)
+
     def _alive(self, params: Floats) -> Floats:
-        return self.copula.cdf(self._net(params, self.times), self._population)
+        return self._join(self._net(params, self.times), self._population)
 
     def _area(self, on_nodes: Floats, at_times: Floats) -> Floats:
         return self._total(_by_panel(on_nodes * self._rule[2])) / at_times[:, :1]
@@ -172,7 +177,7 @@ def for_each(
     for rows in chunks(len(design), 16 + 2**17 // (len(times) + NODES * PANELS)):
         some = None if people is None else people.take(rows)
         forecast, shape = Forecast(curve, design[rows], some, question), design[rows].shape[:1]
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), one_blas_thread():
             value, gradient = with_slopes(getattr(forecast, measure), curve.fit.params)
         value = np.broadcast_to(value + curve.unknown(times), shape + times.shape)
         gradient = gradient + curve.unknown(times)[:, None]

@@ -8,6 +8,7 @@ import numpy as np
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula, is_independent
 from netsurv_sk._core.arrays import Bools, Floats
+from netsurv_sk._core.blas import one_blas_thread
 from netsurv_sk._core.errors import InputError, listing
 from netsurv_sk._likelihood.likelihood import Likelihood, Value
 from netsurv_sk._likelihood.model import Model
@@ -49,6 +50,7 @@ class Fit(NamedTuple):
     log_likelihood: float  # without the penalty
     converged: bool
     problems: list[str]
+    cautions: list[str]  # which cast no doubt on the curve within follow-up
 
     def influence(self) -> Floats:
         """The derivative of the parameters in each row's weight, with the knots held still."""
@@ -63,6 +65,7 @@ class Fit(NamedTuple):
         return scores @ self.inverse_information
 
 
+@one_blas_thread()
 def fit_model(task: Task, start: Floats | None = None) -> Fit:
     """From `start`, if that is possible and leads to a maximum."""
     model, cohort = task.model, task.cohort
@@ -98,7 +101,7 @@ def fit_model(task: Task, start: Floats | None = None) -> Fit:
     problems = _problems(task, converged, np.sqrt(np.diag(inverse)) / model.inflation)
     inverse *= 1 / unit if converged else np.nan
     value = unit * (at.value + ridge @ params**2 / 2)
-    fit = Fit(task, params, free, inverse, inverse, float(value), converged, problems)
+    fit = Fit(task, params, free, inverse, inverse, float(value), converged, problems, [])
     if not task.sandwich:
         return fit
     totals = cohort.totals(fit.influence().T)
