@@ -36,7 +36,7 @@ class Parser(argparse.ArgumentParser):
 class Numbers(argparse.Action):
     """Takes numbers separated by spaces or by commas."""
 
-    def __call__(self, parser, namespace, values, option_string=None):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN204
+    def __call__(self, parser, namespace, values, option_string=None):  # type: ignore[no-untyped-def]
         try:
             numbers = [float(part) for value in values for part in value.split(",") if part]
         except ValueError:

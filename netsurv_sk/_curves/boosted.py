@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.arrays import Bools, Floats
 from netsurv_sk._core.threads import chunks, thread_count
 from netsurv_sk._curves.model import ModelCurve
 from netsurv_sk._likelihood.fit import Fit
@@ -69,8 +69,8 @@ class Predictor(NamedTuple):
 class BoostedCurve(ModelCurve):
     """Its variances would take the predictor as known, so no fitter shows them."""
 
-    def __init__(self, fit: Fit, predictor: Predictor, scores: Floats) -> None:
-        super().__init__(fit, np.ones(len(fit.task.cohort), dtype=bool))
+    def __init__(self, fit: Fit, mix: Bools, predictor: Predictor, scores: Floats) -> None:
+        super().__init__(fit, mix)
         self.predictor, self.scores = predictor, scores
 
     def each(self, design: Floats, times: Floats) -> Floats:

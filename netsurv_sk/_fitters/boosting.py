@@ -57,7 +57,8 @@ class ExcessHazardBoosting(Fitter):
     n_iter_no_change : int, default 50
         Stop when so many trees have not raised the held-out likelihood.
     lightgbm_params : dict, optional
-        Further settings of the trees, such as ``monotone_constraints``.
+        Further settings of the trees, such as ``feature_fraction``. Constraints among them do not
+        bind the linear part.
     random_state : int, default 0
         The seed.
     progress : bool, default True

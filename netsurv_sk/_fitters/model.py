@@ -301,7 +301,8 @@ class ModelFitter(SurvivalFitter):
 def chi_squared(*tests: ChiSquared, names: list[str] | None = None) -> StatisticalResult:
     """lifelines' result, of one test or of several `names`."""
     statistic, degrees = np.array([test[1:] for test in tests]).T
-    values = chdtrc(degrees, statistic), statistic, degrees.astype(int)
+    p = np.where(degrees > 0, chdtrc(degrees, statistic), 1)  # the lasso may leave nothing to test
+    values = p, statistic, degrees.astype(int)
     p, statistic, degrees = (each.item() if names is None else each for each in values)
     about = {"degrees_freedom": degrees, "null_distribution": "chi squared"}
     return StatisticalResult(p, statistic, names, test_name=tests[0].name, **about)

@@ -18,6 +18,13 @@ from netsurv_sk._likelihood.starts import rough_hazards
 LARGE = 50_000  # patients; more start from a fit to some of them
 PILOT = 25_000
 UNDETERMINED = 20.0  # a standard error that says nothing of a logarithm
+RUGGED = 0.7  # |τ| past which even two searches that agree may miss the highest peak
+SAME_PEAK, RIVAL = 0.01, 20.0  # differences in log-likelihood
+SEVERAL_PEAKS = (
+    "The likelihood has several peaks of similar height. This is the highest that was found, but "
+    "there may be a higher, and the intervals are too narrow. Use a simpler model or weaker "
+    "dependence."
+)
 
 
 class Task(NamedTuple):
@@ -81,12 +88,15 @@ def fit_model(task: Task, start: Floats | None = None) -> Fit:
         return Value(value - cost, gradient - ridge * params, hessian - np.diag(ridge))
 
     found: list[Optimum] = []
+    strong = task.copula is not None and abs(task.copula.tau) > RUGGED
     for enough, candidates in _starts(task, start):
         for params in candidates:
             if np.isfinite((at := penalized(params)).value):
                 found.append(maximize(penalized, params, at, lasso))
                 break
-        if enough and found and found[-1].converged:
+        peaks = sorted(each.at.value for each in found if each.converged)
+        agreed = not strong and len(peaks) > 1 and peaks[-1] - peaks[-2] < SAME_PEAK
+        if peaks and (enough or agreed):
             break
     if not found:
         raise InputError(_impossible(task))
@@ -102,6 +112,8 @@ def fit_model(task: Task, start: Floats | None = None) -> Fit:
     inverse *= 1 / unit if converged else np.nan
     value = unit * (at.value + ridge @ params**2 / 2)
     fit = Fit(task, params, free, inverse, inverse, float(value), converged, problems, [])
+    if any(SAME_PEAK < at.value - peak < RIVAL for peak in peaks):
+        problems.append(SEVERAL_PEAKS)
     if not task.sandwich:
         return fit
     totals = cohort.totals(fit.influence().T)

@@ -14,7 +14,7 @@ from netsurv_sk._likelihood.knots import death_quantiles
 
 
 def rough_hazards(cohort: Cohort, copula: Copula | None) -> Iterator[tuple[Floats, Floats]]:
-    """Rising cumulative hazards at some years: the excess one, then the all-cause one."""
+    """Rising cumulative hazards at some years: the excess one, the all-cause one, then another."""
     per_year = cohort.population.per_year
     years = np.unique(death_quantiles(cohort, np.linspace(0.1, 0.9, 9)))
     ends = years * per_year * (1 + ROUNDING)
@@ -27,14 +27,17 @@ def rough_hazards(cohort: Cohort, copula: Copula | None) -> Iterator[tuple[Float
     deaths = np.bincount(np.searchsorted(ends, cohort.time), cohort.weight * cohort.event)
     widths = np.diff(ends, prepend=0)
     observed = np.minimum(deaths[: len(ends)] * widths / np.maximum(risk, 1e-300), 3)
+
+    def plausible(net: Floats) -> tuple[Floats, Floats]:
+        return years, np.cumsum(np.fmin(np.fmax(net, 0.05 * observed), 5 * observed))
+
+    expected = cohort.weight @ cohort.exposure[0] / (cohort.weight @ cohort.time) * widths
     if is_independent(copula):
-        expected = cohort.weight @ cohort.exposure[0] / (cohort.weight @ cohort.time)
-        net = observed - expected * widths
+        yield from map(plausible, (observed - expected, observed))
     else:
         early = cohort.censored_at(years[-1] * per_year)
         grid = Grid(early, fine_knots(early))
         steps = np.searchsorted(grid.times, ends, side="right") - 1
         excess = weighted_sums(grid, [copula])[0].hazard()
         net = np.diff(np.cumsum(excess.jump - excess.drift)[steps], prepend=0)
-    yield years, np.cumsum(np.fmin(np.fmax(net, 0.05 * observed), 5 * observed))
-    yield years, np.cumsum(observed)
+        yield from map(plausible, (net, observed, observed - expected))

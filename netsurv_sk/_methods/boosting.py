@@ -20,7 +20,7 @@ from netsurv_sk._likelihood.fit import Fit, fit_model
 from netsurv_sk._likelihood.linear import Layout, Linear
 from netsurv_sk._likelihood.slopes import Part, parts_of, slopes_of
 from netsurv_sk._methods.method import Method
-from netsurv_sk._methods.regression import DesignCohort, Regression
+from netsurv_sk._methods.regression import DesignCohort, Regression, averaged_over
 
 RIDGE = 10.0  # patients' worth: enough to settle collinear columns and levels with no deaths
 ENOUGH = 100_000  # patients, for the baseline while the trees grow
@@ -54,7 +54,10 @@ class Boosting(Method):
                 f"The held-out likelihood was still rising after {self.rounds:,} trees. Raise "
                 "n_estimators or learning_rate."
             )
-        return BoostedCurve(fit, predictor, np.array(scores))
+        mix, remarks = averaged_over(cohort)
+        curve = BoostedCurve(fit, mix, predictor, np.array(scores))
+        curve.remarks = remarks
+        return curve
 
     def _held(self, cohort: Cohort) -> Bools:
         """A cluster is held out whole, lest its members predict one another."""

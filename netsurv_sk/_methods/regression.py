@@ -8,7 +8,7 @@ import numpy as np
 
 from netsurv_sk._cohort import DISEASE, Cohort
 from netsurv_sk._copulas.base import Copula
-from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.arrays import Bools, Floats
 from netsurv_sk._core.blas import one_blas_thread
 from netsurv_sk._core.errors import InputError, listing
 from netsurv_sk._core.units import ROUNDING
@@ -28,7 +28,7 @@ BASELINES = "spline", "piecewise", "weibull", "royston-parmar"
 DEATHS_PER_INTERVAL, MOST_INTERVALS = 50, 4
 SURVIVORS_ONLY = (
     "With late entry, the fitted rows leave out those who died before entering, so their mean net "
-    "survival is too high. Give standardized_survival the patients as diagnosed."
+    "survival is too high. Average over the patients as diagnosed, as `standardized(times, X)` does."
 )
 
 
@@ -79,11 +79,9 @@ class Regression(Method):
             fit.cautions.extend(not_level(twin, 2 * cohort.time.max()))
         if not model.scaling.kept and not np.ptp(task.design[:, -1]):
             return ModelCurve(fit)
-        if not (mix := case_mix(cohort) > 0).any():
-            raise InputError("Nobody was diagnosed in the period, to average the model over.")
+        mix, remarks = averaged_over(cohort)
         curve = ModelCurve(fit, mix)
-        if cohort.entry is not None and cohort.opens is None:
-            curve.remarks = [Note(0.0, SURVIVORS_ONLY, at_fit=False)]
+        curve.remarks = remarks
         return curve
 
     def varying(self, columns: list[int]) -> Self:
@@ -170,6 +168,14 @@ class Regression(Method):
         unit = cohort.population.time_unit
         text = f"The breakpoints {listing(unused)} ({unit}) are {where}, and unused."
         return [text] if len(unused) else []
+
+
+def averaged_over(cohort: Cohort) -> tuple[Bools, list[Note]]:
+    """The rows whose mean is a model's own curve, and what is to be said of them."""
+    if not (mix := case_mix(cohort) > 0).any():
+        raise InputError("Nobody was diagnosed in the period, to average the model over.")
+    late = cohort.entry is not None and cohort.opens is None
+    return mix, [Note(0.0, SURVIVORS_ONLY, at_fit=False)] * late
 
 
 def _intervals(cohort: Cohort) -> int:

@@ -12,6 +12,7 @@ from scipy.interpolate import CubicSpline
 
 import netsurv_sk as ns
 from netsurv_sk import EstimateWarning, ExcessHazardRegression, ParametricNetSurvival
+from netsurv_sk._curves.curve import Measure
 from netsurv_sk._likelihood import fit, likelihood
 from netsurv_sk.datasets import make_cohort
 
@@ -284,6 +285,28 @@ def test_limits_periods_and_fields_of_y_are_the_same_as_doing_it_by_hand():
 def test_bad_options(colrec, options, message):
     with pytest.raises(ValueError, match=message):
         regression("age").set_params(**options).fit("time", "status", colrec)
+
+
+def test_rival_peaks_are_named():
+    df = make_cohort(600, age=(60, 85), copula=ns.Frank(0.9), excess=60.0, random_state=1)
+    with pytest.warns(EstimateWarning) as caught:
+        regression("age + sex", copula=ns.Frank(0.9)).fit("time", "status", df)
+    assert any("several peaks" in str(each.message) for each in caught)
+
+
+def test_the_influence_on_an_area_and_on_conditional_survival():
+    df, model = awkward_cohort(200, 6, late=False), regression("age", "weibull")
+
+    def values(change):
+        weights = df["weight"] + change * (df.index == 3)
+        with quiet():
+            model.fit("time", "status", df, weights=weights)
+        return pd.concat([model.restricted_mean(4), model.conditional_survival(4, 1)])["estimate"]
+
+    slopes, _ = (values(0.01) - values(-0.01)) / 0.02, values(0)
+    measures = Measure(area=True), Measure(given=1.0)
+    ours = [next(model._fitted.influence(np.array([4.0]), each))[3] for each in measures]
+    assert_allclose(ours, slopes, rtol=1e-4)
 
 
 def test_what_cannot_be_fitted_says_why():
