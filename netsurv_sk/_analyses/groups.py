@@ -9,12 +9,14 @@ import pandas as pd
 from netsurv_sk._analyses.shapes import check_group_names
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._core.errors import EstimateWarning, listing, warn
+from netsurv_sk._core.errors import EstimateWarning, InputError, listing, warn
 from netsurv_sk._core.parallel import parallel_map
 from netsurv_sk._core.threads import thread_map
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.intervals import Interval
 from netsurv_sk._curves.reliability import reasons_for_doubt
+from netsurv_sk._fitters.model import ModelFitter
+from netsurv_sk._methods.causes import crude_probabilities
 from netsurv_sk._fitters.survival import study_of
 from netsurv_sk._intake.cohort import Patients
 from netsurv_sk._intake.times import check_given, read_times
@@ -31,6 +33,7 @@ ESTIMATES = (
     "effective_size",
 )
 COLUMNS = ("time", *COUNTS, *ESTIMATES, "unreliable", "reason")
+CRUDE = ("crude_disease", "crude_other")
 
 
 def survival_table(
@@ -48,6 +51,7 @@ def survival_table(
     cause: Any = None,
     sampling_weights: Any = None,
     cluster: Any = None,
+    crude: bool = False,
     min_size: float = 10,
     n_jobs: int | None = None,
     progress: bool = True,
@@ -71,6 +75,9 @@ def survival_table(
     given : float, optional
         Make survival conditional on reaching this time. `times` still count from diagnosis:
         five more years after the first is ``times=[6], given=1``.
+    crude : bool, default False
+        Add ``crude_disease`` and ``crude_other``, the probabilities of having died of each, as
+        `CrudeMortalityFitter` or the estimator itself gives them. Not for models, or with `given`.
     min_size : float, default 10
         Flag a row if the number at risk or the effective sample size is lower, overall or, with
         traditional standardisation, in any age band. A standard error above 0.15 is flagged too.
@@ -111,19 +118,22 @@ def survival_table(
     keys = labels.repeat(len(times)).to_frame(index=False)
     if labels.names == [None]:
         keys = keys.iloc[:, :0]
-    check_group_names(keys.columns, COLUMNS, "by")
+    names = (*COLUMNS[:-2], *CRUDE * crude)
+    check_group_names(keys.columns, (*names, *COLUMNS), "by")
+    if crude and (given is not None or isinstance(estimator, ModelFitter)):
+        raise InputError("Crude probabilities are non-parametric, and", "cannot take {given}.")
 
     # Each task's groups share its worker's threads; there are enough tasks for a progress bar.
     size = 1 + len(members) // 32
     batches = [members[start : start + size] for start in range(0, len(members), size)]
-    one = partial(_group, study.method, study.interval, times=times, given=given, min_size=min_size)
+    one = partial(_group, study.method, study.interval, times=times, given=given, crude=crude, min_size=min_size)
     tasks = ((one, thread_map(cohort.take, batch)) for batch in batches)
     title = "Survival table" if progress else None
     done = parallel_map(thread_map, tasks, len(batches), n_jobs, title, prefer="threads")
     results = [result for batch in done for result in batch]
     _warn_of_remarks(labels if len(keys.columns) else None, results)
     numbers = np.concatenate([result.numbers for result in results], axis=1)
-    table = pd.DataFrame(dict(zip(COLUMNS, numbers, strict=False)))
+    table = pd.DataFrame(dict(zip(names, numbers, strict=True)))
     if not (cohort.count % 1).any():
         table = table.astype(dict.fromkeys(COUNTS, np.int64))
     reasons = pd.Series([reason for result in results for reason in result.reasons], dtype=object)
@@ -157,10 +167,11 @@ def _group(
     cohort: Cohort,
     times: Floats,
     given: float | None,
+    crude: bool,
     min_size: float,
 ) -> Group:
     cohort = cohort.observed()
-    numbers = np.full((len(COLUMNS) - 2, len(times)), np.nan)
+    numbers = np.full((len(COLUMNS) - 2 + len(CRUDE) * crude, len(times)), np.nan)
     numbers[:4] = times, *_counts(cohort, times, given)
     if not len(cohort):
         return Group(numbers, ["Nobody is at risk."] * len(times))
@@ -178,6 +189,7 @@ def _group(
         net.std_error,
         *interval(net),
         support.effective_size,
+        *(crude_probabilities(curve, times) if crude else ()),
     )
     reasons = reasons_for_doubt(curve, times, support, net.std_error, given, min_size)
     return Group(numbers, reasons, tuple(n.text for n in curve.all_notes() if not n.casts_doubt))

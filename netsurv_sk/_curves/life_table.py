@@ -70,13 +70,13 @@ class LifeTableCurve(Curve):
     def expected(self, times: Floats, given: float | None = None) -> Floats:
         return self._product(self.expected_in, times, given)
 
-    def crude(self) -> tuple[Floats, Floats]:
-        """Cronin and Feuer's probabilities of death by each end: of the disease, and others."""
+    def crude(self, times: Floats) -> Floats:
+        """Cronin and Feuer's probabilities of death: rows for the disease and for other causes."""
         alive = self.observed(self.breaks[:-1])
         relative = self.observed_in / self.expected_in
         disease = (1 - relative) * (1 + self.expected_in) / 2
         other = (1 - self.expected_in) * (1 + relative) / 2
-        return np.cumsum(alive * disease), np.cumsum(alive * other)
+        return np.array([self._line(np.cumsum(alive * m), 0.0, times) for m in (disease, other)])
 
     def effective_size(self, times: Floats) -> Floats:
         grid, times = self._grid_through(times)
@@ -99,16 +99,15 @@ class LifeTableCurve(Curve):
             notes.append(Note(end, text, until=end))
         return notes
 
+    def _line(self, at_ends: Floats, first: float, times: Floats) -> Floats:
+        values = np.append(first, at_ends)
+        return np.interp(snap(times, self.breaks), self.breaks, values, right=np.nan)
+
     def _product(self, factors: Floats, times: Floats, given: float | None) -> Floats:
         """The product of each interval's `factors` from `given` to each of `times`."""
         start = snap(np.array([given or 0.0]), self.breaks)
         later = np.where(self.breaks[1:] > start, factors, 1.0)
-        values = np.interp(
-            snap(np.append(times, start), self.breaks),
-            self.breaks,
-            np.append(1.0, np.cumprod(later)),
-            right=np.nan,
-        )
+        values = self._line(np.cumprod(later), 1.0, np.append(times, start))
         return ratio(values[:-1], values[-1], np.nan)
 
     def _measure(self, times: Floats, measure: Measure) -> tuple[Floats, Floats]:

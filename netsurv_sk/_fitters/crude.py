@@ -11,6 +11,7 @@ from netsurv_sk._curves.intervals import Interval, plain_interval
 from netsurv_sk._fitters.base import Fitter
 from netsurv_sk._fitters.frames import CAUSES, summary_by_cause
 from netsurv_sk._fitters.nonparametric import NonParametricFitter, wrapped
+from netsurv_sk._fitters.reference import ReferenceAdjustedFitter
 from netsurv_sk._fitters.relative import EdererIIFitter
 from netsurv_sk._fitters.study import Study
 from netsurv_sk._fitters.survival import SurvivalFitter
@@ -81,8 +82,11 @@ class CrudeMortalityFitter(Fitter):
         if not isinstance(method.inner if isinstance(method, Robust) else method, HazardMethod):
             raise InputError(
                 "Crude mortality needs a continuous-time estimator, and has its own variance "
-                "with no bootstrap. Give the estimator variance='plug-in' or 'influence'."
+                "with no bootstrap. Give the estimator variance='plug-in' or 'influence'. A life "
+                "table has crude probabilities in its `life_table_`."
             )
+        if isinstance(inner, ReferenceAdjustedFitter):
+            raise InputError("ReferenceAdjustedFitter has its own `crude_mortality`: use that.")
         if self.variance == "influence" and not isinstance(method, Robust):
             method = Robust(method)
         interval = Interval(self.alpha, "plain")

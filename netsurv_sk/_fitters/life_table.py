@@ -11,6 +11,9 @@ from netsurv_sk._columns.checks import query_times
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError, choose
 from netsurv_sk._core.units import ROUNDING
+from netsurv_sk._curves.curve import Curve
+from netsurv_sk._curves.intervals import Interval
+from netsurv_sk._fitters.frames import survival_frame
 from netsurv_sk._curves.reliability import reasons_for_doubt
 from netsurv_sk._curves.robust import RobustCurve
 from netsurv_sk._fitters.nonparametric import NonParametricFitter
@@ -113,26 +116,28 @@ class LifeTableFitter(NonParametricFitter):
         - Cronin and Feuer's probabilities of having died: ``crude_disease``, ``crude_other``.
         - ``unreliable``, by the rules of `survival_table`.
         """
-        fitted: Any = self._fitted
-        curve: Any = fitted.curve if isinstance(fitted, RobustCurve) else fitted
-        ends, (disease, other) = curve.breaks[1:], curve.crude()
-        summary = self.summary_at_times(ends).rename(columns={"estimate": "net_survival"})
-        reasons = reasons_for_doubt(
-            curve, ends, curve.support(ends), summary["std_error"].to_numpy()
-        )
-        whole = not (self._cohort.count % 1).any()
-        columns = {
-            "start": curve.breaks[:-1],
-            **{n: getattr(curve.sums, n).astype(np.int64 if whole else float) for n in COUNTS},
-            "effective_at_risk": curve.sums.effective_at_risk,
-            "interval_observed": curve.observed_in,
-            "interval_expected": curve.expected_in,
-            "interval_net": curve.net_in,
-            "observed_survival": curve.observed(ends),
-            "expected_survival": curve.expected(ends),
-            **summary,
-            "crude_disease": disease,
-            "crude_other": other,
-            "unreliable": list(map(bool, reasons)),
-        }
-        return pd.DataFrame(columns, pd.Index(ends, name="end"))
+        self._warn_until(self._fitted.end)
+        return life_table_frame(self._fitted, self._study.interval)
+
+
+def life_table_frame(fitted: Curve, interval: Interval) -> pd.DataFrame:
+    """See `LifeTableFitter.life_table_`."""
+    curve: Any = fitted.curve if isinstance(fitted, RobustCurve) else fitted
+    ends, whole = curve.breaks[1:], not (curve.cohort.count % 1).any()
+    net, (disease, other) = fitted.at(ends), curve.crude(ends)
+    reasons = reasons_for_doubt(curve, ends, curve.support(ends), net.std_error)
+    columns = {
+        "start": curve.breaks[:-1],
+        **{name: getattr(curve.sums, name).astype(np.int64 if whole else float) for name in COUNTS},
+        "effective_at_risk": curve.sums.effective_at_risk,
+        "interval_observed": curve.observed_in,
+        "interval_expected": curve.expected_in,
+        "interval_net": curve.net_in,
+        "observed_survival": curve.observed(ends),
+        "expected_survival": curve.expected(ends),
+        **survival_frame(ends, net, interval).rename(columns={"estimate": "net_survival"}),
+        "crude_disease": disease,
+        "crude_other": other,
+        "unreliable": list(map(bool, reasons)),
+    }
+    return pd.DataFrame(columns, pd.Index(ends, name="end"))

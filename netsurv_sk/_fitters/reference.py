@@ -12,7 +12,7 @@ from netsurv_sk._fitters.nonparametric import NonParametricFitter
 from netsurv_sk._fitters.study import Study
 from netsurv_sk._intake.cohort import Patients
 from netsurv_sk._methods.pohar_perme import PoharPerme
-from netsurv_sk._methods.reference import ReferenceAdjusted, Tables, crude_split
+from netsurv_sk._methods.reference import ReferenceAdjusted, Tables
 from netsurv_sk._methods.robust import beneath
 from netsurv_sk._rates.table import RateTable
 from netsurv_sk._rates.transformer import RateTableLike, RateTableTransformer, place_again
@@ -75,8 +75,5 @@ class ReferenceAdjustedFitter(NonParametricFitter):
         times, fitted = self._asked(times), self._fitted
         curve: Any = fitted.curve if isinstance(fitted, RobustCurve) else fitted
         rising, places = np.unique(times, return_inverse=True)
-        values, variances = np.full((2, 2, len(rising)), np.nan)
-        known = rising[np.isfinite(curve.values(rising))]
-        for k, (value, influence) in enumerate(crude_split(curve, curve.method.tables, known)):
-            values[:, k], variances[:, k] = value, (curve.cohort.totals(influence) ** 2).sum(axis=1)
+        values, variances = curve.crude(rising)
         return summary_by_cause(times, values[:, places], variances[:, places], self._alpha)

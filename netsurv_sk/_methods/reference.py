@@ -18,6 +18,7 @@ from netsurv_sk._curves.curve import Curve, Measure
 from netsurv_sk._curves.hazard import HazardCurve
 from netsurv_sk._kernels.grid import Grid, holding, subdivide
 from netsurv_sk._kernels.weighted import Hazard
+from netsurv_sk._methods.method import HazardMethod
 from netsurv_sk._methods.pohar_perme import PoharPerme
 from netsurv_sk._population.people import Population
 from netsurv_sk._population.rates import Rates
@@ -54,14 +55,14 @@ class Tables:
 
 
 @dataclass(frozen=True)
-class ReferenceAdjusted(PoharPerme):
+class ReferenceAdjusted(HazardMethod):
     tables: Tables = field(kw_only=True)
 
     def hazard(self, grid: Grid) -> Hazard:
-        return super().hazard(self._adjusted(grid))
+        return PoharPerme().hazard(self._adjusted(grid))
 
     def effective_size(self, grid: Grid, steps: Ints, y: Floats) -> Floats:
-        return super().effective_size(self._adjusted(grid), steps, y)
+        return PoharPerme().effective_size(self._adjusted(grid), steps, y)
 
     def curve(self, cohort: Cohort, times: Floats) -> Curve:
         grid = Grid(cohort, holding(cohort.knots, times))
@@ -75,6 +76,8 @@ class ReferenceAdjusted(PoharPerme):
 class AdjustedCurve(HazardCurve):
     """Patients live under their own table, so predictions for them start from net survival."""
 
+    method: ReferenceAdjusted
+
     @cached_property
     def _net(self) -> Curve:
         return PoharPerme(self.method.form).curve(self.cohort, np.empty(0))
@@ -85,27 +88,33 @@ class AdjustedCurve(HazardCurve):
     def own(self, design: Floats, time: Floats) -> Floats:
         return self._net.values(time)
 
+    def crude(self, times: Floats) -> tuple[Floats, Floats]:
+        """The two crude probabilities at the rising `times`, and their variances."""
+        values, variances = np.full((2, 2, len(times)), np.nan)
+        for k, (value, moves) in enumerate(self._split(times[np.isfinite(self.values(times))])):
+            values[:, k], variances[:, k] = value, (self.cohort.totals(moves) ** 2).sum(axis=1)
+        return values, variances
 
-def crude_split(curve: Curve, tables: Tables, times: Floats) -> Iterator[tuple[Floats, Floats]]:
-    """At each of the rising `times`: the two crude probabilities, and their influence.
+    def _split(self, times: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """At each time, the probabilities and their influence.
 
-    Other causes take M_R = ∫ S dΛ_R, with dΛ_R = Σ Y_i w_i dΛ_Ri / Σ Y_i w_i, and the disease the
-    rest of 1 - S.
-    """
-    cohort = curve.cohort
-    edges = subdivide(np.union1d(0, times), BLOCK * cohort.population.per_year)
-    areas = np.diff(curve.restricted_mean(edges)[0], prepend=0)
-    moves, finals = curve.influence(edges, Measure(area=True)), curve.influence(times)
-    hazards, survivals = _reference_hazards(cohort, tables, edges), iter(curve.values(times))
-    other, (influence, earlier) = 0.0, np.zeros((2, len(cohort)))
-    for edge, area, moved, (hazard, rows, slopes) in zip(edges, areas, moves, hazards, strict=True):
-        other += hazard * area
-        influence += hazard * (moved - earlier)
-        influence[rows] += area * slopes
-        earlier[:] = moved
-        if edge in times:
-            probabilities = np.array([1 - next(survivals) - other, other])
-            yield probabilities, np.array([-next(finals) - influence, influence])
+        Other causes take ∫ S dΛ_R, with dΛ_R = Σ Y_i w_i dΛ_Ri / Σ Y_i w_i, and the disease the
+        rest of 1 - S.
+        """
+        cohort, survivals = self.cohort, iter(self.values(times))
+        edges = subdivide(np.union1d(0, times), BLOCK * cohort.population.per_year)
+        areas = np.diff(self.restricted_mean(edges)[0], prepend=0)
+        moves, finals = self.influence(edges, Measure(area=True)), self.influence(times)
+        hazards = _reference_hazards(cohort, self.method.tables, edges)
+        other, (influence, earlier) = 0.0, np.zeros((2, len(cohort)))
+        for edge, area, moved, (hazard, rows, own) in zip(edges, areas, moves, hazards, strict=True):
+            other += hazard * area
+            influence += hazard * (moved - earlier)
+            influence[rows] += area * own
+            earlier[:] = moved
+            if edge in times:
+                probabilities = np.array([1 - next(survivals) - other, other])
+                yield probabilities, np.array([-next(finals) - influence, influence])
 
 
 def _reference_hazards(cohort: Cohort, tables: Tables, edges: Floats) -> Iterator[tuple[Any, ...]]:

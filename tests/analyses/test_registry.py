@@ -274,3 +274,30 @@ def test_follow_up_errors_name_the_rows(registry):
         follow_up(registry, closing_date="2000-12-31")
     with pytest.raises(ValueError, match="No 'status' is 1; its values are 'Dead'"):
         follow_up(registry, death_codes=[1])
+
+
+def test_crude_probabilities():
+    df, causes = awkward_cohort(300, 0), ["crude_disease", "crude_other"]
+    columns = {"entry": "entry", "weights": "weight"}
+
+    def crude(estimator):
+        return table(df, estimator, times=[1, 3], crude=True, **columns)[causes]
+
+    def alone(df, **options):
+        fitter = ns.CrudeMortalityFitter("slopop", **options)
+        return fitter.fit("time", "status", df, **columns).predict([1, 3])
+
+    assert_allclose(crude(PoharPermeFitter("slopop", variance="influence")), alone(df))
+    dependent = ns.CopulaPoharPerme("slopop", copula=ns.Frank(0.3))
+    assert_allclose(crude(dependent), alone(df, estimator=dependent), rtol=1e-5)
+    young, old = (alone(band) for _, band in df.groupby(df["age"] >= 70))
+    standardized = AgeStandardized(PoharPermeFitter("slopop"), {0: 1, 70: 3})
+    assert_allclose(crude(standardized), (young + 3 * old) / 4)
+    adjusted = ns.ReferenceAdjustedFitter("slopop", reference="slopop")
+    assert_allclose(crude(adjusted), alone(df), atol=2e-5)
+    intervals = ns.LifeTableFitter("slopop").fit("time", "status", df, **columns)
+    assert_allclose(crude(intervals), intervals.life_table_.loc[[1, 3], causes])
+    with pytest.raises(ValueError, match="cannot take `given`"):
+        table(df, times=3, given=1, crude=True)
+    with pytest.raises(ValueError, match="its own `crude_mortality`"):
+        alone(df, estimator=adjusted)
