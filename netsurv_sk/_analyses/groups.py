@@ -16,10 +16,10 @@ from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.intervals import Interval
 from netsurv_sk._curves.reliability import reasons_for_doubt
 from netsurv_sk._fitters.model import ModelFitter
-from netsurv_sk._methods.causes import crude_probabilities
 from netsurv_sk._fitters.survival import study_of
 from netsurv_sk._intake.cohort import Patients
 from netsurv_sk._intake.times import check_given, read_times
+from netsurv_sk._methods.causes import crude_probabilities
 from netsurv_sk._methods.method import Method, curves_up_to
 
 COUNTS = ("patients", "deaths", "at_risk")
@@ -126,7 +126,15 @@ def survival_table(
     # Each task's groups share its worker's threads; there are enough tasks for a progress bar.
     size = 1 + len(members) // 32
     batches = [members[start : start + size] for start in range(0, len(members), size)]
-    one = partial(_group, study.method, study.interval, times=times, given=given, crude=crude, min_size=min_size)
+    one = partial(
+        _group,
+        study.method,
+        study.interval,
+        times=times,
+        given=given,
+        crude=crude,
+        min_size=min_size,
+    )
     tasks = ((one, thread_map(cohort.take, batch)) for batch in batches)
     title = "Survival table" if progress else None
     done = parallel_map(thread_map, tasks, len(batches), n_jobs, title, prefer="threads")

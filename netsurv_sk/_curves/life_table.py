@@ -106,8 +106,8 @@ class LifeTableCurve(Curve):
     def _product(self, factors: Floats, times: Floats, given: float | None) -> Floats:
         """The product of each interval's `factors` from `given` to each of `times`."""
         start = snap(np.array([given or 0.0]), self.breaks)
-        later = np.where(self.breaks[1:] > start, factors, 1.0)
-        values = self._line(np.cumprod(later), 1.0, np.append(times, start))
+        later: Floats = np.where(self.breaks[1:] > start, factors, 1.0)
+        values = self._line(later.cumprod(), 1.0, np.append(times, start))
         return ratio(values[:-1], values[-1], np.nan)
 
     def _measure(self, times: Floats, measure: Measure) -> tuple[Floats, Floats]:

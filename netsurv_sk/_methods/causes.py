@@ -6,9 +6,7 @@ import numpy as np
 
 from netsurv_sk._copulas.base import is_independent
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._core.errors import InputError
 from netsurv_sk._curves.curve import Around
-from netsurv_sk._curves.hazard import HazardCurve
 from netsurv_sk._curves.life_table import LifeTableCurve
 from netsurv_sk._curves.mixture import MixtureCurve
 from netsurv_sk._methods.crude import CrudeCurve

@@ -107,7 +107,9 @@ class AdjustedCurve(HazardCurve):
         moves, finals = self.influence(edges, Measure(area=True)), self.influence(times)
         hazards = _reference_hazards(cohort, self.method.tables, edges)
         other, (influence, earlier) = 0.0, np.zeros((2, len(cohort)))
-        for edge, area, moved, (hazard, rows, own) in zip(edges, areas, moves, hazards, strict=True):
+        for edge, area, moved, (hazard, rows, own) in zip(
+            edges, areas, moves, hazards, strict=True
+        ):
             other += hazard * area
             influence += hazard * (moved - earlier)
             influence[rows] += area * own

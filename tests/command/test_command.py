@@ -144,6 +144,12 @@ def test_labels_stay_text(df):
         ("cohort.csv --table slopop --method ederer2 --tau 0.2", "cannot take a copula"),
         ("cohort.csv --table slopop --plot nowhere/p.png", "Cannot write"),
         ("cohort.csv --table slopop --table survexp_us", "name goes alone"),
+        ("cohort.csv --table slopop --breaks 1", "needs --life-table"),
+        ("cohort.csv --table slopop --life-table --tau 0.2", "no copula"),
+        ("cohort.csv --table slopop --logrank", "Name them in --logrank or --by"),
+        ("cohort.csv --table slopop --formula grade", "cannot be used with the columns"),
+        ("cohort.csv --table slopop --standardize cohort.csv", "two columns, age and weight"),
+        ("cohort.csv --table slopop --title Report", "needs an --output of .html"),
         ("cohort.csv --table slopop --plot p.doc", "not supported"),
         ("cohort.csv --table slopop --plot cohort.csv", "must differ"),
     ],
@@ -154,3 +160,82 @@ def test_an_error_is_one_line_and_leaves_no_output(df, capsys, line, message):
     assert (printed.out, printed.err.count("\n")) == ("", 1)
     assert message in printed.err
     assert [path.name for path in Path().iterdir()] == ["cohort.csv"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "estimator", "options"),
+    [
+        ("--life-table --crude", ns.LifeTableFitter("slopop"), {"crude": True}),
+        (
+            "--life-table --method ederer2 --breaks 1/12 --ci-method log",
+            ns.LifeTableFitter("slopop", breaks=1 / 12, method="ederer2", ci_method="log"),
+            {},
+        ),
+        (
+            "--max-age 99 --max-time 4 --variance influence --min-size 900",
+            ns.PoharPermeFitter("slopop", max_age=99, max_time=4, variance="influence"),
+            {"min_size": 900},
+        ),
+        (
+            "--sampling-weights stage --cluster family",
+            ns.PoharPermeFitter("slopop"),
+            {"sampling_weights": "stage", "cluster": "family"},
+        ),
+        ("--reference survexp_us", ns.ReferenceAdjustedFitter("slopop", reference="survexp_us"), {}),
+        (
+            "--standardize mine.csv",
+            ns.AgeStandardized(ns.PoharPermeFitter("slopop"), {15: 0.25, 60: 0.35, 75: 0.4}),
+            {},
+        ),
+    ],
+)
+def test_a_registrys_flags(df, flags, estimator, options):
+    df = df.assign(family=df.index // 9, stage=df["stage"].astype(int))
+    df.to_csv("cohort.csv", index=False)
+    Path("mine.csv").write_text("Weight;Age group\n0,25;15-59\n0,35;60-74\n0,4;75+\n")
+    expected = ns.survival_table(estimator, "time", "status", df, times=[2, 4], **options)
+    result = run(f"cohort.csv --table slopop --times 2,4 {flags}").drop(columns="reason")
+    pd.testing.assert_frame_equal(result, expected.drop(columns="reason"), check_dtype=False)
+
+
+def test_the_test_and_the_regression(df, capsys):
+    flags = "--by sex --logrank site --formula 'age + sex + C(stage)' --baseline piecewise"
+    line = f"cohort.csv --table slopop --max-time 5 --tau 0.2 {flags} --knots 1 2 3 4"
+    run(line)
+    shared_options = {"rate_table": "slopop", "copula": ns.Frank(0.2), "max_time": 5}
+    test = ns.net_logrank_test(
+        "time", "status", df, "site", strata="sex", horizon=[1, 5], **shared_options
+    )
+    assert_allclose(pd.read_csv("out_logrank.csv")["p"], test.p_value)
+    model = ns.ExcessHazardRegression(
+        "age + sex + stage", "piecewise", [1, 2, 3, 4], **shared_options
+    ).fit("time", "status", df)
+    ratios = pd.read_csv("out_regression.csv")
+    assert_allclose(ratios["hazard_ratio"], model.hazard_ratios_, rtol=1e-6)
+    assert_allclose(ratios["lower"], model.summary["exp(coef) lower 95%"][:5], rtol=1e-6)
+    assert main(shlex.split(line)) == 0
+    assert "sex[T.male]" in capsys.readouterr().out
+
+
+def test_completed_years_name_the_flag(df, capsys):
+    exact = run("cohort.csv --table slopop --life-table")
+    df.assign(time=df["time"] // 1).to_csv("cohort.csv", index=False)
+    assert run("cohort.csv --table slopop --life-table").equals(exact)
+    assert pd.read_csv("out_life_table.csv")["end"].tolist() == list(range(1, 11))
+    assert capsys.readouterr().err == ""
+    run("cohort.csv --table slopop")
+    assert "Use exact times or --life-table." in capsys.readouterr().err
+
+
+def test_alive_codes_and_dates_without_a_day(df, capsys):
+    status = ["dead.", *df["status"].map({0: "alive", 1: "dead"})[1:]]
+    df.assign(status=status, date=df["date"].dt.strftime("%m/%Y")).to_csv("cohort.csv")
+    line = "cohort.csv --table slopop --death-codes dead"
+    for flags, message in ("", "--partial-dates"), ("--partial-dates end --alive-codes alive", "row 2"):
+        assert main(f"{line} {flags}".split()) == 1
+        assert message in capsys.readouterr().err
+    result = run(f"{line} --partial-dates middle")
+    assert "'dead.' (1)" in capsys.readouterr().err
+    df = df.assign(status=pd.Series(status, df.index) == "dead", date=df["date"].dt.strftime("%Y-%m-15"))
+    fitter = ns.PoharPermeFitter("slopop", max_time=10).fit("time", "status", df)
+    assert_allclose(result["net_survival"], fitter.predict([1, 5, 10]))

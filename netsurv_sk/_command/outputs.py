@@ -1,0 +1,41 @@
+"""The command's tables, as CSV files or for a terminal."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+
+from netsurv_sk._core.writing import as_text, check_csv_name, to_csv_bytes
+
+HIDDEN = ("effective_size", "reason", "entrants", "effective_at_risk")
+HIDDEN += ("interval_observed", "interval_expected", "interval_net")
+SHORT = {"observed_survival": "observed", "expected_survival": "expected"}
+
+
+def csv_files(path: Path, tables: dict[str, pd.DataFrame]) -> dict[Path, bytes]:
+    """The survival table goes to `path`, and each other one beside it."""
+    check_csv_name(path)
+    files = {}
+    for name, table in tables.items():
+        cells = table.astype(object).where(table.notna(), "").map(as_text)
+        target = path if name == "survival" else path.with_stem(f"{path.stem}_{name}")
+        files[target] = to_csv_bytes([list(map(as_text, table)), *cells.to_numpy()])
+    return files
+
+
+def printed(tables: dict[str, pd.DataFrame]) -> Iterator[str]:
+    """Narrow enough for a terminal, with the reasons as numbered notes."""
+    for name, table in tables.items():
+        if name != "survival":
+            yield f"\n{name.replace('_', ' ').capitalize()}"
+        shown = table.drop(columns=list(HIDDEN), errors="ignore").rename(columns=SHORT).round(4)
+        if "p" in table:
+            shown["p"] = table["p"].map("{:.3g}".format)
+        reasons = [reason for reason in dict.fromkeys(table.get("reason", ())) if reason]
+        marks = {reason: f"[{k + 1}]" for k, reason in enumerate(reasons)}
+        if reasons:
+            shown["unreliable"] = table["reason"].map(marks).fillna("")
+        elif "unreliable" in table and not table["unreliable"].any():
+            del shown["unreliable"]
+        yield shown.to_string(index=False)
+        yield from (f"{mark} {reason}" for reason, mark in marks.items())

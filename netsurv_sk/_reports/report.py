@@ -1,0 +1,119 @@
+"""A registry's report, from Python."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from netsurv_sk._core.errors import InputError, NetSurvivalWarning
+from netsurv_sk._core.writing import write_whole
+from netsurv_sk._reports import words
+from netsurv_sk._reports.analysis import Analysis
+from netsurv_sk._reports.contents import Contents
+from netsurv_sk._reports.page import page
+from netsurv_sk._reports.workbook import workbook
+
+FORMATS = {".html": page, ".htm": page, ".xlsx": workbook}
+
+
+class Report:
+    """What `survival_report` returns."""
+
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """``survival`` and, where they apply, ``life_table``, ``logrank`` and ``regression``."""
+        return {name: table.copy() for name, table in self._contents.tables.items()}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained page (``.html``), or a workbook (``.xlsx``)."""
+        path = Path(path).expanduser()
+        if path.suffix.lower() not in FORMATS:
+            raise InputError(f"Cannot write {path}: name a report .html or .xlsx.", argument="path")
+        write_whole({path: FORMATS[path.suffix.lower()](self._contents)})
+
+
+def survival_report(
+    estimator: Any,
+    durations: Any,
+    event_observed: Any,
+    covariates: Any,
+    *,
+    times: Any,
+    title: str | None = None,
+    logrank: Any = None,
+    formula: str | None = None,
+    **options: Any,
+) -> Report:
+    """Make a report of tables, curves by group, counts, warnings and methods.
+
+    Parameters
+    ----------
+    estimator, durations, event_observed, covariates, times
+        As in `survival_table`. A `LifeTableFitter` adds each group's life table.
+    title : str, optional
+        By default, the name of what is estimated.
+    logrank : True, column name or list of them, optional
+        Add `net_logrank_test` up to each time: between the `by` groups, or between these within
+        the other `by` groups. If the estimator standardises, it is also within age bands.
+    formula : str, optional
+        Add the hazard ratios of an `ExcessHazardRegression`. The test and the regression take the
+        estimator's rate table, copula and limits.
+    **options
+        Those of `survival_table`, such as `by`, `period` and `crude`.
+
+    Returns
+    -------
+    Report
+        ``save("report.html")`` writes one self-contained page, and ``save("report.xlsx")`` a
+        workbook. ``tables`` holds the data frames.
+
+    Examples
+    --------
+    >>> from netsurv_sk import LifeTableFitter
+    >>> from netsurv_sk.datasets import load_colrec
+    >>> fitter, df = LifeTableFitter("slopop"), load_colrec()
+    >>> report = survival_report(fitter, "time", "status", df, times=[1, 5], by="sex", logrank=True)
+    >>> list(report.tables)
+    ['survival', 'life_table', 'logrank']
+    """
+    data, logrank = (durations, event_observed, covariates), None if logrank is False else logrank
+    with _noted() as said:
+        contents = contents_of(Analysis({None: estimator}, data, times, options, logrank, formula), title)
+    return Report(contents._replace(warnings=list(said)))
+
+
+def contents_of(analysis: Analysis, title: str | None, table_name: str | None = None) -> Contents:
+    """Everything but the warnings, which each interface words its own way."""
+    tables, measure = analysis.tables(), words.measure_and_method(analysis)[0]
+    return Contents(
+        title=measure if title is None else title,
+        measure=measure,
+        meaning=words.meaning(analysis),
+        time_unit=analysis.study.cohort.population.time_unit,
+        level=1 - analysis.study.interval.alpha,
+        standardized=analysis.unstandardized is not analysis.estimator,
+        tables=tables,
+        curves=analysis.curves(),
+        counts=words.counts(analysis),
+        methods=words.methods(analysis, table_name),
+        warnings=[],
+    )
+
+
+@contextmanager
+def _noted() -> Iterator[dict[str, Any]]:
+    """Gather the distinct warnings by their text, and then give each once."""
+    said: dict[str, Any] = {}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", NetSurvivalWarning)
+        yield said
+    said |= {str(each.message): each.message for each in caught}
+    for message in said.values():
+        warnings.warn(message, stacklevel=4)

@@ -1,0 +1,171 @@
+"""What a report says of its data and its methods."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from netsurv_sk._columns.checks import flags
+from netsurv_sk._copulas.base import is_independent
+from netsurv_sk._core.units import to_datetime
+from netsurv_sk._core.version import VERSION
+from netsurv_sk._curves.reliability import LARGEST_ERROR, MIN_SIZE
+from netsurv_sk._intake.cohort import read_weights
+from netsurv_sk._intake.standards import read_standard
+from netsurv_sk._methods.robust import Robust
+from netsurv_sk._population.rates import Rates
+from netsurv_sk._rates.transformer import as_table, as_transformer
+from netsurv_sk._reports.analysis import Analysis
+
+NET, RELATIVE = "Net survival", "Relative survival"
+# By the estimator's class, or a life table's method: what is estimated, and how.
+ESTIMATORS = {
+    "PoharPermeFitter": (NET, "Pohar Perme's estimator, in continuous time"),
+    "CopulaPoharPerme": (NET, "the generalised Pohar Perme estimator, in continuous time"),
+    "WeightedKaplanMeierFitter": (NET, "weighted Kaplan-Meier, from the reported cause of death"),
+    "EdererIFitter": (RELATIVE, "the Ederer I method, in continuous time"),
+    "EdererIIFitter": (RELATIVE, "the Ederer II method, in continuous time"),
+    "HakulinenFitter": (RELATIVE, "Hakulinen's method, in continuous time"),
+    "pohar-perme": (NET, "the life-table (actuarial) method with Pohar Perme's weights"),
+    "ederer2": (RELATIVE, "the life-table (actuarial) method with Ederer II expected survival"),
+    "ReferenceAdjustedFitter": ("Reference-adjusted survival", "weighting to a reference table"),
+}
+MEANINGS = {
+    NET: "the survival that patients would have if the disease were their only cause of death",
+    RELATIVE: "the patients' survival over that of people like them in the general population",
+}
+ADJUSTED = "all-cause survival if the patients' other causes of death followed the reference table"
+DESIGN = {
+    "entry": "Patients count only from their late entry.",
+    "weights": "Each row stands for as many patients as its weight.",
+    "sampling_weights": "Patients have sampling weights.",
+    "cluster": "Standard errors allow for clusters.",
+}
+
+
+def measure_and_method(analysis: Analysis) -> tuple[str, str]:
+    fitter = analysis.unstandardized
+    name = getattr(fitter, "method", type(fitter).__name__)
+    return ESTIMATORS.get(name, (NET, f"the model {fitter!r}"))
+
+
+def meaning(analysis: Analysis) -> str:
+    """The measure, for a reader who is no statistician."""
+    measure, given = measure_and_method(analysis)[0], analysis.options.get("given")
+    text = f"{measure} is {MEANINGS.get(measure, ADJUSTED)}."
+    if analysis.unstandardized is not analysis.estimator:
+        text += " It is age-standardised, so that groups of different ages can be compared."
+    if given:
+        unit = analysis.study.cohort.population.time_unit
+        text += f" It is conditional on being alive at time {given:g}, in {unit} from diagnosis."
+    return text
+
+
+def counts(analysis: Analysis) -> dict[str, Any]:
+    """What was read, and what became of it."""
+    patients, cohort = analysis.patients, analysis.study.cohort
+    people, seen = cohort.population, cohort.ever_at_risk()
+    count, died = read_weights(patients.rows, analysis.options.get("weights")), cohort.event
+    if "event_observed" in patients:
+        died = flags(patients["event_observed"], "a death")
+    entry = 0 if cohort.entry is None else cohort.entry
+    found = {
+        "Rows read": len(cohort),
+        "Patients": count.sum(),
+        "Diagnosed": f"{_day(people.day.min())} to {_day(people.day.max())}",
+        "Age at diagnosis": f"{people.age.min() // 1:g} to {people.age.max() // 1:g} years",
+        "Left out: never at risk within the period and limits": count @ ~seen,
+        "Deaths counted": count @ (seen & cohort.event),
+        "Censored: alive at the last contact or at a limit": count @ (seen & ~died),
+        "Censored: died only after the period or a limit": count @ (seen & died & ~cohort.event),
+        "Person-years": round((count * seen) @ (cohort.time - entry) / people.per_year),
+    }
+    return {name: v if isinstance(v, str) or v % 1 else int(v) for name, v in found.items()}
+
+
+def methods(analysis: Analysis, table_name: str | None) -> str:
+    """A paragraph from which the analysis can be repeated."""
+    study, options, fitter = analysis.study, analysis.options, analysis.unstandardized
+    cohort, people = study.cohort, study.cohort.population
+    if table_name is None and study.rate_table is not None:
+        table_name = _name(as_transformer(study.rate_table).table)
+    said = ["{} was estimated by {}.".format(*measure_and_method(analysis))]
+    if study.breaks is not None:
+        ends = study.breaks[1 : np.searchsorted(study.breaks, analysis.horizons[-1]) + 1]
+        shown = _list(ends) if len(ends) < 13 else f"{_list(ends[:3])}, …, {ends[-1]:g}"
+        said.append(f"The intervals end at {shown} {people.time_unit}.")
+    said.append(f"Expected mortality comes from {_table(table_name, people.rates)}.")
+    if (reference := getattr(fitter, "reference", None)) is not None:
+        table = as_transformer(reference).table
+        said.append(f"The reference is {_table(_name(table), as_table(table))}.")
+    said += _dependence(analysis) + _standardization(analysis)
+    if cohort.opens is not None:
+        window = f"{_day(cohort.opens)} through {_day(cohort.closes)}"
+        said.append(f"It is a period analysis: only follow-up from {window} counts.")
+    said += [text for name, text in DESIGN.items() if options.get(name) is not None]
+    if getattr(fitter, "closing_date", None) is not None:
+        said.append(f"Potential follow-up closes on {fitter.closing_date}.")
+    for what, limit, unit in zip(("an age", "a time"), study.limits, (people.age_unit, people.time_unit), strict=True):
+        said += [f"Follow-up is censored at {what} of {limit:g} {unit}."] * bool(limit < np.inf)
+    variance = "influence" if isinstance(study.method, Robust) else getattr(fitter, "variance", "model's")
+    said.append(
+        f"Intervals have the level {100 * (1 - study.interval.alpha):g}%, on the "
+        f"{study.interval.scale} scale, from the {variance} variance. An estimate is flagged if "
+        f"fewer than {options.get('min_size', MIN_SIZE):g} patients are at risk, in number or in "
+        f"effect, if its standard error is above {LARGEST_ERROR:g}, or for the reason given."
+    )
+    return " ".join([*said, *_further(analysis), f"Computed with netsurv_sk {VERSION}."])
+
+
+def _dependence(analysis: Analysis) -> list[str]:
+    fitters = [getattr(each, "estimator", each) for each in analysis.estimators.values()]
+    copulas = [getattr(fitter, "copula", None) for fitter in fitters]
+    if all(copula is None or is_independent(copula) for copula in copulas):
+        return ["The disease and other causes of death are taken as independent."]
+    return [f"The disease and other causes are joined by the copula {_list(copulas, ' or ')}."]
+
+
+def _standardization(analysis: Analysis) -> list[str]:
+    if (fitter := analysis.estimator) is analysis.unstandardized:
+        return []
+    standard = read_standard(fitter.standard)
+    name = f" to {fitter.standard.upper()}" if isinstance(fitter.standard, str) else ""
+    bands = _list(f"{b}: {s:.3g}" for b, s in zip(standard.names, standard.shares, strict=True))
+    return [f"Estimates are age-standardised{name} by the {fitter.method} method ({bands})."]
+
+
+def _further(analysis: Analysis) -> list[str]:
+    said = []
+    if analysis.options.get("crude"):
+        said.append("Crude probabilities split the deaths between the disease and other causes.")
+    if analysis.logrank is not None:
+        groups, strata = ([str(column.name) for column in each] for each in analysis.compared)
+        strata += ["age band"] * (analysis.unstandardized is not analysis.estimator)
+        within = f", within {_list(strata, ' and ')}" * bool(strata)
+        said.append(
+            f"Grafféo's log-rank-type test compares net survival by {_list(groups, ' and ')}"
+            f"{within}, from diagnosis to each time."
+        )
+    if analysis.formula is not None:
+        options = {"baseline": "spline"} | analysis.model_options
+        shown = _list(f"{name}: {value}" for name, value in options.items())
+        said.append(f"The regression on the excess hazard is “{analysis.formula}” ({shown}).")
+    return said
+
+
+def _table(name: str | None, rates: Rates | Any) -> str:
+    axes = _list(["age", "calendar year", *rates.strata])
+    spans = f"ages {rates.ages[0]:g} to {rates.ages[-1]:g}, {rates.years[0]:g} to {rates.years[-1]:g}"
+    return f"{f'the table {name}' if name else 'a table'} by {axes} ({spans})"
+
+
+def _name(table: Any) -> str | None:
+    return table if isinstance(table, str) else None
+
+
+def _list(items: Iterable[Any], joint: str = ", ") -> str:
+    return joint.join(f"{item:g}" if isinstance(item, float) else str(item) for item in items)
+
+
+def _day(day: Any) -> str:
+    return str(to_datetime(day).astype("M8[D]"))
