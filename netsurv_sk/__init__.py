@@ -12,6 +12,7 @@ from netsurv_sk._copulas.base import Copula
 from netsurv_sk._copulas.families import Clayton, Frank, Gaussian, Gumbel, Independence
 from netsurv_sk._copulas.rotated import Rotated
 from netsurv_sk._core.errors import EstimateWarning, NetSurvivalWarning, RateTableWarning
+from netsurv_sk._core.version import VERSION
 from netsurv_sk._files.cohorts.read import read_cohort
 from netsurv_sk._files.rates.read import read_rate_table
 from netsurv_sk._fitters.crude import CrudeMortalityFitter
@@ -28,8 +29,9 @@ from netsurv_sk._intake.follow_up import follow_up_from_dates
 from netsurv_sk._plots.groups import plot_survival_table
 from netsurv_sk._rates.table import RateTable
 from netsurv_sk._rates.transformer import RateTableTransformer
+from netsurv_sk._reports.report import survival_report
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "AgeStandardized",
@@ -70,5 +72,6 @@ __all__ = [
     "read_cohort",
     "read_rate_table",
     "sensitivity_analysis",
+    "survival_report",
     "survival_table",
 ]

@@ -1,5 +1,6 @@
 """From the command's options to a table, a cohort and an estimator."""
 
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -12,14 +13,18 @@ from netsurv_sk._columns.dates import age_on, ordered_days, to_days, warn_of_who
 from netsurv_sk._columns.labels import SEXES, plain
 from netsurv_sk._columns.rows import named_column
 from netsurv_sk._columns.spellings import looks_like_date
-from netsurv_sk._command.options import FAMILIES, METHODS
+from netsurv_sk._command.options import FAMILIES, METHODS, Default
+from netsurv_sk._command.standards import read_standard_file
 from netsurv_sk._core.errors import InputError, listing, warn
 from netsurv_sk._core.units import PER_YEAR, to_datetime
 from netsurv_sk._files.cohorts.columns import KEEP, Options
 from netsurv_sk._files.cohorts.read import load_cohort
 from netsurv_sk._files.text import clean_name
 from netsurv_sk._intake.follow_up import among, deaths
+from netsurv_sk._intake.standards import ICSS
 from netsurv_sk._rates.bundled import TABLES
+from netsurv_sk._reports.analysis import Analysis
+from netsurv_sk._reports.report import FORMATS
 from netsurv_sk.datasets._fetch import table_key
 
 
@@ -47,6 +52,23 @@ def check_together(args: Namespace) -> None:
         (args.given and not args.times, "--given needs --times"),
         (any("=" not in pair for pair in args.stratum), "--stratum takes AXIS=COLUMN"),
         (any("=" not in pair for pair in args.table_column), "--table-column takes AXIS=COLUMN"),
+        (args.breaks and not args.life_table, "--breaks needs --life-table"),
+        (
+            args.life_table and (args.tau or args.method not in ("pohar-perme", "ederer2")),
+            "--life-table takes --method pohar-perme or ederer2, and no copula",
+        ),
+        (
+            args.reference and (args.tau or args.life_table or args.method != "pohar-perme"),
+            "--reference takes no other method, copula or --life-table",
+        ),
+        (
+            not args.formula and (args.baseline or args.df is not None or args.knots),
+            "--baseline, --df and --knots need --formula",
+        ),
+        (
+            args.title and Path(args.output or "").suffix.lower() not in FORMATS,
+            "--title needs an --output of .html or .xlsx",
+        ),
         (args.alive_codes and not args.death_codes, "--alive-codes needs --death-codes"),
     ):
         if wrong:
@@ -69,13 +91,7 @@ def read_table(args: Namespace) -> ns.RateTable:
             raise InputError(
                 f"There is no file {first}. A table's name goes alone, without --table options."
             )
-        if first.replace(".", "_") in TABLES:
-            return ns.datasets.load_rate_table(first)
-        try:
-            key = table_key(first)
-        except InputError as error:
-            raise error.within(f"There is no file {first}. ") from None
-        return ns.datasets.fetch_rate_table(key)
+        return _named_table(first)
     return ns.read_rate_table(
         args.table,
         value=args.table_value,
@@ -90,24 +106,52 @@ def read_table(args: Namespace) -> ns.RateTable:
     )
 
 
+def _named_table(name: str) -> ns.RateTable:
+    if name.replace(".", "_") in TABLES:
+        return ns.datasets.load_rate_table(name)
+    try:
+        key = table_key(name)
+    except InputError as error:
+        raise error.within(f"There is no file {name}. ") from None
+    return ns.datasets.fetch_rate_table(key)
+
+
+def _reference_table(args: Namespace) -> ns.RateTable:
+    if not Path(args.reference).is_file():
+        return _named_table(args.reference)
+    return ns.read_rate_table(args.reference, encoding=args.encoding, decimal=args.decimal)
+
+
+def _names(given: list[str]) -> list[str]:
+    return list(dict.fromkeys(clean_name(name) for names in given for name in names.split(",")))
+
+
 class Inputs:
-    """The arguments of `survival_table`. Columns keep the file's names and row numbers."""
+    """The arguments of the analysis. Columns keep the file's names and row numbers."""
 
     def __init__(self, args: Namespace, table: ns.RateTable) -> None:
-        by = list(dict.fromkeys(clean_name(name) for names in args.by for name in names.split(",")))
+        by, tested = _names(args.by), _names(args.logrank or [])
+        labels = [*by, *tested, *([args.cluster] if args.cluster else [])]
         dates = [name for name in (args.date, args.birth, args.exit) if name]
-        options = Options(dates, by, args.dayfirst, args.decimal, args.encoding, args.sheet)
+        options = Options(dates, labels, args.dayfirst, args.decimal, args.encoding, args.sheet)
         options = options._replace(partial_dates=args.partial_dates and KEEP)
         self.frame, self.codes = load_cohort(args.cohort, options)
         self.args, self.by = args, [_ordered(self.column(name, "--by")) for name in by]
-        self.entry, self.weights = (
-            self.column(name, flag) if name else None
-            for name, flag in ((args.entry, "--entry"), (args.weights, "--weights"))
-        )
+        self.tested = [_ordered(self.column(name, "--logrank")) for name in tested]
+        self.design = {
+            name: self.column(column, f"--{name.replace('_', '-')}")
+            for name in ("entry", "weights", "sampling_weights", "cluster")
+            if (column := getattr(args, name))
+        }
         self._follow_up()
 
         renamed = {"sex": args.sex} | dict(pair.split("=", 1) for pair in args.stratum)
-        strata = {axis: clean_name(renamed.pop(axis, axis)) for axis in table.strata}
+        reference = args.reference and _reference_table(args)
+        axes = {
+            axis: clean_name(renamed.pop(axis, axis))
+            for axis in table.strata | (reference.strata if reference else {})
+        }
+        strata = {axis: axes[axis] for axis in table.strata}
         if unknown := [axis for axis in renamed if axis != "sex"]:
             raise InputError(f"The table has no axis {unknown[0]!r}, only {listing(table.strata)}.")
         if "sex" not in strata and clean_name(args.sex) in self.frame:
@@ -116,8 +160,14 @@ class Inputs:
         if not args.partial_dates:
             warn_of_whole_years(date)
         age = self._age(date)
-        used = [age, date, *(self._stratum(axis, name) for axis, name in strata.items())]
-        self.covariates = pd.DataFrame({column.name: column for column in used})
+        used = [age, date, *(self._stratum(axis, name) for axis, name in axes.items())]
+        # A formula may name any column, and "age" if that comes from --birth.
+        others = [age.rename("age"), *(c for _, c in self.frame.items()), *self.by, *self.tested]
+        columns = [*others, *used] if args.formula else used
+        self.covariates = pd.DataFrame({column.name: column for column in columns})
+        self.reference = reference and ns.RateTableTransformer(
+            reference, strata={axis: axes[axis] for axis in reference.strata}
+        )
         self.rates = ns.RateTableTransformer(
             table,
             age=str(age.name),
@@ -142,6 +192,8 @@ class Inputs:
             alive = args.alive_codes and self._codes(status, args.alive_codes)
             self.event = deaths(status, self._codes(status, args.death_codes), alive)
         self.cause = None
+        tally = self.column(args.status, "--status").value_counts(sort=False)
+        self.counts = {f"Status in the file: {label}": n for label, n in tally[tally > 0].items()}
         if args.exit:
             dated = ns.follow_up_from_dates(
                 self.frame[[]],
@@ -154,6 +206,9 @@ class Inputs:
                 partial_dates=args.partial_dates,
             )
             self.time, self.event = dated["time"] * PER_YEAR[args.time_unit], dated["status"]
+            if args.closing_date:
+                late = int(died.sum() - self.event.sum())
+                self.counts[f"Deaths after {args.closing_date}, taken as alive on that day"] = late
         else:
             self.time = self.column(args.time or "time", "--time or --exit")
         if args.disease_codes:
@@ -200,7 +255,17 @@ class Inputs:
     def estimator(self, tau: float | None) -> Any:
         args = self.args
         method: Any = METHODS[args.method]
-        options: dict[str, Any] = {"alpha": args.alpha, "ci_method": args.ci_method}
+        options = {
+            name: getattr(args, name) for name in ("alpha", "variance", "max_age", "max_time")
+        }
+        if not isinstance(args.ci_method, Default):
+            options["ci_method"] = args.ci_method
+        if args.life_table:
+            width = args.breaks and len(args.breaks) == 1
+            options |= {"method": args.method, "breaks": args.breaks[0] if width else args.breaks}
+            method = ns.LifeTableFitter
+        if self.reference:
+            method, options["reference"] = ns.ReferenceAdjustedFitter, self.reference
         if args.method == "hakulinen":
             options["closing_date"] = self.date(args.closing_date)
         if tau is not None:
@@ -211,9 +276,43 @@ class Inputs:
         fitter = method(self.rates, **options)
         if not args.standardize:
             return fitter
+        standard = args.standardize
+        if standard not in ICSS:
+            standard = read_standard_file(
+                standard, Options((), (), None, args.decimal, args.encoding)
+            )
         return ns.AgeStandardized(
-            fitter, args.standardize, "individual" if args.individual else "traditional"
+            fitter, standard, "individual" if args.individual else "traditional"
         )
+
+    def analysis(self) -> Analysis:
+        args = self.args
+        options = self.design | {
+            "by": self.by,
+            "period": args.period and list(map(self.date, args.period)),
+            "given": args.given,
+            "cause": self.cause,
+            "crude": args.crude,
+            "min_size": args.min_size,
+            "n_jobs": args.jobs,
+            "progress": sys.stderr.isatty(),
+        }
+        model = {"baseline": args.baseline, "df": args.df, "breakpoints": args.knots}
+        return Analysis(
+            {tau: self.estimator(tau) for tau in args.tau or [None]},
+            (self.time, self.event, self.covariates),
+            args.times or _usual_times(args),
+            options,
+            None if args.logrank is None else self.tested or True,
+            args.formula,
+            {name: value for name, value in model.items() if value is not None},
+        )
+
+
+def _usual_times(args: Namespace) -> list[float]:
+    """1, 5 and 10 years, but nothing past --max-time."""
+    times = (years * PER_YEAR[args.time_unit] for years in (1, 5, 10))
+    return [min(time, args.max_time or time) for time in times]
 
 
 def _ordered(labels: pd.Series) -> pd.Series:

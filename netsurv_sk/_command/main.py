@@ -5,23 +5,26 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-import pandas as pd
 
 import netsurv_sk as ns
 from netsurv_sk._command.inputs import Inputs, check_together, read_table
 from netsurv_sk._command.options import make_parser
+from netsurv_sk._command.outputs import csv_files, printed
 from netsurv_sk._core.errors import InputError, Message
-from netsurv_sk._core.units import PER_YEAR
-from netsurv_sk._core.writing import as_text, to_csv_bytes, write_whole
+from netsurv_sk._core.writing import write_whole
 from netsurv_sk._plots.picture import picture
+from netsurv_sk._reports.report import FORMATS, contents_of
+from netsurv_sk._reports.words import measure_and_method
 
 # The command's words for the names in the library's advice.
 WORDS = {
     **{name: f"--table-{name}" for name in ("value", "kind", "per", "year", "name", "scale")},
     **{name: f"--{name}" for name in ("decimal", "encoding", "sheet", "by", "entry")},
+    **{name: f"--{name}" for name in ("breaks", "logrank", "given", "formula", "variance")},
+    **{
+        name: f"--{name.replace('_', '-')}"
+        for name in ("max_age", "max_time", "life_table", "sampling_weights")
+    },
     **{
         name: f"--{name.replace('_', '-')}"
         for name in ("alive_codes", "death_codes", "closing_date", "partial_dates")
@@ -51,12 +54,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             if args.list_tables:
                 report = ns.datasets.list_rate_tables().to_string()
             elif args.cohort is not None:
-                report = _tabulate(args)
+                report = _tabulate(args, caught)
             elif vars(args) | {"plot": None} == vars(parser.parse_args([])):
                 report = _example(Path(args.plot or "net_survival.png"))
             else:
                 raise InputError("Give the COHORT file, before any option that takes a list.")
-        for message in dict.fromkeys(_one_line(warning.message) for warning in caught):
+        for message in _distinct(caught):
             print(f"{parser.prog}: warning: {message}", file=sys.stderr)
         encoding = sys.stdout.encoding or "utf-8"
         print(report.encode(encoding, "backslashreplace").decode(encoding))
@@ -67,6 +70,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def _distinct(caught: list[warnings.WarningMessage]) -> list[str]:
+    return list(dict.fromkeys(_one_line(warning.message) for warning in caught))
 
 
 def _one_line(message: object) -> str:
@@ -85,60 +92,35 @@ def _example(path: Path) -> str:
     )
 
 
-def _tabulate(args: Namespace) -> str:
+def _tabulate(args: Namespace, caught: list[warnings.WarningMessage]) -> str:
     check_together(args)
-    targets = [Path(name).resolve() for name in (args.output, args.plot) if name]
-    sources = {Path(name).resolve() for name in (args.cohort, *args.table)}
-    if sources & set(targets) or len(set(targets)) < len(targets):
-        raise InputError("--output and --plot must differ from each other and from the inputs.")
+    output, plot = (Path(name) if name else None for name in (args.output, args.plot))
+    _check_targets(args, [path for path in (output, plot) if path])
     inputs = Inputs(args, read_table(args))
-    times = args.times or np.array([1, 5, 10]) * PER_YEAR[args.time_unit]
-
-    table, files = _table(inputs, times), {}
-    if args.output:
-        cells = table.astype(object).where(table.notna(), "").map(as_text)
-        files[Path(args.output)] = to_csv_bytes([list(map(as_text, table)), *cells.to_numpy()])
-    if args.plot:
-        curves = _table(inputs, np.linspace(args.given or 0, max(times), 121))
-        files[Path(args.plot)] = picture(
-            Path(args.plot), lambda ax: ns.plot_survival_table(curves, ax=ax)
+    analysis, files, shown = inputs.analysis(), {}, []
+    if output and (write := FORMATS.get(output.suffix.lower())):
+        names = ", ".join(Path(name).name for name in args.table)
+        report = contents_of(
+            analysis, args.title, names, args.reference and Path(args.reference).name
         )
+        counts = {"File": Path(args.cohort).name, **inputs.counts, **report.counts}
+        files[output] = write(report._replace(counts=counts, warnings=_distinct(caught)))
+    elif output:
+        files = csv_files(output, analysis.tables())
+    else:
+        shown = list(printed(analysis.tables()))
+    if plot:
+        curves, measure = analysis.curves(), measure_and_method(analysis)[0]
+        files[plot] = picture(
+            plot, lambda ax: ns.plot_survival_table(curves, ax=ax).set_ylabel(measure)
+        )
+    _check_targets(args, list(files))
     write_whole(files)
-    saved = [f"Saved {path}" for path in files]
-    return "\n".join(saved if args.output else [*_printed(table), *saved])
+    return "\n".join([*shown, *(f"Saved {path}" for path in files)])
 
 
-def _table(inputs: Inputs, times: Any) -> pd.DataFrame:
-    args, tables = inputs.args, []
-    for tau in args.tau or [None]:
-        table = ns.survival_table(
-            inputs.estimator(tau),
-            inputs.time,
-            inputs.event,
-            inputs.covariates,
-            times=times,
-            by=inputs.by,
-            period=args.period and list(map(inputs.date, args.period)),
-            given=args.given,
-            entry=inputs.entry,
-            weights=inputs.weights,
-            cause=inputs.cause,
-            n_jobs=args.jobs,
-            progress=sys.stderr.isatty(),
-        )
-        if tau is not None:
-            table.insert(len(inputs.by), "tau", tau)
-        tables.append(table)
-    return pd.concat(tables, ignore_index=True)
-
-
-def _printed(table: pd.DataFrame) -> list[str]:
-    """The table narrow enough for a terminal, with its reasons as numbered notes."""
-    reasons = [reason for reason in table["reason"].unique() if reason]
-    marks = table["reason"].map({reason: f"[{k + 1}]" for k, reason in enumerate(reasons)})
-    shown = table.drop(columns=["effective_size", "unreliable", "reason"]).round(4)
-    shown = shown.rename(columns={"observed_survival": "observed", "expected_survival": "expected"})
-    if reasons:
-        shown.insert(shown.shape[1], "unreliable", marks.fillna(""))
-    notes = [f"[{k + 1}] {reason}" for k, reason in enumerate(reasons)]
-    return [shown.to_string(index=False), *notes]
+def _check_targets(args: Namespace, paths: list[Path]) -> None:
+    read = filter(None, (args.cohort, *args.table, args.standardize, args.reference))
+    targets = {path.resolve() for path in paths}
+    if len(targets) < len(paths) or targets & {Path(name).resolve() for name in read}:
+        raise InputError("--output and --plot must differ from each other and from the inputs.")

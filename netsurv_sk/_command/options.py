@@ -6,6 +6,7 @@ from typing import NoReturn
 
 import netsurv_sk as ns
 from netsurv_sk._columns.partial import RULES
+from netsurv_sk._command.standards import Standards
 from netsurv_sk._core.units import PER_YEAR
 from netsurv_sk._curves.intervals import CI_METHODS
 from netsurv_sk._intake.standards import ICSS
@@ -19,6 +20,7 @@ METHODS = {
 }
 FAMILIES = {"frank": ns.Frank, "clayton": ns.Clayton, "gumbel": ns.Gumbel, "gaussian": ns.Gaussian}
 COPULAS = [*FAMILIES, "rotated-clayton", "rotated-gumbel"]
+BASELINES = ("spline", "piecewise", "weibull", "royston-parmar")
 
 DESCRIPTION = """Tabulate net survival from a cohort file and a life table. With no cohort, run the
 example: fit the bundled colorectal cohort and save net_survival.png."""
@@ -33,15 +35,24 @@ class Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
+class Default(str):
+    """A default that can be told from the same word given by the user."""
+
+
 class Numbers(argparse.Action):
     """Takes numbers separated by spaces or by commas."""
 
     def __call__(self, parser, namespace, values, option_string=None):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN204
         try:
-            numbers = [float(part) for value in values for part in value.split(",") if part]
-        except ValueError:
+            numbers = [_number(part) for value in values for part in value.split(",") if part]
+        except (ValueError, ZeroDivisionError):
             parser.error(f"{option_string} takes numbers, not {' '.join(values)}")
         setattr(namespace, self.dest, numbers)
+
+
+def _number(text: str) -> float:
+    top, slash, bottom = text.partition("/")
+    return float(top) / float(bottom if slash else 1)
 
 
 def make_parser() -> Parser:
@@ -102,6 +113,8 @@ def make_parser() -> Parser:
     )
     add("--entry", metavar="COLUMN", help="time from diagnosis to late entry")
     add("--weights", metavar="COLUMN", help="how many patients each row stands for")
+    add("--sampling-weights", metavar="COLUMN", help="survey or propensity weights")
+    add("--cluster", metavar="COLUMN", help="labels of rows that are not independent")
     add(
         "--disease-codes",
         nargs="+",
@@ -126,20 +139,60 @@ def make_parser() -> Parser:
 
     add = parser.add_argument_group("analysis").add_argument
     add("--method", choices=METHODS, default="pohar-perme", help="(default: pohar-perme)")
+    add("--life-table", action="store_true", help="use intervals, with pohar-perme or ederer2")
+    add(
+        "--breaks",
+        nargs="+",
+        action=Numbers,
+        metavar="TIME",
+        help="the intervals' ends, or their one width, such as 1/12 (default: yearly)",
+    )
+    add("--reference", metavar="FILE_OR_NAME", help="all-cause survival under this life table")
     add("--copula", choices=COPULAS, help="the family for --tau (default: frank)")
     add("--tau", nargs="+", action=Numbers, help="one or more values of Kendall's tau")
     add("--times", nargs="+", action=Numbers, metavar="TIME", help="(default: 1, 5 and 10 years)")
     add("--by", nargs="+", action="extend", default=[], metavar="COLUMN", help="the groups")
-    add("--standardize", "--standardise", choices=ICSS, help="age-standardise to this standard")
+    add(
+        "--standardize",
+        "--standardise",
+        choices=Standards(ICSS),
+        metavar="NAME_OR_FILE",
+        help="age-standardise to icss1, icss2, icss3, or a file of ages and weights",
+    )
     add("--individual", action="store_true", help="standardise by Brenner's individual weights")
     add("--period", nargs=2, metavar=("FIRST_DAY", "LAST_DAY"), help="period analysis")
     add("--given", type=float, metavar="TIME", help="condition on reaching this time")
     add("--closing-date", metavar="DATE", help="the study's last day, for --exit or hakulinen")
+    add("--max-age", type=float, metavar="AGE", help="censor at this attained age")
+    add("--max-time", type=float, metavar="TIME", help="censor at this time from diagnosis")
+    add("--crude", action="store_true", help="add the crude probabilities of death")
+    add("--min-size", type=float, default=10, metavar="N", help="flag fewer at risk (default: 10)")
+    add(
+        "--variance", choices=["plug-in", "influence"], default="plug-in", help="(default: plug-in)"
+    )
     add("--alpha", type=float, default=0.05, help="intervals have level 1 - alpha (default: 0.05)")
-    add("--ci-method", choices=CI_METHODS, default="log", help="(default: log)")
+    add(
+        "--ci-method",
+        choices=CI_METHODS,
+        default=Default("log"),
+        help="(default: log; for a life table, log-log)",
+    )
     add("--jobs", type=int, metavar="N", help="workers that share the groups")
 
+    add = parser.add_argument_group("tests and regression").add_argument
+    add(
+        "--logrank",
+        nargs="*",
+        metavar="COLUMN",
+        help="test between the --by groups, or between these within them",
+    )
+    add("--formula", help='regress the excess hazard on these terms, as "age + sex + C(stage)"')
+    add("--baseline", choices=BASELINES, help="the regression's baseline (default: spline)")
+    add("--df", type=int, metavar="N", help="its degrees of freedom")
+    add("--knots", nargs="+", action=Numbers, metavar="TIME", help="its inner knots or cuts")
+
     add = parser.add_argument_group("output").add_argument
-    add("--output", "-o", metavar="CSV", help="write the table here instead of printing it")
+    add("--output", "-o", metavar="FILE", help="write .csv, or a report as .html or .xlsx")
+    add("--title", help="the report's title")
     add("--plot", metavar="FILE", help="draw the curves, as .png, .pdf or .svg")
     return parser

@@ -8,7 +8,7 @@ import pandas as pd
 from netsurv_sk._core.writing import as_text, check_csv_name, to_csv_bytes
 
 HIDDEN = ("effective_size", "reason", "entrants", "effective_at_risk")
-HIDDEN += ("interval_observed", "interval_expected", "interval_net")
+BY_INTERVAL = ("interval_observed", "interval_expected", "interval_net")
 SHORT = {"observed_survival": "observed", "expected_survival": "expected"}
 
 
@@ -28,7 +28,11 @@ def printed(tables: dict[str, pd.DataFrame]) -> Iterator[str]:
     for name, table in tables.items():
         if name != "survival":
             yield f"\n{name.replace('_', ' ').capitalize()}"
-        shown = table.drop(columns=list(HIDDEN), errors="ignore").rename(columns=SHORT).round(4)
+        shown = (
+            table.drop(columns=[*HIDDEN, *BY_INTERVAL], errors="ignore")
+            .rename(columns=SHORT)
+            .round(4)
+        )
         if "p" in table:
             shown["p"] = table["p"].map("{:.3g}".format)
         reasons = [reason for reason in dict.fromkeys(table.get("reason", ())) if reason]

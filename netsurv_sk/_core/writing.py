@@ -27,6 +27,11 @@ def to_csv_bytes(rows: Any) -> bytes:
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
 
+def check_csv_name(path: Path) -> None:
+    if path.suffix.lower() in (".xlsx", ".xls", ".dta", ".parquet", ".gz", ".zip", ".pdf", ".docx"):
+        raise InputError(f"Cannot write {path}: it would be plain CSV, so name it .csv.")
+
+
 def write_whole(contents: Mapping[Path, bytes]) -> None:
     """Write every file or none, and never half of one."""
     drafts = {path: path.with_name(f".{uuid.uuid4().hex}.part") for path in contents}
@@ -34,8 +39,6 @@ def write_whole(contents: Mapping[Path, bytes]) -> None:
         for path, draft in drafts.items():
             if path.is_dir() or not path.parent.is_dir():
                 raise OSError(f"Cannot write {path}: it must be a file in an existing folder.")
-            if path.suffix.lower() in (".xlsx", ".xls", ".dta", ".parquet", ".gz", ".zip"):
-                raise InputError(f"Cannot write {path}: tables are plain CSV, so name it .csv.")
             draft.write_bytes(contents[path])
         for path, draft in drafts.items():
             draft.replace(path)

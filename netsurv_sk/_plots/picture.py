@@ -1,6 +1,7 @@
 """A plot as the bytes of a file, with no window."""
 
 import io
+import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -33,4 +34,5 @@ def panel(draw: Callable[[Axes], Any], measure: str, small: bool) -> bytes:
 
     with rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        return picture(Path("panel.svg"), styled, SMALL if small else SIZE)
+        svg = picture(Path("panel.svg"), styled, SMALL if small else SIZE)
+    return re.sub(rb"[\0-\x08\x0b-\x1f]", b"", svg)  # a label's control characters would break it

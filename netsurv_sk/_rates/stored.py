@@ -10,12 +10,13 @@ from typing import Any
 
 import pandas as pd
 
-from netsurv_sk._core.writing import as_text, to_csv_bytes, write_whole
+from netsurv_sk._core.writing import as_text, check_csv_name, to_csv_bytes, write_whole
 from netsurv_sk._rates.long_frame import STORED_RATE
 
 
 def write_stored(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write a table's long frame. Python prints each float with the digits that restore it."""
+    check_csv_name(Path(path))
     columns = [
         column.tolist() if name in ("age", "year", "rate") else list(map(_encode, column.tolist()))
         for name, column in frame.items()

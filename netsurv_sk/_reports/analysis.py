@@ -140,8 +140,11 @@ class Analysis:
     def _logrank(self, estimator: Any) -> pd.DataFrame:
         (groups, strata), method = self.compared, self.study.method
         bands = method.strata(self.study.cohort)
+        durations, events, covariates = self.data
         result = net_logrank_test(
-            *self.data,
+            durations,
+            events,
+            covariates,
             groups,
             strata=[*strata, *([] if bands is None else [bands])] or None,
             horizon=self.horizons,
@@ -155,8 +158,9 @@ class Analysis:
 
     def _regression(self, estimator: Any) -> pd.DataFrame:
         robust, alpha = isinstance(self.study.method, Robust), self.study.interval.alpha
-        options = self._shared(estimator) | {"robust": robust, "alpha": alpha} | self.model_options
-        model = ExcessHazardRegression(self.formula, **options).fit(*self.data, **self._design)
+        options = self._shared(estimator) | self.model_options
+        model = ExcessHazardRegression(self.formula, robust=robust, alpha=alpha, **options)
+        model.fit(*self.data, **self._design)
         summary = model.summary.iloc[: len(model.hazard_ratios_)]
         columns = summary.filter(regex=r"^(exp\(coef\)|p$)")
         table = columns.set_axis(["hazard_ratio", "lower", "upper", "p"], axis=1)

@@ -27,8 +27,7 @@ class Contents(NamedTuple):
         }[table]
 
 
-def group_columns(table: pd.DataFrame) -> list[Any]:
-    """Those before the first column of our own, which hold the user's labels."""
-    names = list(table.columns)
-    own = "time" if "net_survival" not in names or "effective_size" in names else "start"
-    return names[: names.index("term") + 1 if "hazard_ratio" in names else names.index(own)]
+def group_columns(name: str, table: pd.DataFrame) -> list[Any]:
+    """Those that label the rows: the user's groups, τ, and a regression's terms."""
+    first = {"life_table": "start", "regression": "hazard_ratio"}.get(name, "time")
+    return list(table.columns[: table.columns.get_loc(first)])

@@ -55,7 +55,10 @@ MAIN = ("net_survival", "hazard_ratio")
 def page(report: Contents) -> bytes:
     parts = [_tag("h1", report.title), _tag("p", report.meaning, "lead")]
     for name, table in report.tables.items():
-        parts += [_tag("h2", report.heading(name)), *_table(table, report)]
+        parts += [
+            _tag("h2", report.heading(name)),
+            *_table(table, group_columns(name, table), report),
+        ]
         if name == "survival":
             parts += ["<h2>Curves</h2>", *_figures(report)]
     counts = (f"<tr>{_tag('th', k)}{_tag('td', _count(v))}</tr>" for k, v in report.counts.items())
@@ -85,8 +88,7 @@ def _label(value: Any) -> str:
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
-def _table(table: pd.DataFrame, report: Contents) -> Iterator[str]:
-    groups = group_columns(table)
+def _table(table: pd.DataFrame, groups: list[Any], report: Contents) -> Iterator[str]:
     shown = [name for name in table.columns[len(groups) :] if name in COLUMNS]
     words = {"unit": report.time_unit.title(), "measure": report.measure}
     flagged = table.get("unreliable", pd.Series(False, table.index))
@@ -129,7 +131,7 @@ def _cells(row: dict[Any, Any], shown: Iterable[str]) -> Iterator[str]:
 def _figures(report: Contents) -> Iterator[str]:
     """A panel for each value of all but the last group column, with a few curves in each."""
     curves = report.curves
-    *outer, inner = group_columns(curves) or [None]
+    *outer, inner = group_columns("survival", curves) or [None]
     panels = []
     for key, rows in grouped(curves, outer):
         caption = ", ".join(f"{n}: {_label(v)}" for n, v in zip(outer, key, strict=True))
@@ -138,9 +140,12 @@ def _figures(report: Contents) -> Iterator[str]:
         panels += [(caption, part.drop(columns=outer)) for _, part in rows.groupby(batches)]
     yield f"<div class='figures{' several' * (len(panels) > 1)}'>"
     for caption, rows in panels[:MOST_PANELS]:
-        yield f"<figure>{_tag('figcaption', caption)}{_image(rows, report, len(panels) > 1)}</figure>"
+        image = _image(rows, report, small=len(panels) > 1)
+        yield f"<figure>{_tag('figcaption', caption)}{image}</figure>"
     yield "</div>"
-    more = f" The first {MOST_PANELS} of {len(panels)} panels are shown." * (len(panels) > MOST_PANELS)
+    more = f" The first {MOST_PANELS} of {len(panels)} panels are shown." * (
+        len(panels) > MOST_PANELS
+    )
     note = f"Shading is the {100 * report.level:g}% interval. A dotted line is unreliable.{more}"
     yield _tag("p", note, "note")
 

@@ -85,11 +85,18 @@ def survival_report(
     """
     data, logrank = (durations, event_observed, covariates), None if logrank is False else logrank
     with _noted() as said:
-        contents = contents_of(Analysis({None: estimator}, data, times, options, logrank, formula), title)
+        contents = contents_of(
+            Analysis({None: estimator}, data, times, options, logrank, formula), title
+        )
     return Report(contents._replace(warnings=list(said)))
 
 
-def contents_of(analysis: Analysis, title: str | None, table_name: str | None = None) -> Contents:
+def contents_of(
+    analysis: Analysis,
+    title: str | None,
+    table_name: str | None = None,
+    reference_name: str | None = None,
+) -> Contents:
     """Everything but the warnings, which each interface words its own way."""
     tables, measure = analysis.tables(), words.measure_and_method(analysis)[0]
     return Contents(
@@ -102,7 +109,7 @@ def contents_of(analysis: Analysis, title: str | None, table_name: str | None = 
         tables=tables,
         curves=analysis.curves(),
         counts=words.counts(analysis),
-        methods=words.methods(analysis, table_name),
+        methods=words.methods(analysis, table_name, reference_name),
         warnings=[],
     )
 

@@ -69,7 +69,7 @@ def counts(analysis: Analysis) -> dict[str, Any]:
     if "event_observed" in patients:
         died = flags(patients["event_observed"], "a death")
     entry = 0 if cohort.entry is None else cohort.entry
-    found = {
+    found: dict[str, Any] = {
         "Rows read": len(cohort),
         "Patients": count.sum(),
         "Diagnosed": f"{_day(people.day.min())} to {_day(people.day.max())}",
@@ -78,12 +78,12 @@ def counts(analysis: Analysis) -> dict[str, Any]:
         "Deaths counted": count @ (seen & cohort.event),
         "Censored: alive at the last contact or at a limit": count @ (seen & ~died),
         "Censored: died only after the period or a limit": count @ (seen & died & ~cohort.event),
-        "Person-years": round((count * seen) @ (cohort.time - entry) / people.per_year),
+        "Person-years": np.round((count * seen) @ (cohort.time - entry) / people.per_year),
     }
     return {name: v if isinstance(v, str) or v % 1 else int(v) for name, v in found.items()}
 
 
-def methods(analysis: Analysis, table_name: str | None) -> str:
+def methods(analysis: Analysis, table_name: str | None, reference_name: str | None) -> str:
     """A paragraph from which the analysis can be repeated."""
     study, options, fitter = analysis.study, analysis.options, analysis.unstandardized
     cohort, people = study.cohort, study.cohort.population
@@ -97,7 +97,7 @@ def methods(analysis: Analysis, table_name: str | None) -> str:
     said.append(f"Expected mortality comes from {_table(table_name, people.rates)}.")
     if (reference := getattr(fitter, "reference", None)) is not None:
         table = as_transformer(reference).table
-        said.append(f"The reference is {_table(_name(table), as_table(table))}.")
+        said.append(f"The reference is {_table(reference_name or _name(table), as_table(table))}.")
     said += _dependence(analysis) + _standardization(analysis)
     if cohort.opens is not None:
         window = f"{_day(cohort.opens)} through {_day(cohort.closes)}"
@@ -105,9 +105,13 @@ def methods(analysis: Analysis, table_name: str | None) -> str:
     said += [text for name, text in DESIGN.items() if options.get(name) is not None]
     if getattr(fitter, "closing_date", None) is not None:
         said.append(f"Potential follow-up closes on {fitter.closing_date}.")
-    for what, limit, unit in zip(("an age", "a time"), study.limits, (people.age_unit, people.time_unit), strict=True):
+    for what, limit, unit in zip(
+        ("an age", "a time"), study.limits, (people.age_unit, people.time_unit), strict=True
+    ):
         said += [f"Follow-up is censored at {what} of {limit:g} {unit}."] * bool(limit < np.inf)
-    variance = "influence" if isinstance(study.method, Robust) else getattr(fitter, "variance", "model's")
+    variance = (
+        "influence" if isinstance(study.method, Robust) else getattr(fitter, "variance", "model's")
+    )
     said.append(
         f"Intervals have the level {100 * (1 - study.interval.alpha):g}%, on the "
         f"{study.interval.scale} scale, from the {variance} variance. An estimate is flagged if "
@@ -155,7 +159,9 @@ def _further(analysis: Analysis) -> list[str]:
 
 def _table(name: str | None, rates: Rates | Any) -> str:
     axes = _list(["age", "calendar year", *rates.strata])
-    spans = f"ages {rates.ages[0]:g} to {rates.ages[-1]:g}, {rates.years[0]:g} to {rates.years[-1]:g}"
+    spans = (
+        f"ages {rates.ages[0]:g} to {rates.ages[-1]:g}, {rates.years[0]:g} to {rates.years[-1]:g}"
+    )
     return f"{f'the table {name}' if name else 'a table'} by {axes} ({spans})"
 
 

@@ -16,11 +16,13 @@ def workbook(report: Contents) -> bytes:
     book, styles = openpyxl.Workbook(), openpyxl.styles
     book.remove(book.active)
     for name, table in report.tables.items():
-        sheet, labels = book.create_sheet(report.heading(name)), len(group_columns(table))
+        sheet, labels = book.create_sheet(report.heading(name)), len(group_columns(name, table))
         _fill(sheet, [list(table.columns), *table.astype(object).to_numpy()], openpyxl)
         sheet.freeze_panes = sheet.cell(2, labels + 1)
         doubts = table.get("unreliable", [False] * len(table))
-        for row, doubted in zip(sheet.iter_rows(min_row=2, min_col=labels + 1), doubts, strict=True):
+        for row, doubted in zip(
+            sheet.iter_rows(min_row=2, min_col=labels + 1), doubts, strict=True
+        ):
             for cell in row:
                 if isinstance(cell.value, float) and cell.value % 1:
                     cell.number_format = "0.0000"
@@ -41,7 +43,10 @@ def _fill(sheet: Any, rows: Iterable[Sequence[Any]], openpyxl: Any) -> None:
     """Write rows under a bold first one. Text stays text, even if it starts like a formula."""
     for r, row in enumerate(rows, 1):
         for c, value in enumerate(row, 1):
-            value, cell = value.item() if isinstance(value, np.number | np.bool_) else value, sheet.cell(r, c)
+            value, cell = (
+                value.item() if isinstance(value, np.number | np.bool_) else value,
+                sheet.cell(r, c),
+            )
             if pd.isna(value) is True or value == "":
                 continue
             if isinstance(value, int | float) and np.isfinite(value):

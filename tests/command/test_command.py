@@ -181,7 +181,11 @@ def test_an_error_is_one_line_and_leaves_no_output(df, capsys, line, message):
             ns.PoharPermeFitter("slopop"),
             {"sampling_weights": "stage", "cluster": "family"},
         ),
-        ("--reference survexp_us", ns.ReferenceAdjustedFitter("slopop", reference="survexp_us"), {}),
+        (
+            "--reference survexp_us --max-time 4",
+            ns.ReferenceAdjustedFitter("slopop", reference="survexp_us", max_time=4),
+            {},
+        ),
         (
             "--standardize mine.csv",
             ns.AgeStandardized(ns.PoharPermeFitter("slopop"), {15: 0.25, 60: 0.35, 75: 0.4}),
@@ -231,11 +235,16 @@ def test_alive_codes_and_dates_without_a_day(df, capsys):
     status = ["dead.", *df["status"].map({0: "alive", 1: "dead"})[1:]]
     df.assign(status=status, date=df["date"].dt.strftime("%m/%Y")).to_csv("cohort.csv")
     line = "cohort.csv --table slopop --death-codes dead"
-    for flags, message in ("", "--partial-dates"), ("--partial-dates end --alive-codes alive", "row 2"):
+    for flags, message in (
+        ("", "--partial-dates"),
+        ("--partial-dates end --alive-codes alive", "row 2"),
+    ):
         assert main(f"{line} {flags}".split()) == 1
         assert message in capsys.readouterr().err
     result = run(f"{line} --partial-dates middle")
     assert "'dead.' (1)" in capsys.readouterr().err
-    df = df.assign(status=pd.Series(status, df.index) == "dead", date=df["date"].dt.strftime("%Y-%m-15"))
+    df = df.assign(
+        status=pd.Series(status, df.index) == "dead", date=df["date"].dt.strftime("%Y-%m-15")
+    )
     fitter = ns.PoharPermeFitter("slopop", max_time=10).fit("time", "status", df)
     assert_allclose(result["net_survival"], fitter.predict([1, 5, 10]))

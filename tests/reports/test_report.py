@@ -53,23 +53,30 @@ def test_the_page_and_the_workbook_hold_the_tables(df, tmp_path):
     fitter = ns.AgeStandardized(ns.LifeTableFitter("slopop", max_time=15), "icss2")
     options = {"times": [1, 5, 15], "by": "sex", "crude": True}
     with pytest.warns(ns.EstimateWarning, match="unreliable stretch"):
-        report = ns.survival_report(fitter, "time", "status", df, logrank=True, formula="age", **options)
+        report = ns.survival_report(
+            fitter, "time", "status", df, logrank=True, formula="age", **options
+        )
     table, tables = ns.survival_table(fitter, "time", "status", df, **options), report.tables
     assert tables["survival"].equals(table)
     men = fitter.estimator.fit("time", "status", df.query("sex == 'male'")).life_table_
     assert_allclose(tables["life_table"].query("sex == 'male'")["upper"], men["upper"])
     bands = np.digitize(df["age"], [45, 55, 65, 75])
-    test = ns.net_logrank_test("time", "status", df, "sex", rate_table="slopop", strata=bands, horizon=5)
+    test = ns.net_logrank_test(
+        "time", "status", df, "sex", rate_table="slopop", strata=bands, horizon=5
+    )
     assert tables["logrank"]["p"][1] == pytest.approx(test.p_value)
 
     report.save(tmp_path / "r.xlsx")
     sheets = pd.read_excel(tmp_path / "r.xlsx", sheet_name=None)
     for sheet, ours in zip(sheets.values(), tables.values(), strict=False):
         assert list(sheet) == list(ours)
-        assert_allclose(sheet.select_dtypes("number").drop(columns="reason", errors="ignore"), ours.select_dtypes("number"))
+        assert_allclose(
+            sheet.select_dtypes("number").drop(columns="reason", errors="ignore"),
+            ours.select_dtypes("number"),
+        )
 
     report.save(tmp_path / "r.html")
-    page, row = Page(tmp_path / "r.html"), table.iloc[0] 
+    page, row = Page(tmp_path / "r.html"), table.iloc[0]
     interval = f"{100 * row['lower']:.1f} to {100 * row['upper']:.1f}"
     assert page.rows[1][0] == "female"
     assert page.rows[1][7:9] == [f"{100 * row['net_survival']:.1f}", interval]
@@ -79,7 +86,14 @@ def test_the_page_and_the_workbook_hold_the_tables(df, tmp_path):
     late = (df["time"] > 15) & (df["status"] == 1)
     assert ["Deaths counted", f"{df['status'].sum() - late.sum():,}"] in page.rows
     assert ["Censored: died only after the period or a limit", str(late.sum())] in page.rows
-    for words in ("ICSS2", "15-44: 0.28", "table slopop", "a time of 15 years", ns.__version__, "unreliable stretch"):
+    for words in (
+        "ICSS2",
+        "15-44: 0.28",
+        "table slopop",
+        "a time of 15 years",
+        ns.__version__,
+        "unreliable stretch",
+    ):
         assert words in page.text
     with pytest.raises(ValueError, match="name a report .html or .xlsx"):
         report.save(tmp_path / "r.pdf")
@@ -107,8 +121,12 @@ def test_labels_stay_text_and_the_page_stands_alone(df, tmp_path, monkeypatch):
 def test_many_groups_get_several_panels_and_empty_ones_a_flag(df, tmp_path):
     df = df.assign(area=np.resize([*"abcdefg", None], len(df)), rare=df.index == df.index[0])
     fitter, period = ns.LifeTableFitter("slopop"), ("1998-01-01", "1999-12-31")
-    report = ns.survival_report(fitter, "time", "status", df, times=2, by=["rare", "area"], period=period)
+    report = ns.survival_report(
+        fitter, "time", "status", df, times=2, by=["rare", "area"], period=period
+    )
     report.save(tmp_path / "r.html")
     page = Page(tmp_path / "r.html")
     assert len(page.pictures()) == 3
-    assert all(words in page.text for words in ("(missing)", "Nobody is at risk.", "1998-01-01 through"))
+    assert all(
+        words in page.text for words in ("(missing)", "Nobody is at risk.", "1998-01-01 through")
+    )
