@@ -17,7 +17,7 @@ from netsurv_sk._command.options import FAMILIES, METHODS, Default
 from netsurv_sk._command.standards import read_standard_file
 from netsurv_sk._core.errors import InputError, listing, warn
 from netsurv_sk._core.units import PER_YEAR, to_datetime
-from netsurv_sk._files.cohorts.columns import KEEP, Options
+from netsurv_sk._files.cohorts.columns import CODE, KEEP, Options
 from netsurv_sk._files.cohorts.read import load_cohort
 from netsurv_sk._files.text import clean_name
 from netsurv_sk._intake.follow_up import among, deaths
@@ -162,9 +162,11 @@ class Inputs:
         age = self._age(date)
         used = [age, date, *(self._stratum(axis, name) for axis, name in axes.items())]
         # A formula may name any column, and "age" if that comes from --birth.
-        others = [age.rename("age"), *(c for _, c in self.frame.items()), *self.by, *self.tested]
-        columns = [*others, *used] if args.formula else used
-        self.covariates = pd.DataFrame({column.name: column for column in columns})
+        others = [age.rename("age"), *(column for _, column in self.frame.items())]
+        columns = {c.name: c for c in ([*others, *used] if args.formula else used)}
+        if args.formula:
+            columns |= {name: _as_read(columns[name]) for name in _names(labels)}
+        self.covariates = pd.DataFrame(columns)
         self.reference = reference and ns.RateTableTransformer(
             reference, strata={axis: axes[axis] for axis in reference.strata}
         )
@@ -313,6 +315,15 @@ def _usual_times(args: Namespace) -> list[float]:
     """1, 5 and 10 years, but nothing past --max-time."""
     times = (years * PER_YEAR[args.time_unit] for years in (1, 5, 10))
     return [min(time, args.max_time or time) for time in times]
+
+
+def _as_read(labels: pd.Series) -> pd.Series:
+    """A column that was kept as text for its labels, as a formula would else have seen it."""
+    cells = labels.dropna().unique()
+    if labels.dtype != object or any(CODE.fullmatch(str(cell)) for cell in cells):
+        return labels
+    numbers = pd.to_numeric(labels, errors="coerce")
+    return numbers if numbers.count() == labels.count() else labels
 
 
 def _ordered(labels: pd.Series) -> pd.Series:

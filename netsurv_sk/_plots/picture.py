@@ -9,7 +9,7 @@ from typing import Any
 
 from netsurv_sk._plots.axes import Axes
 
-SIZE, SMALL = (7, 4.5), (4.6, 3.3)  # inches
+SIZE, SMALL = (7, 4.5), (5.6, 3.3)  # inches
 
 
 def picture(path: Path, draw: Callable[[Axes], Any], size: tuple[float, float] = SIZE) -> bytes:
@@ -31,6 +31,10 @@ def panel(draw: Callable[[Axes], Any], measure: str, small: bool) -> bytes:
         ax.yaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
         ax.spines[["top", "right"]].set_visible(False)
         ax.grid(axis="y", color="0.9")
+        if (inside := ax.get_legend()) is not None:  # where it may hide a curve
+            labels, title = [text.get_text() for text in inside.texts], inside.get_title().get_text()
+            place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+            ax.legend(inside.legend_handles, labels, title=title, alignment="left", **place)
 
     with rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")

@@ -13,6 +13,7 @@ class Contents(NamedTuple):
     level: float  # of the intervals
     standardized: bool
     tables: dict[str, pd.DataFrame]
+    captions: dict[str, str]  # of some tables
     curves: pd.DataFrame
     counts: dict[str, Any]
     methods: str

@@ -37,12 +37,13 @@ COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "end": ("To", "{:.5g}".format),
     "patients": ("Patients", _count),
     "at_risk": ("At risk", _count),
+    "entrants": ("Entered", _count),
     "deaths": ("Deaths", _count),
     "withdrawals": ("Withdrawn", _count),
     "observed_survival": ("Observed, %", _percent),
     "expected_survival": ("Expected, %", _percent),
     "net_survival": ("{measure}, %", _percent),
-    "hazard_ratio": ("Ratio", "{:.4g}".format),
+    "hazard_ratio": ("Ratio", "{:.3f}".format),
     "crude_disease": ("Died of disease, %", _percent),
     "crude_other": ("Died of other causes, %", _percent),
     "chi_squared": ("χ²", "{:.2f}".format),
@@ -56,13 +57,13 @@ def page(report: Contents) -> bytes:
     parts = [_tag("h1", report.title), _tag("p", report.meaning, "lead")]
     for name, table in report.tables.items():
         parts += [
-            _tag("h2", report.heading(name)),
-            *_table(table, group_columns(name, table), report),
+            _tag("h2", report.heading(name)), _tag("p", report.captions.get(name, ""), "note"),
+            *_table(_readable(table), group_columns(name, table), report),
         ]
         if name == "survival":
             parts += ["<h2>Curves</h2>", *_figures(report)]
     counts = (f"<tr>{_tag('th', k)}{_tag('td', _count(v))}</tr>" for k, v in report.counts.items())
-    parts += ["<h2>Data</h2><table class='counts'>", *counts, "</table>"]
+    parts += ["<h2>Data</h2><table class='counts narrow'>", *counts, "</table>"]
     if report.warnings:
         parts += ["<h2>Warnings</h2><ul>", *(_tag("li", text) for text in report.warnings), "</ul>"]
     parts += ["<h2>Methods</h2>", _tag("p", report.methods)]
@@ -88,8 +89,18 @@ def _label(value: Any) -> str:
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
+def _readable(table: pd.DataFrame) -> pd.DataFrame:
+    """A regression's terms as "stage: 2" in place of "C(stage)[T.2]"."""
+    if "hazard_ratio" not in table:
+        return table
+    level = r"(?:C\((\w+)\)|(\w+))\[T\.([^]]*)\]"
+    return table.assign(term=table["term"].str.replace(level, r"\1\2: \3", regex=True))
+
+
 def _table(table: pd.DataFrame, groups: list[Any], report: Contents) -> Iterator[str]:
     shown = [name for name in table.columns[len(groups) :] if name in COLUMNS]
+    if "entrants" in shown and not table["entrants"].any():
+        shown.remove("entrants")
     words = {"unit": report.time_unit.title(), "measure": report.measure}
     flagged = table.get("unreliable", pd.Series(False, table.index))
     reasons = table.get("reason", flagged.map({True: "By the rules under Methods.", False: ""}))
@@ -98,8 +109,9 @@ def _table(table: pd.DataFrame, groups: list[Any], report: Contents) -> Iterator
     header = [_tag("th", name, "label") for name in groups]
     for name in shown:
         header.append(_tag("th", COLUMNS[name][0].format(**words)))
-        header += [_tag("th", f"{100 * report.level:g}% interval")] * (name in MAIN)
-    yield f"<div class='wide'><table><thead><tr>{''.join(header)}</tr></thead>"
+        header += [_tag("th", f"{100 * report.level:g}% interval", "interval")] * (name in MAIN)
+    kind = "narrow" if len(header) < 7 else ""
+    yield f"<div class='wide'><table class='{kind}'><thead><tr>{''.join(header)}</tr></thead>"
     for _, rows in grouped(table.assign(**{"#mark": reasons.map(marks)}), groups):
         yield "<tbody>"
         for k, row in enumerate(rows.to_dict("records")):
@@ -125,7 +137,7 @@ def _cells(row: dict[Any, Any], shown: Iterable[str]) -> Iterator[str]:
             continue
         mark = f"<sup>†{row['#mark']:.0f}</sup>" if row["#mark"] > 0 else ""
         yield f"<td class='main'>{mark}{value}</td>"
-        yield _tag("td", f"{lower} to {upper}" if value != "–" else "–")
+        yield _tag("td", f"({lower}–{upper})" if value != "–" else "", "interval")
 
 
 def _figures(report: Contents) -> Iterator[str]:
@@ -138,16 +150,16 @@ def _figures(report: Contents) -> Iterator[str]:
         line = 0 if inner is None else pd.factorize(rows[inner], use_na_sentinel=False)[0]
         batches = np.broadcast_to(line // MOST_CURVES, len(rows))
         panels += [(caption, part.drop(columns=outer)) for _, part in rows.groupby(batches)]
-    yield f"<div class='figures{' several' * (len(panels) > 1)}'>"
-    for caption, rows in panels[:MOST_PANELS]:
-        image = _image(rows, report, small=len(panels) > 1)
-        yield f"<figure>{_tag('figcaption', caption)}{image}</figure>"
-    yield "</div>"
     more = f" The first {MOST_PANELS} of {len(panels)} panels are shown." * (
         len(panels) > MOST_PANELS
     )
     note = f"Shading is the {100 * report.level:g}% interval. A dotted line is unreliable.{more}"
     yield _tag("p", note, "note")
+    yield f"<div class='figures{' several' * (len(panels) > 1)}'>"
+    for caption, rows in panels[:MOST_PANELS]:
+        image = _image(rows, report, small=len(panels) > 1)
+        yield f"<figure>{_tag('figcaption', caption)}{image}</figure>"
+    yield "</div>"
 
 
 def _image(rows: pd.DataFrame, report: Contents, small: bool) -> str:

@@ -107,6 +107,7 @@ def contents_of(
         level=1 - analysis.study.interval.alpha,
         standardized=analysis.unstandardized is not analysis.estimator,
         tables=tables,
+        captions=words.captions(analysis),
         curves=analysis.curves(),
         counts=words.counts(analysis),
         methods=words.methods(analysis, table_name, reference_name),

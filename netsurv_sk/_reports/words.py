@@ -118,7 +118,7 @@ def methods(analysis: Analysis, table_name: str | None, reference_name: str | No
         f"fewer than {options.get('min_size', MIN_SIZE):g} patients are at risk, in number or in "
         f"effect, if its standard error is above {LARGEST_ERROR:g}, or for the reason given."
     )
-    return " ".join([*said, *_further(analysis), f"Computed with netsurv_sk {VERSION}."])
+    return " ".join([*said, *captions(analysis).values(), f"Computed with netsurv_sk {VERSION}."])
 
 
 def _dependence(analysis: Analysis) -> list[str]:
@@ -138,22 +138,24 @@ def _standardization(analysis: Analysis) -> list[str]:
     return [f"Estimates are age-standardised{name} by the {fitter.method} method ({bands})."]
 
 
-def _further(analysis: Analysis) -> list[str]:
-    said = []
+def captions(analysis: Analysis) -> dict[str, str]:
+    """What the tables hold beyond survival, by their names."""
+    said = {}
     if analysis.options.get("crude"):
-        said.append("Crude probabilities split the deaths between the disease and other causes.")
+        said["survival"] = ("The shares who died of the disease and of other causes are estimated from the "
+"excess and the expected mortality.")
     if analysis.logrank is not None:
         groups, strata = ([str(column.name) for column in each] for each in analysis.compared)
         strata += ["age band"] * (analysis.unstandardized is not analysis.estimator)
         within = f", within {_list(strata, ' and ')}" * bool(strata)
-        said.append(
+        said["logrank"] = (
             f"Grafféo's log-rank-type test compares net survival by {_list(groups, ' and ')}"
             f"{within}, from diagnosis to each time."
         )
     if analysis.formula is not None:
         options = {"baseline": "spline"} | analysis.model_options
         shown = _list(f"{name}: {value}" for name, value in options.items())
-        said.append(f"The regression on the excess hazard is “{analysis.formula}” ({shown}).")
+        said["regression"] = f"The regression on the excess hazard is “{analysis.formula}” ({shown})."
     return said
 
 

@@ -248,3 +248,9 @@ def test_alive_codes_and_dates_without_a_day(df, capsys):
     )
     fitter = ns.PoharPermeFitter("slopop", max_time=10).fit("time", "status", df)
     assert_allclose(result["net_survival"], fitter.predict([1, 5, 10]))
+
+
+def test_groups_do_not_change_what_a_formula_means(df):
+    for by in "", "--by stage":
+        run(f"cohort.csv --table slopop --max-time 3 --formula stage {by}")
+        assert pd.read_csv("out_regression.csv")["term"].tolist() == ["stage"]

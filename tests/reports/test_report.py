@@ -77,7 +77,7 @@ def test_the_page_and_the_workbook_hold_the_tables(df, tmp_path):
 
     report.save(tmp_path / "r.html")
     page, row = Page(tmp_path / "r.html"), table.iloc[0]
-    interval = f"{100 * row['lower']:.1f} to {100 * row['upper']:.1f}"
+    interval = f"({100 * row['lower']:.1f}–{100 * row['upper']:.1f})"
     assert page.rows[1][0] == "female"
     assert page.rows[1][7:9] == [f"{100 * row['net_survival']:.1f}", interval]
     assert ["†" in cells[7] for cells in page.rows[1:7]] == table["unreliable"].tolist()
