@@ -32,7 +32,10 @@ def panel(draw: Callable[[Axes], Any], measure: str, small: bool) -> bytes:
         ax.spines[["top", "right"]].set_visible(False)
         ax.grid(axis="y", color="0.9")
         if (inside := ax.get_legend()) is not None:  # where it may hide a curve
-            labels, title = [text.get_text() for text in inside.texts], inside.get_title().get_text()
+            labels, title = (
+                [text.get_text() for text in inside.texts],
+                inside.get_title().get_text(),
+            )
             place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
             ax.legend(inside.legend_handles, labels, title=title, alignment="left", **place)
 

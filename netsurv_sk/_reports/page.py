@@ -57,7 +57,8 @@ def page(report: Contents) -> bytes:
     parts = [_tag("h1", report.title), _tag("p", report.meaning, "lead")]
     for name, table in report.tables.items():
         parts += [
-            _tag("h2", report.heading(name)), _tag("p", report.captions.get(name, ""), "note"),
+            _tag("h2", report.heading(name)),
+            _tag("p", report.captions.get(name, ""), "note"),
             *_table(_readable(table), group_columns(name, table), report),
         ]
         if name == "survival":

@@ -142,8 +142,10 @@ def captions(analysis: Analysis) -> dict[str, str]:
     """What the tables hold beyond survival, by their names."""
     said = {}
     if analysis.options.get("crude"):
-        said["survival"] = ("The shares who died of the disease and of other causes are estimated from the "
-"excess and the expected mortality.")
+        said["survival"] = (
+            "The shares who died of the disease and of other causes are estimated from the "
+            "excess and the expected mortality."
+        )
     if analysis.logrank is not None:
         groups, strata = ([str(column.name) for column in each] for each in analysis.compared)
         strata += ["age band"] * (analysis.unstandardized is not analysis.estimator)
@@ -155,7 +157,10 @@ def captions(analysis: Analysis) -> dict[str, str]:
     if analysis.formula is not None:
         options = {"baseline": "spline"} | analysis.model_options
         shown = _list(f"{name}: {value}" for name, value in options.items())
-        said["regression"] = f"The regression on the excess hazard is “{analysis.formula}” ({shown})."
+        said["regression"] = (
+            f"The regression on the excess hazard is “{analysis.formula}” ({shown}). A ratio is "
+            "per unit of a number, or against a factor's first level."
+        )
     return said
 
 
