@@ -16,13 +16,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats, Ints
-from netsurv_sk._core.compile import exp, kernel, move
+from netsurv_sk._core.compile import kernel, leaf
 from netsurv_sk._core.threads import CHUNK, chunks, thread_map
 from netsurv_sk._kernels.gather import follow_series
 from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._kernels.pieces import PIECE, cut, make_walkers, most_pieces, remaining
 from netsurv_sk._kernels.search import Ruler
 from netsurv_sk._kernels.traced import trace
+from netsurv_sk._kernels.vector import exp, move
 from netsurv_sk._population.lexis import Lexis
 
 TERMS = 11
@@ -80,19 +81,19 @@ def risk_set_sums(grid: Grid, weight: Floats, power: int) -> StepSums:
     late = cohort.entry is not None and power != 0
     tier = _tiers(peak * abs(power), at_entry if late else None)
 
-    def run(rows: slice) -> Floats:
+    def run(members: Ints) -> Floats:
         out, pieces = np.zeros(len(grid)), np.empty(BATCH + most_pieces(lexis), dtype=PIECE)
-        for members in _split(tier[rows]):
-            members += rows.start
-            rate = max(peak[members].max() * abs(power), 1e-3)
-            blocks = _blocks(years.times, 2 * REACH / rate, grid.last[members].max())
-            walkers = make_walkers(grid, weight, members)
-            changes = np.zeros((np.diff(blocks).max(initial=0) + 1, TERMS + 1))
-            _sweep(lexis, years, blocks, walkers, pieces, changes, float(power), out)
+        rate = max(peak[members].max() * abs(power), 1e-3)
+        blocks = _blocks(years.times[: grid.last[members].max()], 2 * REACH / rate)
+        changes = np.zeros(((blocks[1:] - blocks[:-1]).max(initial=0) + 2, TERMS + 1))
+        walkers = make_walkers(grid, weight, members)
+        _sweep(lexis, years, blocks, walkers, pieces, changes, float(power), out)
         return out
 
     # Each task passes once over the grid, so a long grid gets few tasks.
-    staying = reduce(iadd, thread_map(run, chunks(len(cohort), max(CHUNK, len(grid) // 2 + 1))))
+    size = max(CHUNK, len(grid) // 2 + 1)
+    tasks = [rows[part] for rows in _split(tier) for part in chunks(len(rows), size)]
+    staying = reduce(iadd, thread_map(run, tasks))
     start, end = grid.at_entry(at_entry), grid.at_exit(terms(weight, at_exit, power))
     start[1:] += staying[:-1]
     end += staying
@@ -111,20 +112,16 @@ def _tiers(rate: Floats, size: Floats | None) -> Ints:
 
 
 def _split(tier: Ints) -> list[Ints]:
-    return [np.flatnonzero(tier == value) for value in np.flatnonzero(np.bincount(tier))]
+    members = (np.flatnonzero(tier == value) for value in range(tier.max() + 1))
+    return [rows for rows in members if len(rows)]
 
 
-@kernel
-def _blocks(times: Floats, longest: float, stop: int) -> Ints:
-    """Cut the first `stop` times into blocks short enough for the series and for the cache."""
-    most = max(2**15, len(times) // 12)
-    starts, count = np.empty(stop + 1, dtype=np.int64), 0
-    for k in range(stop):
-        if k == 0 or k - starts[count - 1] >= most or times[k] - times[starts[count - 1]] > longest:
-            starts[count] = k
-            count += 1
-    starts[count] = stop
-    return starts[: count + 1]
+def _blocks(times: Floats, longest: float) -> Ints:
+    """Cut `times` into blocks short enough for the series and for the cache."""
+    marks = (times * (1 / longest)).astype(np.int64)
+    starts = np.flatnonzero(marks[1:] != marks[:-1]) + 1
+    regular = np.arange(0, len(times), max(2**15, len(times) // 12))
+    return np.append(np.union1d(starts, regular), len(times))
 
 
 @kernel
@@ -147,10 +144,10 @@ def _sweep(
             _expand(pieces[:count], opening, times, power, changes)
             done += moved
         _accumulate(changes, times, out[opening:closing])
-        walkers = remaining(walkers, closing)
+        walkers = walkers[: remaining(walkers, closing)]
 
 
-@kernel
+@leaf
 def _expand(pieces: Any, opening: int, times: Floats, power: float, changes: Floats) -> None:
     """Note each piece's series, in the block's own scale, and a head count in the last column."""
     centre, radius = (times[-1] + times[0]) / 2, (times[-1] - times[0]) / 2
@@ -174,11 +171,15 @@ def _expand(pieces: Any, opening: int, times: Floats, power: float, changes: Flo
         move(changes, low * (TERMS + 1), high * (TERMS + 1), series, 1.0)
 
 
-@kernel
+@leaf
 def _accumulate(changes: Floats, times: Floats, out: Floats) -> None:
-    """Run backwards through `changes`, clearing it, and evaluate the series at each time."""
+    """Run backwards through `changes`, clearing it, and evaluate the series at each time.
+
+    The last row holds the running sum.
+    """
     centre, radius = (times[-1] + times[0]) / 2, (times[-1] - times[0]) / 2
-    scale, running = 1 / radius if radius > 0 else 0.0, np.zeros(TERMS + 1)
+    scale, running = 1 / radius if radius > 0 else 0.0, changes[len(changes) - 1]
+    running[TERMS] = 0.0
     for k in range(len(times), 0, -1):
         # With nobody there, start afresh, without the rounding errors of those who left.
         keep = 1.0 if running[TERMS] > 0 else 0.0

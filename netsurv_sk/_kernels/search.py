@@ -1,6 +1,6 @@
 """Finding times in a sorted grid, in constant time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,18 +19,10 @@ class Ruler(NamedTuple):
 
 def make_ruler(times: Floats) -> Ruler:
     buckets = max(len(times), min(8 * len(times), 2**16))
-    ruler = Ruler(times, np.empty(buckets + 2, dtype=np.int32), buckets / max(times[-1], 1e-9))
-    _fill(ruler)
-    return ruler
-
-
-@kernel
-def _fill(ruler: Ruler) -> None:
-    k = 0
-    for bucket in range(len(ruler.before)):
-        while k < len(ruler.times) and int(ruler.times[k] * ruler.buckets_per_time) < bucket:
-            k += 1
-        ruler.before[bucket] = k
+    scale = buckets / max(times[-1], 1e-9)
+    # Bucket b has k times before it from just after time k - 1's bucket through time k's.
+    reach: Any = np.diff((times * scale).astype(np.intp), prepend=-1, append=buckets + 1)
+    return Ruler(times, np.arange(len(times) + 1, dtype=np.int32).repeat(reach), scale)
 
 
 @inline
@@ -38,6 +30,8 @@ def count_before(ruler: Ruler, time: float) -> int:
     """How many of the ruler's times lie before `time`, which is within their range."""
     bucket = np.uint64(time * ruler.buckets_per_time)
     low, high = np.int64(ruler.before[bucket]), np.int64(ruler.before[bucket + np.uint64(1)])
+    if high - low <= 1:  # as it mostly is; this way has no branch to guess
+        return low + (ruler.times[np.uint64(low)] < time)
     while low < high:
         middle = (low + high) >> 1
         if ruler.times[np.uint64(middle)] < time:
