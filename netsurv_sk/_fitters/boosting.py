@@ -55,7 +55,7 @@ class ExcessHazardBoosting(Fitter):
     validation_fraction : float, default 0.15
         The share of patients held out to stop early; with 0, all the trees are grown.
     n_iter_no_change : int, default 50
-        Stop when so many trees have not raised the held-out likelihood.
+        Stop when so many trees have raised the mean held-out log-likelihood by under 0.0002.
     lightgbm_params : dict, optional
         Further settings of the trees, such as ``feature_fraction``. Constraints among them do not
         bind the linear part.

@@ -76,11 +76,12 @@ class Likelihood:
         dh, dg = terms.cumulative_gradient, terms.log_hazard_gradient
         h, g = weight * slopes.h, weight * slopes.g
         hessian = terms.curvature(h, g)
-        if part.rate is not None:
+        dies, joined = part.rate is not None, not is_independent(self.copula)
+        if dies and joined:
+            hh, hg, gg = (weight[:, None] * each[:, None] for each in slopes[3:])
+            hessian += dh.T @ (hh * dh + hg * dg) + dg.T @ (hg * dh + gg * dg)
+        elif dies:
             hessian += cross(dg, weight * slopes.gg, dg)
-        if not is_independent(self.copula):
+        elif joined:
             hessian += cross(dh, weight * slopes.hh, dh)
-            if part.rate is not None:
-                mixed = cross(dh, weight * slopes.hg, dg)
-                hessian += mixed + mixed.T
         return Value((weight * slopes.value).sum(), h @ dh + g @ dg, hessian)

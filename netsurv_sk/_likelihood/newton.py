@@ -16,7 +16,7 @@ from netsurv_sk._likelihood.likelihood import Value
 MOST_STEPS = 200
 FIRST_REACH = 1.0  # of a step; parameters are logarithms, on standardised covariates
 TOLERANCE = 1e-10  # on the step's squared length, in standard errors
-SHORT = 1e-6
+SHORT = 5e-6
 
 
 class Optimum(NamedTuple):

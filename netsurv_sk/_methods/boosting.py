@@ -24,6 +24,7 @@ from netsurv_sk._methods.regression import DesignCohort, Regression, averaged_ov
 
 RIDGE = 10.0  # patients' worth: enough to settle collinear columns and levels with no deaths
 ENOUGH = 100_000  # patients, for the baseline while the trees grow
+NO_GAIN = 2e-4  # in the mean held-out log-likelihood
 THREADED_FROM = 50_000
 
 
@@ -126,7 +127,7 @@ class Boosting(Method):
                 break
             found = booster.eval_valid(lambda score, _: ("", judging.mean(score), True))
             scores.append(found[0][2] if found else np.nan)
-            if len(test) and count + 1 - np.argmax(scores) >= self.patience:
+            if max(scores) - max(scores[: -self.patience], default=-np.inf) < NO_GAIN:
                 break
         best = int(np.argmax(scores)) if len(test) else len(scores) - 1
         text = booster.model_to_string(num_iteration=best)

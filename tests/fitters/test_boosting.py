@@ -53,7 +53,8 @@ def test_it_learns_curves_interactions_levels_and_missing_values(fitted):
     shares = pd.Series(fitted.feature_importances_, fitted.feature_names_in_)
     assert (shares.sum(), shares["time"], shares.idxmax()) == (pytest.approx(1), 0, "a")
     assert fitted.n_estimators_ == fitted.validation_score_.argmax()
-    assert len(fitted.validation_score_) == fitted.n_estimators_ + 51
+    best = np.maximum.accumulate(fitted.validation_score_)
+    assert np.flatnonzero(best[50:] - best[:-50] < 2e-4).tolist() == [len(best) - 51]
 
 
 def test_it_allows_for_the_copula_late_entry_and_sampling_weights():
