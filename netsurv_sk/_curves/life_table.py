@@ -7,7 +7,15 @@ import numpy as np
 
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.units import DAYS_PER_YEAR
-from netsurv_sk._curves.curve import SURVIVAL, Curve, Estimate, Measure, Note, RatioEstimate
+from netsurv_sk._curves.curve import (
+    SURVIVAL,
+    Curve,
+    Estimate,
+    Measure,
+    Note,
+    RatioEstimate,
+    Support,
+)
 from netsurv_sk._kernels.grid import subdivide
 from netsurv_sk._kernels.intervals import LINEAR, Intervals, IntervalSums
 from netsurv_sk._kernels.search import snap
@@ -77,6 +85,16 @@ class LifeTableCurve(Curve):
         disease = (1 - relative) * (1 + self.expected_in) / 2
         other = (1 - self.expected_in) * (1 + relative) / 2
         return np.array([self._line(np.cumsum(alive * m), 0.0, times) for m in (disease, other)])
+
+    def support(self, times: Floats) -> Support:
+        sums, ends = self.sums, self.breaks[1:]
+        if not np.isin(times := snap(times, ends), ends).all():
+            return super().support(times)
+        total, squares = (
+            (sums.net_total, sums.net_squares) if self.weighted else (sums.total, sums.squares)
+        )
+        rows = np.searchsorted(ends, times)
+        return Support(sums.completing[rows], ratio(total**2, squares)[rows])
 
     def effective_size(self, times: Floats) -> Floats:
         grid, times = self._grid_through(times)

@@ -9,6 +9,7 @@ from netsurv_sk._core.arrays import Bools, Floats
 from netsurv_sk._core.compile import kernel
 from netsurv_sk._core.threads import chunks, thread_map
 from netsurv_sk._core.units import ROUNDING
+from netsurv_sk._kernels.vector import exp
 from netsurv_sk._population.lexis import Lexis, Lines, cross, locate
 
 
@@ -34,6 +35,12 @@ class IntervalSums(NamedTuple):
     deaths: Floats
     withdrawals: Floats
     effective_at_risk: Floats
+    # Over those followed to the interval's end: their number, Σ 1 and Σ w'_i, and the same squared.
+    completing: Floats
+    total: Floats
+    net_total: Floats
+    squares: Floats
+    net_squares: Floats
 
 
 LINEAR = 6  # how many of the sums make the estimates
@@ -117,8 +124,8 @@ def _walk(
                 hazard += rate * (crossing - since)
                 since = crossing
                 rate, crossing, row, column = cross(lexis, age, date, stratum, row, column)
-            expected = np.exp(-hazard - rate * (years[j + 1] - since))
-            before, after = after, min(after / expected, 1e150)
+            expected = exp(-hazard - rate * (years[j + 1] - since))
+            before, after = after, after / expected if after < 1e140 * expected else 1e140
             if entry[i] >= end * (1 - ROUNDING):
                 continue
 
@@ -136,12 +143,18 @@ def _walk(
                 for k in range(LINEAR):
                     out[i] += slopes[j, k] * terms[k]
                 continue
-            for k in range(LINEAR):
-                sums[j, k] += weight[i] * terms[k]
-            sums[j, 6] += squared[i] * dies
-            sums[j, 7] += squared[i] * dies * before * after
-            sums[j, 8] += count[i] * (not enters)
-            sums[j, 9] += count[i] * enters
-            sums[j, 10] += count[i] * dies
-            sums[j, 11] += count[i] * leaves
+            for k, term in enumerate(terms):
+                sums[j, k] += weight[i] * term
+            if dies:
+                sums[j, 6] += squared[i]
+                sums[j, 7] += squared[i] * before * after
+            sums[j, 9 if enters else 8] += count[i]
+            if dies or leaves:
+                sums[j, 10 if dies else 11] += count[i]
             sums[j, 12] += count[i] * exposed
+            if time[i] >= end * (1 - ROUNDING):
+                sums[j, 13] += count[i]
+                sums[j, 14] += weight[i]
+                sums[j, 15] += weight[i] * after
+                sums[j, 16] += squared[i]
+                sums[j, 17] += squared[i] * after * after

@@ -11,6 +11,7 @@ from test_contract import FITTERS, RECIPES, Case
 
 import netsurv_sk as ns
 
+DAY, WINDOW = np.timedelta64(1, "D"), pd.to_datetime(["1996-01-01", "2003-12-31"])
 TIMES = np.array([1.0, 3.0])
 DF = ns.datasets.make_cohort(250, age=(45, 80), excess=4, max_time=4, random_state=1)
 DF = pd.DataFrame(
@@ -87,6 +88,12 @@ def regression(df, rates, times):
     return np.sort(model.predict_net_survival(df, times), axis=0)
 
 
+def lifelines_regression(df, rates, times):
+    model = ns.ExcessHazardFitter(baseline="weibull", rate_table=rates)
+    model.fit(df, "time", "status", formula="I(age**2) + group", weights_col="k")
+    return np.sort(model.predict_survival_function(df, times=times), axis=1)
+
+
 def table(df, rates, times):
     fitter = ns.PoharPermeFitter(rates)
     result = ns.survival_table(fitter, "time", "status", df, times=times, by=["group", "sex"])
@@ -102,7 +109,7 @@ def p_values(df, rates, times):
 
 
 ANALYSES = {name: fitted(name) for name in FITTERS} | {
-    f.__name__: f for f in (regression, table, p_values)
+    f.__name__: f for f in (regression, lifelines_regression, table, p_values)
 }
 
 
@@ -121,27 +128,52 @@ def test_the_form_of_the_input_does_not_matter(name):
         check()
 
 
-@pytest.mark.parametrize("name", FITTERS)
-def test_a_period_is_late_entry_and_censoring(name):
-    case, window = Case(name), pd.to_datetime(["1996-01-01", "2003-12-31"])
-    if name in ("EdererIFitter", "HakulinenFitter"):
-        with pytest.raises(ValueError, match="cannot take late entry or a period"):
-            case.fit(period=window)
-        return
-    df = case.df
-    opens, closes = (
-        (day - df["date"]).dt.days / YEAR for day in window - pd.to_timedelta([1, 0], "D")
-    )
+def by_hand(df, window):
+    opens, closes = ((day - df["date"]).dt.days / YEAR for day in (window[0] - DAY, window[1]))
     within = df["time"] <= closes + 1e-9
-    df = df.assign(
+    return df.assign(
         entry=opens.clip(lower=0),
         time=np.minimum(df["time"], closes),
         status=df["status"] * within,
         cause=df["cause"] & within,
     )[(df["time"] > opens + 1e-9) & (closes >= 0)]
-    ours, by_hand = (
-        f.summary_at_times(TIMES) for f in (case.fit(period=window), case.fit(df, entry="entry"))
-    )
+
+
+@pytest.mark.parametrize("name", FITTERS)
+def test_a_period_is_late_entry_and_censoring(name):
+    case = Case(name)
+    if name in ("EdererIFitter", "HakulinenFitter"):
+        with pytest.raises(ValueError, match="cannot take late entry or a period"):
+            case.fit(period=WINDOW)
+        return
+    ours = case.fit(period=WINDOW).summary_at_times(TIMES)
+    expected = case.fit(by_hand(case.df, WINDOW), entry="entry").summary_at_times(TIMES)
     # A life table knows when the period closes, but takes other withdrawals as midway.
-    assert_allclose(ours, by_hand, atol=2e-3 * (name == "LifeTableFitter"), rtol=1e-6)
+    assert_allclose(ours, expected, atol=2e-3 * (name == "LifeTableFitter"), rtol=1e-6)
     assert not np.allclose(ours, case.fit().summary_at_times(TIMES), atol=2e-3)
+
+
+def test_a_period_in_the_tests_and_the_other_models():
+    def results(df, entry=None, period=None):
+        data, late = ("time", "status", df), {"entry": entry, "period": period}
+        tests = {"rate_table": "slopop", "horizon": 3} | late
+        model = ns.ExcessHazardFitter(baseline="weibull", rate_table="slopop")
+        model.fit(df, "time", "status", formula="age", entry_col=entry, period=period)
+        swept = ns.sensitivity_analysis(
+            ns.CopulaPoharPerme("slopop"), *data, taus=[0.2], times=3, groups="sex", **late
+        )
+        parametric = ns.ParametricNetSurvival(copula=ns.Frank(), rate_table="slopop")
+        return [
+            ns.net_logrank_test(*data, "sex", **tests).p_value,
+            *ns.pairwise_net_logrank_test(*data, "group", **tests).p_value,
+            ns.misclassification_test(*data, "cause", **tests).p_value,
+            model.log_likelihood_,
+            swept.p_values.iloc[0, 0],
+            ns.estimate_tau(parametric, *data, "cause", **late).tau_,
+        ]
+
+    df = DF.assign(time=np.ceil(DF["time"] * YEAR) / YEAR)
+    with quiet():
+        assert_allclose(
+            results(df, period=WINDOW), results(by_hand(df, WINDOW), "entry"), rtol=1e-5
+        )

@@ -272,3 +272,17 @@ def test_no_warning_where_the_bias_is_small(colrec):
 def test_breaks_finer_than_the_times(colrec):
     with pytest.warns(EstimateWarning, match="whole years but the breaks are not"):
         life_table(colrec.assign(time=colrec["time"] // 1), breaks=0.5, max_time=3)
+
+
+@pytest.mark.parametrize(
+    ("method", "continuous"), [("pohar-perme", ns.PoharPermeFitter), ("ederer2", ns.EdererIIFitter)]
+)
+def test_it_rests_on_the_same_patients_as_the_continuous_method(method, continuous):
+    df, options = awkward_cohort(60, 0), {"times": [1, 3, 5], "entry": "entry", "weights": "weight"}
+    ours, theirs = (
+        ns.survival_table(fitter, "time", "status", df, min_size=45, **options)
+        for fitter in (LifeTableFitter("slopop", method=method), continuous("slopop"))
+    )
+    assert_allclose(ours["effective_size"], theirs["effective_size"])
+    assert ours["reason"].equals(theirs["reason"])
+    assert ours["unreliable"].any()
