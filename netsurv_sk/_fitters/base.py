@@ -25,6 +25,7 @@ from netsurv_sk._fitters.outlook import Outlook, StepFunction
 from netsurv_sk._fitters.study import Study
 from netsurv_sk._intake.cohort import Patients, build_cohort, split_outcome, warn_of_fractions
 from netsurv_sk._intake.limits import Limits
+from netsurv_sk._intake.period import check_period
 from netsurv_sk._methods.method import Method
 from netsurv_sk._rates.transformer import RateTableLike
 
@@ -150,7 +151,8 @@ class Fitter(BaseEstimator):
         self._index, self._columns = patients.rows.frame.axes
         self.n_features_in_ = len(self._columns)
         wanted = NO_TIMES if self._timeline is None else self._timeline
-        self._result = study.method.curve(study.cohort.observed(), wanted)
+        check_period(observed := study.cohort.observed())
+        self._result = study.method.curve(observed, wanted)
         self._unsaid = self._result.all_notes()
         self._warn_until(np.inf if self._timeline is None else wanted.max(initial=0), fitting=True)
         return self

@@ -18,7 +18,7 @@ from netsurv_sk._curves.robust import RobustCurve
 from netsurv_sk._fitters.frames import survival_frame
 from netsurv_sk._fitters.nonparametric import NonParametricFitter
 from netsurv_sk._fitters.study import Study
-from netsurv_sk._intake.coarse import within_intervals
+from netsurv_sk._intake.coarse import warn_of_cut_years, within_intervals
 from netsurv_sk._intake.cohort import Patients
 from netsurv_sk._intake.limits import Limits
 from netsurv_sk._methods.life_table import LifeTable
@@ -79,6 +79,7 @@ class LifeTableFitter(NonParametricFitter):
         limits = patients.limits.within(self.max_age, self.max_time)
         patients = patients.timed(lambda each: within_intervals(each, self._breaks(each, limits)))
         study = super()._read(patients, rate_table)
+        warn_of_cut_years(study.cohort)
         method: Any = study.method.inner if isinstance(study.method, Robust) else study.method
         return replace(study, breaks=method.breaks)
 

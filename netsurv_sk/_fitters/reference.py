@@ -64,7 +64,7 @@ class ReferenceAdjustedFitter(NonParametricFitter):
         if len(people.rates.years) > 1:
             people.warn_outside_table(cohort.time, cohort.count, "reference table")
         adjusted = ReferenceAdjusted(self.form, tables=Tables.of(cohort.population, people))
-        return replace(study, method=beneath(study.method, lambda _: adjusted))
+        return replace(study, method=beneath(study.method, lambda _: adjusted), all_cause=True)
 
     def crude_mortality(self, times: Any) -> pd.DataFrame:
         """The probabilities of death from the disease and from the reference's other causes.

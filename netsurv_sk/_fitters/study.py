@@ -40,6 +40,7 @@ class Study:
     options: dict[str, Any] | None = None  # for a model to print
     legend: Any = None  # the user's label, or else the method in words
     breaks: Floats | None = None  # of a life table
+    all_cause: bool = False  # the curve is not net survival
 
     def warn_between_breaks(self, times: Floats) -> None:
         """A life table only interpolates there."""

@@ -291,7 +291,8 @@ class SurvivalFitter(Fitter, NonParametricUnivariateFitter):
     def plot_with_expected(self, **kwargs: Any) -> Axes:
         """Draw net survival beside observed and expected survival, with `plot`'s options."""
         ax, curve = self.plot(**kwargs), self._fitted
-        times = self._plot_times().to_series().loc[kwargs.get("loc") or slice(None)].to_numpy()
+        times = self._plot_times() if self._study.breaks is None else pd.Index(curve.times)
+        times = times.to_series().loc[kwargs.get("loc") or slice(None)].to_numpy()
         return add_expected(ax, times, curve.expected(times), curve.observed(times))
 
     def _plot(self, measure: str, options: dict[str, Any]) -> Axes:
@@ -320,6 +321,7 @@ class SurvivalFitter(Fitter, NonParametricUnivariateFitter):
             at,
             self.survival_function_at_times,
             self.reliable_until_,
+            all_cause=self._study.all_cause,
         )
 
     def _drawn(self, measure: str, times: Floats) -> tuple[Floats, tuple[Floats, Floats]]:

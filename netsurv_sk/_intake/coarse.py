@@ -67,7 +67,15 @@ def within_intervals(cohort: Cohort, breaks: Floats) -> Cohort:
                 EstimateWarning,
                 "Use yearly {breaks}.",
             )
-        return replace(cohort, time=(np.round(time / unit) + 0.5) * unit)
+        whole = np.round(time / unit)
+        first, second = (cohort.count @ (cohort.event & (whole == k)) for k in (0, 1))
+        if cohort.entry is None and not first and second >= FEWEST_DEATHS:
+            warn(
+                f"The times are read as completed {name}, but nobody dies at 0 and {second:,g} "
+                "die at 1. If they were rounded up, subtract one.",
+                EstimateWarning,
+            )
+        return replace(cohort, time=(whole + 0.5) * unit)
     on_breaks = cohort.knots[np.isin(snap(cohort.knots, breaks), breaks[1:])]
     for moment in on_breaks:
         following = breaks[breaks > moment * (1 + ROUNDING)].min(initial=np.inf)
@@ -77,3 +85,18 @@ def within_intervals(cohort: Cohort, breaks: Floats) -> Cohort:
         if not split and (there < HEAP[0] or there < HEAP[1] * later):
             time = np.where(time == moment, moment * (1 + 100 * ROUNDING), time)
     return cohort if time is cohort.time else replace(cohort, time=time)
+
+
+def warn_of_cut_years(cohort: Cohort) -> None:
+    """For a life table, once whole years stand at their middle and every limit is applied."""
+    per_year = cohort.population.per_year
+    deaths = np.unique(cohort.time[cohort.event][:SAMPLE]) / per_year
+    if len(deaths) < 3 or whole_unit(deaths - 0.5) != "years":
+        return
+    halves = 2 * cohort.observed().knots / per_year
+    if (np.abs(halves - np.round(halves)) > 0.03).any():
+        warn(
+            "The times are whole years, but an entry, the period or a limit cuts follow-up within "
+            "a year. Each death is taken at its year's middle, which is only roughly right.",
+            EstimateWarning,
+        )

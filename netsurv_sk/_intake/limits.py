@@ -34,7 +34,7 @@ class Limits(NamedTuple):
         if self.age < np.inf:
             end = np.minimum(people.time_to_age(self.age), end)
         cut = cohort.cut_at(snap(np.atleast_1d(end), cohort.knots))
-        if not cut.ever_at_risk().any():
+        if not cut.ever_at_risk().any() and cohort.ever_at_risk().any():
             raise InputError(
                 f"Nobody is at risk before max_age={self.age:g} ({people.age_unit}) and "
                 f"max_time={self.time:g} ({people.time_unit}). Give later limits, in those units."

@@ -1,5 +1,6 @@
 """Fitted curves, drawn by lifelines so that they take its options."""
 
+import re
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -47,6 +48,7 @@ class Shown(NamedTuple):
     survival_at: Callable[[Any], pd.Series]
     reliable_until: float = np.inf
     band: tuple[str, pd.DataFrame] | None = None
+    all_cause: bool = False
 
 
 def plot_curve(shown: Shown, measure: str, options: dict[str, Any]) -> Axes:
@@ -56,6 +58,8 @@ def plot_curve(shown: Shown, measure: str, options: dict[str, Any]) -> Axes:
             raise InputError("Give only one of `loc` and `iloc`.")
         options["loc"] = slice(*shown.timeline[iloc][[0, -1]])
     (name, bounds), within = SCALES[measure], options.get("loc") or slice(None)
+    if shown.all_cause:
+        name = re.sub("(?i)net|excess", "all-cause", name).capitalize()
     if measure == "hazard":
         name += f" per {shown.time_unit.removesuffix('s')}"
     label = plain_text(options.pop("label", shown.label))

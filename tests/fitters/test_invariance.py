@@ -177,3 +177,12 @@ def test_a_period_in_the_tests_and_the_other_models():
         assert_allclose(
             results(df, period=WINDOW), results(by_hand(df, WINDOW), "entry"), rtol=1e-5
         )
+
+
+@pytest.mark.parametrize("kind", [ns.PoharPermeFitter, ns.LifeTableFitter])
+def test_a_period_without_new_patients(colrec, kind):
+    fitter = kind("slopop", max_time=10)
+    with pytest.raises(ValueError, match="Nobody is followed within the period"):
+        fitter.fit("time", "status", colrec, period=("1980-01-01", "1981-12-31"))
+    with pytest.warns(ns.EstimateWarning, match="nobody is at risk before time 4"):
+        fitter.fit("time", "status", colrec, period=("2005-01-01", "2006-12-31"))

@@ -286,3 +286,16 @@ def test_it_rests_on_the_same_patients_as_the_continuous_method(method, continuo
     assert_allclose(ours["effective_size"], theirs["effective_size"])
     assert ours["reason"].equals(theirs["reason"])
     assert ours["unreliable"].any()
+
+
+def test_a_period_that_cuts_within_whole_years(colrec):
+    df, columns = colrec.assign(time=colrec["time"] // 1), {"period": ("1998-01-01", "2000-12-31")}
+    with pytest.warns(EstimateWarning, match="cuts follow-up within a year"):
+        rough = life_table(df, columns=columns, max_time=3)
+    aligned = life_table(df.assign(date=df["date"].dt.year), columns=columns, max_time=3)
+    assert_allclose(rough["net_survival"], aligned["net_survival"], atol=0.02)
+
+
+def test_years_that_were_rounded_up(colrec):
+    with pytest.warns(EstimateWarning, match="nobody dies at 0 and 2,048 die at 1"):
+        life_table(colrec.assign(time=np.ceil(colrec["time"])), max_time=3)

@@ -34,6 +34,7 @@ def test_their_own_table_gives_kaplan_meier_and_the_usual_crude_mortality():
         DF["time"], DF["status"], None, DF["entry"], weights=DF["weight"]
     )
     assert_allclose(ours.predict(TIMES), kaplan_meier.predict(TIMES))
+    assert ours.plot().get_ylabel() == "All-cause survival"
     crude = ns.CrudeMortalityFitter("slopop").fit("time", "status", DF, **COLUMNS)
     assert_allclose(
         ours.crude_mortality(TIMES)["estimate"],
