@@ -40,7 +40,9 @@ def within_period(cohort: Cohort, period: Any) -> Cohort:
 def check_period(observed: Cohort) -> None:
     """One curve needs new patients in the window. A table flags its groups instead."""
     if not len(observed):
-        raise InputError("Nobody is followed within the period. Check its dates.", argument="period")
+        raise InputError(
+            "Nobody is followed within the period. Check its dates.", argument="period"
+        )
     if observed.opens is not None and (first := np.min(np.asarray(observed.entry))) > 0:
         warn(
             f"Nobody was diagnosed in the period, so nobody is at risk before time {first:g} and "
