@@ -92,7 +92,7 @@ def fit_model(task: Task, start: Floats | None = None) -> Fit:
     for enough, candidates in _starts(task, start):
         for params in candidates:
             if np.isfinite((at := penalized(params)).value):
-                found.append(maximize(penalized, params, at, lasso))
+                found.append(maximize(penalized, params, at, lasso, len(cohort) > LARGE))
                 break
         peaks = sorted(each.at.value for each in found if each.converged)
         agreed = not strong and len(peaks) > 1 and peaks[-1] - peaks[-2] < SAME_PEAK

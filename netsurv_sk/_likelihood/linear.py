@@ -64,6 +64,14 @@ class Linear(Model):
                 )
         return matrix
 
+    def _falls(
+        self, params: Floats, design: Floats, weight: Floats, years: Floats
+    ) -> tuple[Floats, Floats]:
+        """Σ weight · S at each time, and how it falls with each patient's log H, by time."""
+        cumulative = self.cumulative(params, design, years)
+        survival = weight[:, None] * np.exp(-cumulative)
+        return survival.sum(axis=0), (survival * cumulative).T
+
     def _with_baseline(self, baseline: Floats) -> Floats:
         params = np.zeros(len(self.names))
         params[self.owners == 0] = baseline

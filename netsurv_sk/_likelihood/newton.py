@@ -26,9 +26,12 @@ class Optimum(NamedTuple):
 
 
 def maximize(
-    function: Callable[[Floats], Value], params: Floats, at: Value, lasso: Floats
+    function: Callable[[Floats], Value], params: Floats, at: Value, lasso: Floats, costly: bool
 ) -> Optimum:
-    """Climb `function` less Σ lasso · |params| from `params`, where `function` is `at`."""
+    """Climb `function` less Σ lasso · |params| from `params`, where `function` is `at`.
+
+    If it is `costly`, a last short step is taken unseen, so the Hessian is right to five digits.
+    """
     reach = FIRST_REACH
     for _ in range(MOST_STEPS):
         curvatures, axes = np.linalg.eigh(-at.hessian)
@@ -38,8 +41,7 @@ def maximize(
         damped = np.maximum(sizes, np.abs(along) / reach)
         step = _step(params, along, axes, damped, lasso)
         length = damped @ (axes.T @ step) ** 2
-        # So short a step changes no curvature that matters, and is taken without another look.
-        if short := np.abs(step).max() < SHORT and length < SHORT:
+        if short := costly and np.abs(step).max() < SHORT and length < SHORT:
             at = at._replace(value=at.value + float((at.gradient + at.hessian @ step / 2) @ step))
         if short or length < TOLERANCE:
             params = np.where(short | (params + step == 0), params + step, params)

@@ -125,8 +125,6 @@ class Weibull(Linear):
     def total_survival(
         self, params: Floats, design: Floats, weight: Floats, years: Floats
     ) -> tuple[Floats, Floats]:
-        (x, z, _), cumulative = self.columns(design), self.cumulative(params, design, years)
-        survival = weight[:, None] * np.exp(-cumulative)
-        falls = (survival * cumulative).T
+        (x, z, _), (total, falls) = self.columns(design), self._falls(params, design, weight, years)
         moving = log_time(years)[:, None] * (falls @ z) - (falls / self._shape(params, z)) @ z
-        return survival.sum(axis=0), -np.hstack([falls @ x, moving])
+        return total, -np.hstack([falls @ x, moving])

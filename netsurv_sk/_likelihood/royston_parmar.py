@@ -107,8 +107,6 @@ class RoystonParmar(Linear):
     def total_survival(
         self, params: Floats, design: Floats, weight: Floats, years: Floats
     ) -> tuple[Floats, Floats]:
-        (x, z, _), cumulative = self.columns(design), self.cumulative(params, design, years)
-        survival = weight[:, None] * np.exp(-cumulative)
-        falls = (survival * cumulative).T
+        (x, z, _), (total, falls) = self.columns(design), self._falls(params, design, weight, years)
         moving = [(falls @ z[:, [k]]) * b[0] for k, b in enumerate(self._of_time(years))]
-        return survival.sum(axis=0), -np.hstack([falls @ x, *moving])
+        return total, -np.hstack([falls @ x, *moving])

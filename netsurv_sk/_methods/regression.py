@@ -28,7 +28,7 @@ BASELINES = "spline", "piecewise", "weibull", "royston-parmar"
 DEATHS_PER_INTERVAL, MOST_INTERVALS = 50, 4
 SURVIVORS_ONLY = (
     "With late entry, the fitted rows leave out those who died before entering, so their mean net "
-    "survival is too high. Average over the patients as diagnosed, as `standardized(times, X)` does."
+    "survival is too high. Give `standardized` the patients as diagnosed, as `X`."
 )
 
 
