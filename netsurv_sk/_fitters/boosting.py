@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula

@@ -74,11 +74,9 @@ class Outlook:
         return -float(np.trapezoid(scores, grid) / (grid[-1] - grid[0]))
 
     def likelihood(self, test: Cohort) -> float:
-        """A model's mean log-likelihood of these patients, over the follow-up that was fitted."""
+        """A model's mean log-likelihood of these patients."""
         curve: Any = self.curve
-        test = test.cut_at(self.study.cohort.time.max())
-        if not len(seen := np.flatnonzero(test.ever_at_risk())):
-            raise InputError("Nobody is at risk within the fitted follow-up, so there is no score.")
+        seen = np.flatnonzero(test.ever_at_risk())
         values = curve.log_likelihoods(test.take(seen), self.design[seen])
         return float(test.weight[seen] @ values / test.weight.sum())
 
@@ -100,8 +98,9 @@ def cause_specific_score(
 ) -> float:
     """How well other patients are predicted: higher is better.
 
-    With causes of death, it is their mean cause-specific log-likelihood, which can choose τ.
-    Without, it is minus the integrated Brier score of all-cause survival, which cannot.
+    With causes of death, it is their mean cause-specific log-likelihood, which can choose τ. A
+    baseline that ends with follow-up keeps its last hazard for those followed longer.
+    Without causes, it is minus the integrated Brier score of all-cause survival, which cannot.
 
     Parameters
     ----------

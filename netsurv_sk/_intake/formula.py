@@ -108,8 +108,8 @@ class Matrix:
 
     def _check_alone(self, data: pd.DataFrame, design: Floats) -> None:
         """A summary of the rows shows when those at the ends of each column are taken alone."""
-        ends = [design, data.select_dtypes(["number", "datetime"]).rank().to_numpy()]
-        rows = {0, *(k for each in ends for k in (*each.argmin(axis=0), *each.argmax(axis=0)))}
+        ordered = [column for _, column in data.select_dtypes(["number", "datetime"]).items()]
+        rows = {0, *(k for each in (*design.T, *ordered) for k in (each.argmin(), each.argmax()))}
         for row in sorted(rows):
             try:
                 with np.errstate(all="ignore"):

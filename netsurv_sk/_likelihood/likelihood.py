@@ -43,10 +43,14 @@ class Likelihood:
     def pieces(self, params: Floats) -> Iterator[tuple[Part, Terms, Slopes]]:
         return (self._piece(k, params) for k in range(len(self.parts)))
 
+    @np.errstate(all="ignore")
     def each(self, params: Floats) -> Floats:
-        """Each row's log-likelihood, per unit of its weight."""
+        """Each row's term, per unit of weight. Past the model's end, its last hazard goes on."""
         values = np.zeros(len(self.design))
-        for part, _, slopes in self.pieces(params):
+        for part in self.parts:
+            cumulative, hazard, *_ = self._at(part)(params)
+            cumulative = cumulative + hazard * np.maximum(part.years - self.model.end, 0)
+            slopes = slopes_of(part, cumulative, hazard, self.copula, curved=False)
             values[part.rows] += part.sign * slopes.value
         return np.where(np.isfinite(values), values, -np.inf)
 

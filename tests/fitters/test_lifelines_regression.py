@@ -57,6 +57,8 @@ def test_with_a_table_of_zeros_it_is_the_weibull_aft(df, columns):
     assert pytest.approx(5 * (np.log(ours.weights.sum()) - 2)) == ours.BIC_ - ours.AIC_
     for method in "log_likelihood", "concordance_index":
         assert ours.score(df[:200], method) == pytest.approx(theirs.score(df[:200], method), 1e-5)
+    later = df.assign(time=2 * df["time"])
+    assert ours.score(later) == pytest.approx(theirs.score(later), 1e-4)
     a, b = ours.log_likelihood_ratio_test(), theirs.log_likelihood_ratio_test()
     assert (a.test_statistic, a.degrees_freedom) == pytest.approx((b.test_statistic, 3), rel=1e-5)
     shape = np.exp(theirs.params_["rho_"].item())
@@ -133,6 +135,22 @@ def test_it_predicts_the_regressions_net_survival(colrec, baseline):
             areas = fitter.predict_expectation(X)
         exact = model.predict_summary(X, colrec["time"].max(), measure="restricted_mean")
         assert_allclose(areas, exact["estimate"], rtol=1e-5)
+
+
+def test_patients_followed_for_longer_are_scored_at_the_last_hazard(colrec):
+    early = colrec.assign(
+        time=colrec["time"].clip(upper=3), status=colrec["status"] * (colrec["time"] < 3)
+    )
+    flat = ns.ExcessHazardFitter("1", "piecewise", df=1, rate_table="slopop").fit(
+        early, "time", "status"
+    )
+    exponential = ns.ParametricNetSurvival("exponential", rate_table="slopop").fit(
+        early, outcome(early)
+    )
+    unknown = np.where(colrec["status"], np.nan, 0)
+    assert flat.score(colrec) == pytest.approx(
+        exponential.score(colrec, outcome(colrec), cause=unknown)
+    )
 
 
 def test_each_class_keeps_to_its_own_call(colrec):
