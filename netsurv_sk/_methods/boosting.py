@@ -25,6 +25,7 @@ from netsurv_sk._methods.regression import DesignCohort, Regression, averaged_ov
 RIDGE = 10.0  # patients' worth: enough to settle collinear columns and levels with no deaths
 ENOUGH = 100_000  # patients, for the baseline while the trees grow
 NO_GAIN = 2e-4  # in the mean held-out log-likelihood
+BY_CHANCE = 3.0  # in their sum; trees that gain less are the best of many noisy tries
 THREADED_FROM = 50_000
 
 
@@ -130,6 +131,8 @@ class Boosting(Method):
             if max(scores) - max(scores[: -self.patience], default=-np.inf) < NO_GAIN:
                 break
         best = int(np.argmax(scores)) if len(test) else len(scores) - 1
+        if (scores[best] - scores[0]) * test.count.sum() < BY_CHANCE:
+            best = 0
         text = booster.model_to_string(num_iteration=best)
         return lightgbm.Booster(model_str=text) if best else None, scores
 

@@ -79,6 +79,12 @@ def test_it_allows_for_the_copula_late_entry_and_sampling_weights():
         )
 
 
+def test_no_tree_is_kept_where_there_is_nothing_to_learn():
+    for seed in range(3):
+        df = make_cohort(2000, random_state=seed).assign(x=lambda d: d.index % 17)
+        assert boosting(features=["age", "x"]).fit("time", "status", df).n_estimators_ == 0
+
+
 def test_with_no_trees_it_is_the_ridge_regression():
     df = make_cohort(2000, random_state=0).assign(
         x=lambda d: d.index % 7, w=lambda d: 1 + d.index % 2
