@@ -1,11 +1,14 @@
 """The life table beside Pohar Perme: python benchmarks/registry.py [timing] [coverage].
 
-Each time is the best of several calls on an otherwise idle machine, from the raw data frame.
+Times are the processor's, summed over threads, and the least of five calls from the raw data frame.
 """
+
+import time
+import timeit
 
 import numpy as np
 from common import replicate, run, show
-from speed import MILLION, best, large
+from speed import MILLION, large
 
 import netsurv_sk as ns
 
@@ -19,18 +22,18 @@ def timing():
         "The same, monthly": ns.LifeTableFitter("slopop", breaks=1 / 12),
     }
     for name, fitter in fitters.items():
-        results = {"With limits": "confidence_interval_", "With `life_table_`": "life_table_"}
-        rows.append({"Estimator": name})
-        for title, result in results.items():
-            call = lambda f=fitter, r=result: getattr(f.fit("time", "status", df), r)  # noqa: E731
-            rows[-1][title] = f"{best(call, 5):.3f}" if hasattr(type(fitter), result) else ""
-    show("Seconds for a million patients", rows)
+        result = "life_table_" if isinstance(fitter, ns.LifeTableFitter) else "confidence_interval_"
+        call = f"fitter.fit('time', 'status', df).{result}"
+        names = {"fitter": fitter, "df": df}
+        seconds = min(timeit.repeat(call, timer=time.process_time, number=1, globals=names))
+        rows.append({"Estimator": name, "Result": f"`{result}`", "Seconds": f"{seconds:.2f}"})
+    show("A million patients", rows)
 
 
 def covered(seed, period):
     df = ns.datasets.make_cohort(2000, age=(45, 75), excess=10, censoring=20, random_state=seed)
-    time = df["time"] if period else df["time"] // 1
-    limits = ns.LifeTableFitter("slopop").fit(time, "status", df, period=period).life_table_
+    times = df["time"] if period else df["time"] // 1
+    limits = ns.LifeTableFitter("slopop").fit(times, "status", df, period=period).life_table_
     limits, truth = limits.loc[[5, 10]], np.exp([-0.5, -1])
     return ((limits["lower"] < truth) & (truth < limits["upper"])).to_numpy()
 
