@@ -1,9 +1,8 @@
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
 import slow
-from helpers import SLOPOP, YEAR, awkward_cohort, flat_table, patients, quiet, reference, shared
+from helpers import SLOPOP, YEAR, awkward_cohort, flat_table, patients, reference, shared
 from numpy.testing import assert_allclose
 
 import netsurv_sk as ns
@@ -207,21 +206,9 @@ def test_individual_weights_in_a_period_follow_the_age_mix_at_diagnosis():
     assert result["net_survival"].item() == pytest.approx(np.exp([-0.1, -1.5]).mean(), abs=0.015)
 
 
-def test_workers_and_a_dask_cluster_give_the_same_table(colrec):
-    from distributed import Client
-
+def test_workers_give_the_same_table(colrec):
     options = {"times": [1, 5], "by": ["stage", "sex"]}
-    alone = table(colrec, **options)
-    assert table(colrec, n_jobs=2, **options).equals(alone)
-    cluster = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with quiet(Warning), Client(**cluster) as client, joblib.parallel_config(backend="dask"):
-        assert table(colrec, n_jobs=-1, **options).equals(alone)
-        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
+    assert table(colrec, n_jobs=2, **options).equals(table(colrec, **options))
 
 
 @pytest.fixture

@@ -1,0 +1,32 @@
+"""The kernels' notice, and what they do without numba's undocumented parts."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+WITHOUT = """
+import numba, numba.core.cpu, numba.extending
+numba.njit(lambda: 0)()
+options = numba.core.cpu.CPUTargetOptions
+delattr(next(kind for kind in options.__mro__ if "_nrt" in vars(kind)), "_nrt")
+del numba.extending.intrinsic
+import netsurv_sk as ns
+from netsurv_sk._kernels import vector
+assert vector.move.py_func is vector._plain_move
+df = ns.datasets.load_colrec()
+for copula in None, ns.Frank(0.3):
+    fitter = ns.CopulaPoharPerme("slopop", copula=copula, max_time=5)
+    print(fitter.fit("time", "status", df).predict(5))
+import gc; assert gc.isenabled()
+"""
+
+
+def test_a_plainer_numba_gives_the_reference_figures_and_says_why_it_waits(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run(
+        [sys.executable, "-c", WITHOUT], env=environment, capture_output=True, text=True
+    )
+    assert done.stderr.count("\n") == 1 and "is compiling" in done.stderr, done.stderr
+    assert list(map(float, done.stdout.split())) == pytest.approx([0.44131, 0.3906], abs=5e-5)
