@@ -35,9 +35,10 @@ def test_a_table_is_identical_and_workers_get_only_their_groups(client, colrec):
         fitter, by = ns.CopulaPoharPerme("slopop", copula=ns.Frank(0.3)), ["stage", "sex"]
         return ns.survival_table(fitter, "time", "status", colrec, times=[1, 5], by=by, **options)
 
+    alone = table()
     client.run(watch)
     with quiet(Warning), joblib.parallel_config(backend="dask"):
-        assert table(n_jobs=-1).equals(table(n_jobs=1))
+        assert table(n_jobs=-1).equals(alone)
     seen = [
         task for each in client.run(lambda dask_worker: dask_worker.seen).values() for task in each
     ]
