@@ -5,7 +5,10 @@ import numpy as np
 
 import netsurv_sk as ns
 
-estimator, df = ns.CopulaPoharPerme("slopop", copula=ns.Frank(), variance="influence"), ns.datasets.load_colrec()
+estimator, df = (
+    ns.CopulaPoharPerme("slopop", copula=ns.Frank(), variance="influence"),
+    ns.datasets.load_colrec(),
+)
 result = ns.sensitivity_analysis(
     estimator, "time", "status", df, taus=np.linspace(-0.6, 0.6, 7), times=10
 )

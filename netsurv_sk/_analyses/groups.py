@@ -185,7 +185,7 @@ def _group(
         return Group(numbers, ["Nobody is at risk."] * len(times))
     wanted = times if given is None else np.append(times, given)
     try:
-        (curve,) = curves_up_to(method, cohort, times[-1], lambda c: [method.curve(c, wanted)])
+        (curve,) = curves_up_to(method, cohort, wanted)
     except ValueError as error:  # the options were checked before, so it is this group's data
         return Group(numbers, [str(error)] * len(times))
     net = curve.at(times) if given is None else curve.conditional(times, given)

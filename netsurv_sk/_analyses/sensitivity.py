@@ -199,7 +199,7 @@ def _sweep(
 ) -> list[Curve]:
     """One group's curves, with its errors and warnings under its `name`."""
     try:
-        return curves_up_to(method, cohort, times[-1], lambda c: method.sweep(c, times, copulas))
+        return curves_up_to(method, cohort, times, copulas)
     except InputError as error:
         raise error.within(name) from None
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._core.threads import CHUNK, thread_map
+from netsurv_sk._core.threads import thread_map
 from netsurv_sk._kernels import solver
 from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._kernels.moments import ORDER, Block, Channel, Scratch, Step, blocks
@@ -70,7 +70,7 @@ def solve(
     channels, integrands, slots = _slots([*equation, *tallies])
     paths = [_Path(Surface(copula, integrands), slots, drifts, len(grid)) for copula in copulas]
     edges = first_edges(cohort.exposure[0].max(), min(path.surface.smallest for path in paths))
-    for path in paths if len(cohort) > CHUNK else ():
+    for path in paths:
         edges = path.surface.refined(edges)
     edges, spans = _follow(paths, blocks(grid), channels, edges)
     return [path.solution(len(equation), edges, spans) for path in paths]

@@ -87,7 +87,9 @@ def risk_set_sums(grid: Grid, weight: Floats, power: int) -> StepSums:
         blocks = _blocks(years.times[: grid.last[members].max()], 2 * REACH / rate)
         changes = np.zeros(((blocks[1:] - blocks[:-1]).max(initial=0) + 2, TERMS + 1))
         walkers = make_walkers(grid, weight, members)
-        _sweep(lexis, years, blocks, walkers, pieces, changes, float(power), out)
+        _sweep(
+            lexis, years, blocks, walkers, pieces, np.empty(len(pieces)), changes, float(power), out
+        )
         return out
 
     # Each task passes once over the grid, so a long grid gets few tasks.
@@ -131,6 +133,7 @@ def _sweep(
     blocks: Ints,
     walkers: Any,
     pieces: Any,
+    values: Floats,
     changes: Floats,
     power: float,
     out: Floats,
@@ -141,28 +144,30 @@ def _sweep(
         times, done = years.times[opening:closing], 0
         while done < len(walkers):
             moved, count = cut(lexis, years, opening, closing, walkers[done:], pieces)
-            _expand(pieces[:count], opening, times, power, changes)
+            _expand(pieces[:count], values, opening, times, power, changes)
             done += moved
         _accumulate(changes, times, out[opening:closing])
         walkers = walkers[: remaining(walkers, closing)]
 
 
 @leaf
-def _expand(pieces: Any, opening: int, times: Floats, power: float, changes: Floats) -> None:
+def _expand(
+    pieces: Any, values: Floats, opening: int, times: Floats, power: float, changes: Floats
+) -> None:
     """Note each piece's series, in the block's own scale, and a head count in the last column."""
     centre, radius = (times[-1] + times[0]) / 2, (times[-1] - times[0]) / 2
-    for piece in pieces:
-        piece.hazard += piece.rate * centre
-        piece.rate *= radius
-    if power != 0:
-        for piece in pieces:
-            piece.weight *= exp(power * piece.hazard)
-    for piece in pieces:
+    for p in range(len(pieces)):
+        values[p] = pieces[p].hazard + pieces[p].rate * centre
+    for p in range(len(pieces) if power != 0 else 0):  # on its own, this loop is vectorised
+        values[p] = exp(power * values[p])
+    for p in range(len(pieces)):
+        piece = pieces[p]
+        a = piece.weight * values[p]
         if power == 0:
-            value, slope = piece.weight * piece.hazard, piece.weight * piece.rate
+            value, slope = a, piece.weight * piece.rate * radius
             series = (value, slope, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
         else:
-            a, r = piece.weight, power * piece.rate
+            r = piece.rate * (power * radius)
             r2, b = r * r, a * r
             r4, c, d = r2 * r2, a * r2, b * r2
             r8 = r4 * r4

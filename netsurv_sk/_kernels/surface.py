@@ -102,7 +102,7 @@ class Surface:
         """Start afresh on these `bins` of x."""
         self._x_edges, self._bins = x_edges, bins
         shape, place = (
-            (0, len(self.integrands), bins.stop - bins.start),
+            (4, len(self.integrands), bins.stop - bins.start),
             np.full(len(self.y_edges) - 1, -1),
         )
         coefficients = np.empty((*shape[:2], ORDER, shape[2] * ORDER))
@@ -120,8 +120,8 @@ class Surface:
         _, place, coefficients, verdicts = self.cells
         free = place.max() + 1
         if free == len(verdicts):
-            coefficients = np.resize(coefficients, (2 * free + 4, *coefficients.shape[1:]))
-            verdicts = np.resize(verdicts, (2 * free + 4, *verdicts.shape[1:]))
+            coefficients = np.concatenate([coefficients] * 2)
+            verdicts = np.concatenate([verdicts] * 2)
         place[cell] = free
         coefficients[free], verdicts[free] = self.window(cell, self._x_edges, self._bins)
         self.cells = Cells(self.y_edges, place, coefficients, verdicts)

@@ -10,6 +10,7 @@ import numpy as np
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula, is_independent
 from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.threads import thread_map
 from netsurv_sk._curves.hazard import HazardCurve
 from netsurv_sk._kernels.dependent import horizon_steps, weighted_sums
 from netsurv_sk._kernels.grid import Grid
@@ -52,9 +53,11 @@ def logrank(
         # A group's sums are zero where it is absent or its curve has ended.
         sums: list[list[Any]] = [[np.zeros((SUMS, len(times)))] * count for _ in copulas]
         own = group[cohort.places_of(stratum)]
-        for g in np.flatnonzero(np.bincount(own)):
-            grid = Grid(stratum.take(np.flatnonzero(own == g)), times)
-            for c, each in enumerate(weighted_sums(grid.but(traced=robust), copulas)):
+        present = np.flatnonzero(np.bincount(own)).tolist()
+        grids = [Grid(stratum.take(np.flatnonzero(own == g)), times) for g in present]
+        solved = thread_map(lambda grid: weighted_sums(grid.but(traced=robust), copulas), grids)
+        for g, grid, by_copula in zip(present, grids, solved, strict=True):
+            for c, each in enumerate(by_copula):
                 curve = HazardCurve(Generalised(copula=copulas[c]), grid, each.untraced().hazard())
                 kept = is_independent(copulas[c]) | np.isfinite(curve.hazard.jump)
                 sums[c][g] = [within(values, kept) for values in each[:SUMS]]

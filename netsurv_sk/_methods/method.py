@@ -1,7 +1,8 @@
 """What fitters, tabulations, sweeps and standardisation ask of a method."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Protocol
 
 import numpy as np
@@ -85,18 +86,25 @@ class HazardMethod(Method):
 
 
 def curves_up_to(
-    method: Method, cohort: Cohort, horizon: float, fit: Callable[[Cohort], list[Curve]]
+    method: Method, cohort: Cohort, times: Floats, copulas: Sequence[Copula] = ()
 ) -> list[Curve]:
-    """What `fit` makes of as little of the cohort as it needs up to `horizon`.
+    """The curve, or one for each of `copulas`, from as little follow-up as `times` need.
 
     Only later follow-up can tell whether a curve that is climbing there has begun to run away.
     """
-    part = method.up_to(cohort, horizon)
+
+    def fit(part: Cohort, some: Sequence[Copula]) -> list[Curve]:
+        return method.sweep(part, times, some) if some else [method.curve(part, times)]
+
+    part = method.up_to(cohort, times.max())
     if not len(part):
-        raise InputError(f"Nobody is at risk by time {horizon:g}.")
-    curves = fit(part)
-    climbing = any(rise[-1] > FASTEST_RISE for curve in curves for *_, rise in curve.climbs())
-    return fit(cohort) if climbing and part is not cohort else curves
+        raise InputError(f"Nobody is at risk by time {times.max():g}.")
+    curves = fit(part, copulas)
+    climbing = [any(rise[-1] > FASTEST_RISE for *_, rise in curve.climbs()) for curve in curves]
+    if part is cohort or not any(climbing):
+        return curves
+    whole = iter(fit(cohort, list(compress(copulas, climbing))))
+    return [next(whole) if again else curve for curve, again in zip(curves, climbing, strict=True)]
 
 
 def case_mix(cohort: Cohort) -> Floats:
