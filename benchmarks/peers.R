@@ -1,4 +1,5 @@
-# Times one peer's call, for speed.py: Rscript peers.R NAME [COHORT.csv]. Prints the best seconds.
+# Times one peer's call, for speed.py: Rscript peers.R NAME [COHORT.csv RATES.csv].
+# Each line on the input runs it once, and prints the seconds.
 suppressMessages(library(relsurv))
 arguments <- commandArgs(trailingOnly = TRUE)
 
@@ -36,5 +37,9 @@ call <- switch(arguments[1],
   "popepi" = quote(split_and_tabulate()),
   on_colrec(rs.surv, everyone, method = arguments[1])
 )
-invisible(capture.output(seconds <- replicate(3, system.time(eval(call))[["elapsed"]])))
-cat(min(seconds))
+input <- file("stdin", "r")
+while (length(readLines(input, n = 1))) {
+  invisible(capture.output(seconds <- system.time(eval(call))[["elapsed"]]))
+  cat(seconds, "\n")
+  flush(stdout())
+}

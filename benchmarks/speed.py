@@ -1,7 +1,7 @@
 """Timings beside R's, in one run: python benchmarks/speed.py [SECTION ...].
 
-Needs Debian's r-cran-relsurv and r-cran-popepi, and an otherwise idle machine. Each time is the
-best of several calls, from the raw data frame through to the results that are named.
+Needs Debian's r-cran-relsurv and r-cran-popepi, and an otherwise idle machine. Each time is a
+median, from the raw data frame through to the results that are named.
 """
 
 import os
@@ -10,11 +10,13 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from common import run, show
+from sklearn.base import clone
 
 import netsurv_sk as ns
 from netsurv_sk.datasets import load_colrec, load_rate_table, make_cohort
@@ -22,13 +24,19 @@ from netsurv_sk.datasets import load_colrec, load_rate_table, make_cohort
 MILLION = 10**6
 
 
-def best(call, repeats=3):
-    seconds = []
-    for _ in range(repeats + 1):  # the first may compile
-        start = time.perf_counter()
-        call()
-        seconds.append(time.perf_counter() - start)
-    return min(seconds)
+def seconds_of(call):
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def medians(*calls, rounds=3):
+    """The calls take turns, so that the machine's moods touch them alike. The first round warms up."""
+    return np.median([list(map(seconds_of, calls)) for _ in range(rounds + 1)][1:], axis=0)
+
+
+def median(call, rounds=3):
+    return medians(call, rounds=rounds)[0]
 
 
 def peak_bytes(call):
@@ -39,10 +47,18 @@ def peak_bytes(call):
     return peak
 
 
+@contextmanager
 def peer(*arguments):
-    script = Path(__file__).with_name("peers.R")
-    done = subprocess.run(["Rscript", script, *arguments], capture_output=True, check=True)
-    return float(done.stdout.split()[-1])
+    """A function that runs R's call once, and returns R's own timing of it."""
+    command = ["Rscript", Path(__file__).with_name("peers.R"), *arguments]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(command, text=True, **pipes) as r:
+
+        def once():
+            print(file=r.stdin, flush=True)
+            return float(r.stdout.readline())
+
+        yield once
 
 
 def limits(fitter, df):
@@ -67,7 +83,8 @@ def colrec():
     model = ns.ExcessHazardRegression(
         "sex + age + stage", "piecewise", [1, 2, 3, 4], rate_table="slopop"
     )
-    copulas = ns.Frank(0.3), ns.Frank(-0.3), ns.Clayton(0.3), ns.Gumbel(0.3)
+    copulas = [ns.Frank(tau) for tau in (0.3, -0.3, 0.9)]
+    copulas += [ns.Clayton(0.3), ns.Clayton(-0.2), ns.Gumbel(0.3)]
     calls = [
         ("Pohar Perme", "pohar-perme", limits(ns.PoharPermeFitter("slopop"), df)),
         *(
@@ -86,9 +103,15 @@ def colrec():
         ("Net sample size and life expectancy", "nessie", sizes(df)),
         ("Regression", "rsadd", lambda: model.fit("time", "status", five).summary),
     ]
-    peers, rows = {name: peer(name) for name in dict.fromkeys(name for _, name, _ in calls)}, []
-    for label, name, call in calls:
-        ours, theirs = best(call, 30), peers[name]
+    found, rows = {}, []
+    for name in dict.fromkeys(name for _, name, _ in calls):
+        with peer(name) as once:
+            for _ in range(5):
+                found.setdefault(name, []).append(once())
+                for label, call in ((label, call) for label, of, call in calls if of == name):
+                    found.setdefault(label, []).append(median(call, 9))
+    for label, name, _ in calls:
+        ours, theirs = np.median(found[label]), np.median(found[name])
         rows.append(
             {
                 "On colrec": label,
@@ -100,11 +123,52 @@ def colrec():
     show("Beside relsurv", rows)
 
 
+def reuse():
+    """What more costs than a fit: a value off the timeline, the influence, and a sweep."""
+    rows, rng = [], np.random.default_rng(0)
+    for size, df in ("colrec", load_colrec()), ("a million", large(MILLION)):
+        for fitter in (
+            ns.PoharPermeFitter("slopop"),
+            ns.CopulaPoharPerme("slopop", copula=ns.Frank(0.3)),
+        ):
+            times, robust = np.arange(1.0, 11), clone(fitter).set_params(variance="influence")
+
+            def errors(robust=robust, df=df, times=times):
+                return robust.fit("time", "status", df, timeline=times).summary_at_times(times)
+
+            fit, off, influence = medians(
+                limits(fitter, df),
+                lambda fitter=fitter: fitter.predict(rng.uniform(4.9, 5.1)),
+                errors,
+                rounds=21 if size == "colrec" else 3,
+            )
+            rows.append(
+                {
+                    "Fit": f"`{type(fitter).__name__}`, {size}",
+                    "A value off the timeline": f"{off / fit:.2f}",
+                    "A fit with the influence at ten times": f"{influence / fit:.1f}",
+                    "Its peak bytes a patient": round(peak_bytes(errors) / len(df)),
+                }
+            )
+    show("In plain fits", rows)
+    df, fitter = load_colrec(), ns.CopulaPoharPerme("slopop", copula=ns.Frank(0.3))
+    options = {"taus": np.linspace(-0.6, 0.6, 13), "times": [3, 5, 8, 10], "groups": "sex"}
+    one, sweep = medians(
+        limits(fitter, df),
+        lambda: ns.sensitivity_analysis(fitter, "time", "status", df, **options),
+        rounds=11,
+    )
+    show(
+        "13 values of τ, by sex, with the tests",
+        [{"Time": f"{sweep:.2f} s", "Fits": f"{sweep / one:.1f}"}],
+    )
+
+
 def growth(label, make_call, small, big, **options):
     seconds = []
     for n in (small, big):
         call = make_call(large(n, **options))
-        seconds.append(best(call, 2 if n > MILLION else 4))
+        seconds.append(median(call, 2 if n > MILLION else 4))
     return {
         "Call": label,
         f"{small:,} patients": f"{seconds[0]:.2f} s",
@@ -159,14 +223,14 @@ def regression():
 
 def copulas():
     df = large(MILLION, copula=ns.Frank(0.3))
-    plain, rows = best(limits(ns.PoharPermeFitter("slopop"), df)), []
+    plain, rows = median(limits(ns.PoharPermeFitter("slopop"), df)), []
     for family, lowest in (ns.Frank, -0.6), (ns.Clayton, 0), (ns.Gumbel, 0):
         fitter, taus = (
             ns.CopulaPoharPerme("slopop", copula=family(0.3)),
             np.linspace(lowest, 0.6, 13),
         )
-        one = best(limits(fitter, df))
-        sweep = best(
+        one = median(limits(fitter, df))
+        sweep = median(
             lambda f=fitter, t=taus: ns.sensitivity_analysis(
                 f, "time", "status", df, taus=t, times=[1, 5, 15]
             )
@@ -192,9 +256,9 @@ def registry():
         )
 
     df = large(10 * MILLION).assign(group=np.random.default_rng(0).integers(200, size=10 * MILLION))
-    one, rows = best(limits(ns.PoharPermeFitter("slopop"), df), 2), []
+    one, rows = median(limits(ns.PoharPermeFitter("slopop"), df), 2), []
     for jobs in (None, 2):
-        seconds = best(table(df, "group", n_jobs=jobs), 1)
+        seconds = median(table(df, "group", n_jobs=jobs), 1)
         rows.append(
             {
                 "Table": f"Ten million in 200 groups, `n_jobs={jobs}`",
@@ -212,8 +276,9 @@ def registry():
         rates.rename(columns={"age": "agegroup", "rate": "haz"}).to_csv(
             f"{folder}/rates.csv", index=False
         )
-        theirs = peer("popepi", f"{folder}/cohort.csv", f"{folder}/rates.csv")
-    ours = best(table(df, "sex"), 10)
+        with peer("popepi", f"{folder}/cohort.csv", f"{folder}/rates.csv") as once:
+            theirs = np.median([once() for _ in range(3)])
+    ours = median(table(df, "sex"), 10)
     rows.append(
         {
             "Table": "100,000 by sex",
@@ -257,12 +322,12 @@ def overheads():
         path = f"{folder}/cohort.csv"
         large(MILLION).iloc[:, :5].to_csv(path, index=False)
         ours, plain = (
-            best(lambda: ns.read_cohort(path)),
-            best(lambda: pd.read_csv(path, parse_dates=["date"])),
+            median(lambda: ns.read_cohort(path)),
+            median(lambda: pd.read_csv(path, parse_dates=["date"])),
         )
     rows["`read_cohort`, a million rows"] = f"{ours:.2f} s, {ours / plain:.2f}× `pandas.read_csv`"
     show("Overheads", [{"Step": step, "Time": seconds} for step, seconds in rows.items()])
 
 
 if __name__ == "__main__":
-    run([colrec, scale, others, copulas, regression, registry, overheads])
+    run([colrec, reuse, scale, others, copulas, regression, registry, overheads])

@@ -38,8 +38,8 @@ def summing(function: F) -> F:
 
 
 def leaf(function: F, *liberties: str) -> F:
-    """Compile a helper that only kernels call and that allocates nothing."""
-    return _compile(function, {*liberties}, **_offered(_nrt=False, no_cpython_wrapper=True))
+    """Compile a helper that only kernels call, which spares the time for Python's wrapper."""
+    return _compile(function, {*liberties}, **_offered(no_cpython_wrapper=True))
 
 
 def summing_leaf(function: F) -> F:

@@ -10,7 +10,8 @@ WITHOUT = """
 import numba, numba.core.cpu, numba.extending
 numba.njit(lambda: 0)()
 options = numba.core.cpu.CPUTargetOptions
-delattr(next(kind for kind in options.__mro__ if "_nrt" in vars(kind)), "_nrt")
+for name in "no_cpython_wrapper", "no_cfunc_wrapper":
+    delattr(next(kind for kind in options.__mro__ if name in vars(kind)), name)
 del numba.extending.intrinsic
 import netsurv_sk as ns
 from netsurv_sk._kernels import vector
