@@ -31,7 +31,7 @@ def seconds_of(call):
 
 
 def medians(*calls, rounds=3):
-    """The calls take turns, so that the machine's moods touch them alike. The first round warms up."""
+    """The calls take turns, so that the machine's drift touches them alike; one round warms up."""
     return np.median([list(map(seconds_of, calls)) for _ in range(rounds + 1)][1:], axis=0)
 
 

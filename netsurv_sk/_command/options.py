@@ -42,7 +42,7 @@ class Default(str):
 class Numbers(argparse.Action):
     """Takes numbers separated by spaces or by commas."""
 
-    def __call__(self, parser, namespace, values, option_string=None):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN204
+    def __call__(self, parser, namespace, values, option_string=None):  # type: ignore[no-untyped-def]
         try:
             numbers = [_number(part) for value in values for part in value.split(",") if part]
         except (ValueError, ZeroDivisionError):

@@ -20,10 +20,11 @@ from netsurv_sk._likelihood.fit import Fit, fit_model
 from netsurv_sk._likelihood.linear import Layout, Linear
 from netsurv_sk._likelihood.slopes import Part, parts_of, slopes_of
 from netsurv_sk._methods.method import Method
-from netsurv_sk._methods.regression import DesignCohort, Regression
+from netsurv_sk._methods.regression import DesignCohort, Regression, averaged_over
 
 RIDGE = 10.0  # patients' worth: enough to settle collinear columns and levels with no deaths
 ENOUGH = 100_000  # patients, for the baseline while the trees grow
+NO_GAIN = 2e-4  # in the mean held-out log-likelihood
 THREADED_FROM = 50_000
 
 
@@ -54,7 +55,10 @@ class Boosting(Method):
                 f"The held-out likelihood was still rising after {self.rounds:,} trees. Raise "
                 "n_estimators or learning_rate."
             )
-        return BoostedCurve(fit, predictor, np.array(scores))
+        mix, remarks = averaged_over(cohort)
+        curve = BoostedCurve(fit, mix, predictor, np.array(scores))
+        curve.remarks = remarks
+        return curve
 
     def _held(self, cohort: Cohort) -> Bools:
         """A cluster is held out whole, lest its members predict one another."""
@@ -123,7 +127,7 @@ class Boosting(Method):
                 break
             found = booster.eval_valid(lambda score, _: ("", judging.mean(score), True))
             scores.append(found[0][2] if found else np.nan)
-            if len(test) and count + 1 - np.argmax(scores) >= self.patience:
+            if max(scores) - max(scores[: -self.patience], default=-np.inf) < NO_GAIN:
                 break
         best = int(np.argmax(scores)) if len(test) else len(scores) - 1
         text = booster.model_to_string(num_iteration=best)
