@@ -103,10 +103,10 @@ def derived():
     table("Standardised and crude, falling with age", derived_trial, COPULAS[:2], True, names)
 
 
-def standard_trial(seed):
+def standard_trial(seed, n):
     """A cohort aged 15 to 85 that is younger than ICSS 1, with an excess that rises with age."""
     rng, means = np.random.default_rng([seed, 1]), np.array([40, 30, 20, 10, 5])
-    edges, sizes = [15, 45, 55, 65, 75, 85], rng.multinomial(2000, [0.15, 0.2, 0.25, 0.25, 0.15])
+    edges, sizes = [15, 45, 55, 65, 75, 85], rng.multinomial(n, [0.15, 0.2, 0.25, 0.25, 0.15])
     df = pd.concat(
         make_cohort(n, age=edges[k : k + 2], excess=float(means[k]), random_state=rng)
         for k, n in enumerate(sizes)
@@ -120,7 +120,8 @@ def standard_trial(seed):
 
 
 def icss():
-    shares("ICSS 1", standard_trial)
+    for n in 2000, 8000:
+        shares(f"ICSS 1, {n:,} patients", standard_trial, n)
 
 
 def sample_trial(seed):
@@ -144,8 +145,8 @@ def sample_trial(seed):
     return found
 
 
-def shares(title, trial):
-    runs = replicate(trial, RUNS)
+def shares(title, trial, *arguments):
+    runs = replicate(trial, RUNS, *arguments)
     rows = [{"Design": k, "%": percent(np.mean([r[k] for r in runs], axis=0))} for k in runs[0]]
     show(title, rows)
 

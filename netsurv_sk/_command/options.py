@@ -2,7 +2,7 @@
 
 import argparse
 import re
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import netsurv_sk as ns
 from netsurv_sk._columns.partial import RULES
@@ -42,7 +42,7 @@ class Default(str):
 class Numbers(argparse.Action):
     """Takes numbers separated by spaces or by commas."""
 
-    def __call__(self, parser, namespace, values, option_string=None):  # type: ignore[no-untyped-def]
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
         try:
             numbers = [_number(part) for value in values for part in value.split(",") if part]
         except (ValueError, ZeroDivisionError):

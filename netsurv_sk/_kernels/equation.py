@@ -24,12 +24,13 @@ from netsurv_sk._kernels.surface import (
 )
 from netsurv_sk._kernels.weighted import log_mean
 
-AT_RISK = Integrand(lambda w: 1 / w.c)
-POPULATION = Integrand(lambda w: w.b / (w.a * w.c), integrated=True)
-DEATH = Integrand(lambda w: 1 / w.a)
-DEATH_SQUARED = Integrand(lambda w: w.a**-2, tolerance=1e-3)
-AT_RISK_SQUARED = Integrand(lambda w: w.c**-2, tolerance=1e-3)
-DISEASE_SHARE = Integrand(lambda w: w.a / w.c)
+# By their powers of a, b and c.
+AT_RISK = Integrand((0, 0, -1))
+POPULATION = Integrand((-1, 1, -1), integrated=True)
+DEATH = Integrand((-1, 0, 0))
+DEATH_SQUARED = Integrand((-2, 0, 0), tolerance=1e-3)
+AT_RISK_SQUARED = Integrand((0, 0, -2), tolerance=1e-3)
+DISEASE_SHARE = Integrand((1, 0, -1))
 
 REASONS = {
     solver.NO_ROOT: "too few are at risk for the jump at that death to have a solution up to 1",

@@ -4,9 +4,10 @@ The solver reads only these cells, so a family written in plain numpy runs at co
 Cells are tabulated when first needed, and halved where a polynomial does not follow the copula.
 """
 
-from collections.abc import Callable, Sequence
-from functools import lru_cache
+from collections.abc import Sequence
+from functools import lru_cache, reduce
 from itertools import pairwise
+from operator import mul
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,12 +40,15 @@ class Weights(NamedTuple):
 
 
 class Integrand(NamedTuple):
-    """A function of the weights, and the relative error that its last series term may have."""
+    """A product of the weights' powers, and the relative error allowed to its last series term."""
 
-    function: Callable[[Weights], Floats]
+    powers: tuple[int, int, int]
     tolerance: float = 3e-5
     integrated: bool = False  # tabulate its antiderivative in x
     slope: bool = False  # tabulate its derivative in y
+
+    def of(self, weights: Weights) -> Floats:
+        return reduce(mul, (w**p for w, p in zip(weights, self.powers, strict=True) if p))
 
 
 def first_edges(highest: float, smallest: float) -> Floats:
@@ -163,7 +167,7 @@ class Surface:
         weights = Weights(
             copula.partial_u(u, v), copula.partial_v(u, v) * v / u, copula.cdf(u, v) / u
         )
-        values = np.stack([integrand.function(weights) for integrand in self.integrands])
+        values = np.stack([integrand.of(weights) for integrand in self.integrands])
         allowed = np.abs(values)
         for k, integrand in enumerate(self.integrands):
             if integrand.integrated:  # it counts against 1 / c, and hardly at all on a narrow bin

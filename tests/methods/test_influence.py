@@ -1,5 +1,7 @@
 """Each patient's influence, against finite differences in their weight."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -235,3 +237,13 @@ def test_a_value_off_the_timeline_is_the_value_on_it(name, monkeypatch):
     off = fit(name, df)
     monkeypatch.setattr("netsurv_sk._curves.hazard.HazardCurve.through", None)
     assert_allclose(off.predict(times), on, rtol=1e-7 if "Copula" in repr(off) else 1e-12)
+
+
+def test_results_can_be_pickled_once_the_influence_is_known():
+    df = awkward_cohort(150, 1)
+    fitter = fit("frank", df)
+    summary = fitter.summary_at_times(TIMES)
+    assert pickle.loads(pickle.dumps(fitter)).summary_at_times(TIMES).equals(summary)
+    options = {"rate_table": "slopop", "copula": Frank(0.3), "variance": "influence", "horizon": 2}
+    test = ns.misclassification_test("time", "status", df, "cause", **options)
+    assert pickle.loads(pickle.dumps(test)).process["p"].iloc[-1] == pytest.approx(test.p_value)
