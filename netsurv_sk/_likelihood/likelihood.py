@@ -43,10 +43,14 @@ class Likelihood:
     def pieces(self, params: Floats) -> Iterator[tuple[Part, Terms, Slopes]]:
         return (self._piece(k, params) for k in range(len(self.parts)))
 
+    @np.errstate(all="ignore")
     def each(self, params: Floats) -> Floats:
-        """Each row's log-likelihood, per unit of its weight."""
+        """Each row's term, per unit of weight. Past the model's end, its last hazard goes on."""
         values = np.zeros(len(self.design))
-        for part, _, slopes in self.pieces(params):
+        for part in self.parts:
+            cumulative, hazard, *_ = self._at(part)(params)
+            cumulative = cumulative + hazard * np.maximum(part.years - self.model.end, 0)
+            slopes = slopes_of(part, cumulative, hazard, self.copula, curved=False)
             values[part.rows] += part.sign * slopes.value
         return np.where(np.isfinite(values), values, -np.inf)
 
@@ -76,11 +80,12 @@ class Likelihood:
         dh, dg = terms.cumulative_gradient, terms.log_hazard_gradient
         h, g = weight * slopes.h, weight * slopes.g
         hessian = terms.curvature(h, g)
-        if part.rate is not None:
+        dies, joined = part.rate is not None, not is_independent(self.copula)
+        if dies and joined:
+            hh, hg, gg = (weight[:, None] * each[:, None] for each in slopes[3:])
+            hessian += dh.T @ (hh * dh + hg * dg) + dg.T @ (hg * dh + gg * dg)
+        elif dies:
             hessian += cross(dg, weight * slopes.gg, dg)
-        if not is_independent(self.copula):
+        elif joined:
             hessian += cross(dh, weight * slopes.hh, dh)
-            if part.rate is not None:
-                mixed = cross(dh, weight * slopes.hg, dg)
-                hessian += mixed + mixed.T
         return Value((weight * slopes.value).sum(), h @ dh + g @ dg, hessian)

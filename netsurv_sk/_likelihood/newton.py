@@ -16,7 +16,7 @@ from netsurv_sk._likelihood.likelihood import Value
 MOST_STEPS = 200
 FIRST_REACH = 1.0  # of a step; parameters are logarithms, on standardised covariates
 TOLERANCE = 1e-10  # on the step's squared length, in standard errors
-SHORT = 1e-6
+SHORT = 5e-6
 
 
 class Optimum(NamedTuple):
@@ -26,9 +26,12 @@ class Optimum(NamedTuple):
 
 
 def maximize(
-    function: Callable[[Floats], Value], params: Floats, at: Value, lasso: Floats
+    function: Callable[[Floats], Value], params: Floats, at: Value, lasso: Floats, costly: bool
 ) -> Optimum:
-    """Climb `function` less Σ lasso · |params| from `params`, where `function` is `at`."""
+    """Climb `function` less Σ lasso · |params| from `params`, where `function` is `at`.
+
+    If it is `costly`, a last short step is taken unseen, so the Hessian is right to five digits.
+    """
     reach = FIRST_REACH
     for _ in range(MOST_STEPS):
         curvatures, axes = np.linalg.eigh(-at.hessian)
@@ -38,8 +41,7 @@ def maximize(
         damped = np.maximum(sizes, np.abs(along) / reach)
         step = _step(params, along, axes, damped, lasso)
         length = damped @ (axes.T @ step) ** 2
-        # So short a step changes no curvature that matters, and is taken without another look.
-        if short := np.abs(step).max() < SHORT and length < SHORT:
+        if short := costly and np.abs(step).max() < SHORT and length < SHORT:
             at = at._replace(value=at.value + float((at.gradient + at.hessian @ step / 2) @ step))
         if short or length < TOLERANCE:
             params = np.where(short | (params + step == 0), params + step, params)
