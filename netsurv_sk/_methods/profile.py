@@ -39,7 +39,7 @@ class Profile:
 
     def peak(self) -> float:
         self(middle := float(np.clip(0, self.low, self.high)))
-        for end in self.low, self.high:
+        for end in self.high, self.low:
             for tau in np.linspace(middle, end, 1 + int(np.ceil(abs(end - middle) / SPACING))):
                 if self(tau) < max(self.values.values()) - FAR_BELOW:
                     break
