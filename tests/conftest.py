@@ -15,4 +15,5 @@ def colrec():
 @pytest.fixture
 def uncut(monkeypatch):
     """Curves go on where they run away, to check their arithmetic there."""
-    monkeypatch.setattr("netsurv_sk._curves.hazard.find_runaway", lambda grid, hazard: None)
+    monkeypatch.setattr("netsurv_sk._curves.hazard.find_runaway", lambda *curve: None)
+    monkeypatch.setattr("netsurv_sk._curves.life_table.find_runaway", lambda *curve: None)

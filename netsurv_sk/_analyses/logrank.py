@@ -161,6 +161,8 @@ class Comparison:
         self, cohort: Cohort, rows: Rows, groups: Any, strata: Any, horizon: Any, robust: bool
     ) -> None:
         seen, self.robust = cohort.ever_at_risk(), robust
+        if not seen.any():
+            raise InputError("Nobody is at risk in the period: check its dates.", argument="period")
         labels, members = rows.groups(groups, "groups")
         present = [g for g, among in enumerate(members) if seen[among].any()]
         self.labels: pd.Index = labels[present]

@@ -51,7 +51,11 @@ class HazardCurve(Curve):
     def __init__(
         self, method: Equation, grid: Grid, hazard: Hazard, coarser: HazardCurve | None = None
     ) -> None:
-        self.runaway: Runaway | None = coarser.runaway if coarser else find_runaway(grid, hazard)
+        self.runaway: Runaway | None = (
+            coarser.runaway
+            if coarser
+            else find_runaway(grid.times, grid.cohort.population.per_year, hazard)
+        )
         if self.runaway:
             hazard = hazard.until(grid.times <= self.runaway.start * (1 + ROUNDING))
         self.method, self.times, self.hazard = method, grid.times, hazard
@@ -171,7 +175,7 @@ class HazardCurve(Curve):
 
     @cached_property
     def _climb(self) -> Climb:
-        return climb(self.grid, self.hazard)
+        return climb(self.times, self.cohort.population.per_year, self.hazard)
 
     def notes(self) -> list[Note]:
         notes = [

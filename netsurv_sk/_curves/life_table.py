@@ -7,8 +7,10 @@ import numpy as np
 
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.units import DAYS_PER_YEAR
+from netsurv_sk._curves.carriers import runaway_note
 from netsurv_sk._curves.curve import (
     SURVIVAL,
+    Climb,
     Curve,
     Estimate,
     Measure,
@@ -16,10 +18,11 @@ from netsurv_sk._curves.curve import (
     RatioEstimate,
     Support,
 )
+from netsurv_sk._curves.tails import Runaway, climb, find_runaway
 from netsurv_sk._kernels.grid import subdivide
 from netsurv_sk._kernels.intervals import LINEAR, Intervals, IntervalSums
 from netsurv_sk._kernels.search import snap
-from netsurv_sk._kernels.weighted import effective_size, ratio
+from netsurv_sk._kernels.weighted import Hazard, effective_size, ratio
 
 # An interval's net survival is the product of the first sums, raised to these powers.
 POWERS = {False: (-1, 1, 1, -1, 0, 0), True: (0, 0, 0, 0, -1, 1)}
@@ -102,6 +105,29 @@ class LifeTableCurve(Curve):
         steps = np.searchsorted(grid.times, times[known])
         sizes[known] = effective_size(grid, steps, int(self.weighted))
         return sizes
+
+    def climbs(self) -> list[Climb]:
+        return [climb(*self._path)]
+
+    def believable(self) -> "LifeTableCurve":
+        """This curve, up to the last break before it runs away if it does."""
+        if (runaway := find_runaway(*self._path)) is None:
+            return self
+        count = max(int(np.searchsorted(self.breaks, runaway.start, side="right")) - 1, 1)
+        sums = IntervalSums(*(each[:count] for each in self.sums))
+        curve = LifeTableCurve(self._intervals, sums, self.weighted)
+        grid, passed = self._grid_through(
+            np.minimum(self.breaks[[runaway.step]], self.cohort.time.max())
+        )
+        runaway = Runaway(curve.end, int(np.searchsorted(grid.times, passed[0])))
+        power = -float(self.weighted)
+        curve.remarks = [runaway_note(runaway, grid, np.ones(len(grid)), lambda _, v: v**power)]
+        return curve
+
+    @property
+    def _path(self) -> tuple[Floats, float, Hazard]:
+        logs = np.log(np.maximum(np.append(1, self.net_in), 1e-300))
+        return self.breaks, self.cohort.population.per_year, Hazard(0 * logs, logs, 0 * logs)
 
     def notes(self) -> list[Note]:
         seen, starts, ends = self.sums.exposed > 0, self.breaks[:-1], self.breaks[1:]

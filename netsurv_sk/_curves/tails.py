@@ -8,7 +8,6 @@ from scipy.ndimage import minimum_filter1d
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._curves.curve import Climb
 from netsurv_sk._kernels.equation import REASONS
-from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._kernels.solver import RUNAWAY
 from netsurv_sk._kernels.weighted import Hazard
 
@@ -32,18 +31,18 @@ def _logs(hazard: Hazard) -> tuple[Floats, Floats]:
     return np.append(0, after[:-1])[:known] + hazard.drift[:known], after
 
 
-def climb(grid: Grid, hazard: Hazard, last: int | None = None) -> Climb:
+def climb(times: Floats, per_year: float, hazard: Hazard, last: int | None = None) -> Climb:
     """The climb until just before the jump of the step `last`, or of the last that is known."""
     corners = np.column_stack(_logs(hazard)).ravel()[: -1 if last is None else 2 * last + 1]
     corners = np.maximum(np.nan_to_num(corners, nan=-700), -700) if len(corners) else np.zeros(1)
-    years = grid.years.times.repeat(2)[: len(corners)]
+    years = times.repeat(2)[: len(corners)] / per_year
     marks = np.append(np.arange(years[-1] * MARKS) / MARKS, years[-1])
     path = np.interp(marks, years, corners)
     lowest = minimum_filter1d(path, MARKS + 1, mode="nearest", origin=MARKS // 2)
-    return Climb(marks * grid.cohort.population.per_year, path, path - lowest)
+    return Climb(marks * per_year, path, path - lowest)
 
 
-def find_runaway(grid: Grid, hazard: Hazard) -> Runaway | None:
+def find_runaway(times: Floats, per_year: float, hazard: Hazard) -> Runaway | None:
     """A curve runs away if it passes belief, or is soaring where its equation fails."""
     highest = np.cumsum(hazard.drift - hazard.jump) + hazard.jump
     if np.isnan(highest[0]) or not (hazard.stop or highest.max() > np.log(CEILING[0])):
@@ -52,8 +51,8 @@ def find_runaway(grid: Grid, hazard: Hazard) -> Runaway | None:
     ceiling = np.clip(np.log(2) + np.minimum.accumulate(np.append(0, after[:-1])), *np.log(CEILING))
     past = before > ceiling
     last = int(past.argmax()) if past.any() else len(past) - 1
-    times, path, rise = climb(grid, hazard, last)
+    marks, path, rise = climb(times, per_year, hazard, last)
     if not (past.any() or rise[-1] > np.log(CEILING[1]) or hazard.stop == REASONS[RUNAWAY]):
         return None
     calm = np.flatnonzero((rise <= FASTEST_RISE) & (path <= ceiling[last]))[-1]
-    return Runaway(float(times[calm]), last)
+    return Runaway(float(marks[calm]), last)

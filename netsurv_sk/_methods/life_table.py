@@ -28,4 +28,5 @@ class LifeTable(Method):
         # An interval that nobody is seen to complete or to die in says nothing of its end.
         completed = np.count_nonzero(self.breaks[1:] <= cohort.time.max() * (1 + ROUNDING))
         count = max(completed, np.flatnonzero(sums.deaths).max(initial=0) + 1)
-        return LifeTableCurve(intervals, IntervalSums(*(s[:count] for s in sums)), self.weighted)
+        sums = IntervalSums(*(each[:count] for each in sums))
+        return LifeTableCurve(intervals, sums, self.weighted).believable()

@@ -159,3 +159,11 @@ def test_the_smoothed_hazard_and_loglogs_follow_a_weibull():
     assert_allclose(y, 2 * np.log(x / 5), atol=0.05)
     with pytest.raises(NotImplementedError, match="plot_hazard"):
         fitter.plot_density()
+
+
+def test_a_life_table_that_runs_away_is_cut_too(colrec):
+    women = colrec[colrec["sex"] == "female"]
+    with pytest.warns(EstimateWarning, match="after time 1[12] .*row 2695.*max_age=95"):
+        table = ns.LifeTableFitter("slopop").fit("time", "status", women)
+    assert table.survival_function_.iloc[2:, 0].max() < 0.7
+    assert np.isnan(table.predict(13))
