@@ -10,7 +10,7 @@ from netsurv_sk._columns.checks import query_times
 from netsurv_sk._core.errors import EstimateWarning, InputError, choose, warn
 from netsurv_sk._curves.intervals import plain_interval
 from netsurv_sk._fitters.frames import summary_frame
-from netsurv_sk._fitters.survival import fitted_study
+from netsurv_sk._fitters.survival import fitted_study, warn_if_unreliable
 from netsurv_sk._kernels.weighted import ratio
 
 
@@ -63,6 +63,8 @@ def compare_survival(a: Any, b: Any, times: Any, *, measure: str = "difference")
             "hold only for separate cohorts.",
             EstimateWarning,
         )
+    warn_if_unreliable(a, times, "the first")
+    warn_if_unreliable(b, times, "the second")
     (x, x_error), (y, y_error) = (
         (fitter.restricted_mean if measure == "restricted_mean" else fitter.summary_at_times)(times)
         .to_numpy()

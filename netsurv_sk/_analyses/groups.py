@@ -15,6 +15,7 @@ from netsurv_sk._core.threads import thread_map
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.intervals import Interval
 from netsurv_sk._curves.reliability import reasons_for_doubt
+from netsurv_sk._curves.tails import believable
 from netsurv_sk._fitters.model import ModelFitter
 from netsurv_sk._fitters.survival import study_of
 from netsurv_sk._intake.cohort import Patients
@@ -120,8 +121,10 @@ def survival_table(
         keys = keys.iloc[:, :0]
     names = (*COLUMNS[:-2], *CRUDE * crude)
     check_group_names(keys.columns, (*names, *COLUMNS), "by")
-    if crude and (given is not None or isinstance(estimator, ModelFitter)):
-        raise InputError("Crude probabilities are non-parametric, and", "cannot take {given}.")
+    if crude and isinstance(estimator, ModelFitter):
+        raise InputError("For a model's crude probabilities, use its `standardized` method.")
+    if crude and given is not None:
+        raise InputError("Crude probabilities count from diagnosis, and", "cannot take {given}.")
 
     # Each task's groups share its worker's threads; there are enough tasks for a progress bar.
     size = 1 + len(members) // 32
@@ -188,7 +191,7 @@ def _group(
         (curve,) = curves_up_to(method, cohort, wanted)
     except ValueError as error:  # the options were checked before, so it is this group's data
         return Group(numbers, [str(error)] * len(times))
-    net = curve.at(times) if given is None else curve.conditional(times, given)
+    net = curve.at(times) if given is None else believable(curve.conditional(times, given))
     support = curve.support(times)
     numbers[4:] = (
         curve.observed(times, given),

@@ -9,13 +9,14 @@ import pandas as pd
 from lifelines.statistics import StatisticalResult
 
 from netsurv_sk._analyses.shapes import chi_squared
-from netsurv_sk._analyses.trust import EARLIER, doubt_of, ending, tested_cohort, warn_of_horizon
+from netsurv_sk._analyses.trust import doubt_of, ending, tested_cohort, warn_of_horizon
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._columns.rows import Rows
 from netsurv_sk._copulas.base import Copula, check_copula, is_independent
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import EstimateWarning, InputError, listing, warn
 from netsurv_sk._core.units import ROUNDING
+from netsurv_sk._curves.reliability import EARLIER
 from netsurv_sk._intake.cohort import Patients
 from netsurv_sk._intake.times import read_horizons
 from netsurv_sk._methods.logrank import logrank

@@ -9,7 +9,7 @@ from sklearn.base import clone
 from netsurv_sk._columns.checks import query_times
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._fitters.model import ModelFitter
-from netsurv_sk._fitters.survival import SurvivalFitter
+from netsurv_sk._fitters.survival import SurvivalFitter, warn_if_unreliable
 from netsurv_sk._fitters.wrapped import innermost
 
 
@@ -67,6 +67,7 @@ def pseudo_observations(
             "ends before it. Give earlier times.",
             argument="times",
         )
+    warn_if_unreliable(fitter, times)
     cohort = innermost(fitter, covariates)[1].cohort
     values = fitter.influence_at_times(times) * cohort.count.sum() + estimate
     values.iloc[~cohort.ever_at_risk()] = np.nan

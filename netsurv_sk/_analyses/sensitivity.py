@@ -12,14 +12,13 @@ from sklearn.base import clone
 
 from netsurv_sk._analyses.logrank import Comparison
 from netsurv_sk._analyses.shapes import check_group_names
-from netsurv_sk._analyses.trust import EARLIER
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.families import Frank, Independence
 from netsurv_sk._core.arrays import Bools, Floats, Ints
 from netsurv_sk._core.errors import EstimateWarning, InputError, listing, warn
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Curve, Estimate
-from netsurv_sk._curves.reliability import first_doubt, flaws, soaring, trying_times
+from netsurv_sk._curves.reliability import EARLIER, first_doubt, flaws, soaring, trying_times
 from netsurv_sk._curves.robust import RobustCurve
 from netsurv_sk._fitters.survival import study_of
 from netsurv_sk._intake.cohort import Patients

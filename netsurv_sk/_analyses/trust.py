@@ -11,12 +11,10 @@ from netsurv_sk._core.errors import EstimateWarning, choose, warn
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Curve, Support
 from netsurv_sk._curves.hazard import HazardCurve
-from netsurv_sk._curves.reliability import first_doubt, soaring, trying_times
+from netsurv_sk._curves.reliability import EARLIER, first_doubt, soaring, trying_times
 from netsurv_sk._intake.cohort import Patients, build_cohort, warn_of_fractions
 from netsurv_sk._intake.limits import Limits
 from netsurv_sk._rates.transformer import RateTableLike
-
-EARLIER = "Use an earlier time, or censor the oldest with {max_age}."
 
 
 def tested_cohort(

@@ -234,5 +234,6 @@ class HazardCurve(Curve):
             return []
         change = np.diff(grid.occupied.astype(np.int8))
         empties, fills = np.flatnonzero(change < 0), np.flatnonzero(change > 0)
-        fills = fills[len(fills) - len(empties) :]
-        return list(zip(grid.times[empties], grid.times[fills], strict=True))
+        # A grid that groups share can go on after this one's last exit.
+        fills = fills[fills > empties.min(initial=len(grid))]
+        return list(zip(grid.times[empties], grid.times[fills], strict=False))

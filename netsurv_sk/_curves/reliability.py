@@ -10,6 +10,7 @@ from netsurv_sk._curves.curve import Curve, Support
 
 MIN_SIZE = 10  # at risk, and in effect
 LARGEST_ERROR = 0.15
+EARLIER = "Use an earlier time, or censor the oldest with {max_age}."
 LARGEST_RISE = 1.25  # within a year
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import minimum_filter1d
 
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._curves.curve import Climb
+from netsurv_sk._curves.curve import Climb, Estimate
 from netsurv_sk._kernels.equation import REASONS
 from netsurv_sk._kernels.solver import RUNAWAY
 from netsurv_sk._kernels.weighted import Hazard
@@ -56,3 +56,9 @@ def find_runaway(times: Floats, per_year: float, hazard: Hazard) -> Runaway | No
         return None
     calm = np.flatnonzero((rise <= FASTEST_RISE) & (path <= ceiling[last]))[-1]
     return Runaway(float(marks[calm]), last)
+
+
+def believable(estimate: Estimate) -> Estimate:
+    """NaN past the ceiling, which a conditional curve can pass where its whole curve does not."""
+    kept = ~(estimate.survival > CEILING[1])
+    return estimate._replace(survival=np.where(kept, estimate.survival, np.nan))

@@ -57,6 +57,16 @@ class AgeStandardized(SurvivalFitter):
         """The estimator's: intervals have the level ``1 - alpha``."""
         return self.estimator.alpha
 
+    @property
+    def life_table_(self) -> Any:
+        """Not available, since each age band has its own: use `survival_table`."""
+        raise AttributeError(
+            "Each age band has a life table and crude probabilities of its own. For "
+            "standardised rows, use survival_table(this_fitter, ..., times=..., crude=True)."
+        )
+
+    crude_mortality = life_table_
+
     effective_sample_size_at_times = NonParametricFitter.effective_sample_size_at_times
     effective_sample_size_ = NonParametricFitter.effective_sample_size_
     hazard_at_times = NonParametricFitter.hazard_at_times

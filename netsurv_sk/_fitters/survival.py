@@ -10,13 +10,14 @@ from lifelines.utils import CensoringType
 from sklearn.pipeline import Pipeline
 
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._core.errors import InputError
+from netsurv_sk._core.errors import EstimateWarning, InputError, warn
 from netsurv_sk._core.normal import normal_quantile
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.band import band
 from netsurv_sk._curves.curve import Estimate
 from netsurv_sk._curves.intervals import plain_interval
-from netsurv_sk._curves.reliability import reliable_until
+from netsurv_sk._curves.reliability import EARLIER, reliable_until
+from netsurv_sk._curves.tails import CEILING, believable
 from netsurv_sk._fitters.base import Fitter
 from netsurv_sk._fitters.frames import plain_frame, survival_frame
 from netsurv_sk._fitters.study import Study
@@ -133,7 +134,15 @@ class SurvivalFitter(Fitter, NonParametricUnivariateFitter):
         The columns are those of `summary_at_times`.
         """
         times = self._asked(times)
-        return self._summary(times, self._fitted.conditional(times, check_given(given, times)))
+        estimate = self._fitted.conditional(times, check_given(given, times))
+        if (high := times[estimate.survival > CEILING[0]]).size:
+            warn(
+                f"Conditional survival is above {CEILING[0]:g} at time {high.min():g}, which "
+                f"no reader would believe. Above {CEILING[1]:g} it is NaN.",
+                EstimateWarning,
+                EARLIER,
+            )
+        return self._summary(times, believable(estimate))
 
     def restricted_mean(self, times: Any) -> pd.DataFrame:
         """The area under net survival up to each of `times`.
@@ -172,6 +181,7 @@ class SurvivalFitter(Fitter, NonParametricUnivariateFitter):
                 f"A band needs start < stop, within the curve, which ends at time {curve.end:g}. "
                 f"Got start={start:g} and stop={stop:g}."
             )
+        warn_if_unreliable(self, ends)
         stretch = np.union1d(ends, _between(self._default_timeline(), ends))
         times, rng = _between(times, ends), np.random.default_rng(seed)
         lower, upper = self._study.interval(*band(curve, stretch, times, self._alpha, rng))
@@ -386,6 +396,16 @@ def _between(times: Floats, ends: Floats) -> Floats:
 
 def _loglog(survival: Any) -> Any:
     return np.log(-np.log(survival + np.where((survival > 0) & (survival < 1), 0, np.nan)))
+
+
+def warn_if_unreliable(fitter: SurvivalFitter, times: Floats, whose: str = "the") -> None:
+    """Say if a result at `times` rests on a stretch that fails the rules of reliability."""
+    curve, until = fitter._fitted, fitter.reliable_until_
+    if (late := times[(times > until * (1 + ROUNDING)) & (times <= curve.end)]).size:
+        facts = (
+            f"The time {late.min():g} lies in {whose} curve's unreliable stretch, from {until:g}."
+        )
+        warn(facts, EstimateWarning, EARLIER)
 
 
 def fitted_study(fitter: Any) -> Study:

@@ -27,12 +27,24 @@ def whole_unit(years: Floats) -> str | None:
     return None
 
 
+def _are_middles(years: Floats) -> bool:
+    return len(years) >= 3 and whole_unit(years - 0.5) == "years"
+
+
 def warn_if_coarse(cohort: Cohort) -> Cohort:
     """Taken as exact, completed units put deaths early: the curve is too low by a unit's deaths."""
     deaths = np.flatnonzero(cohort.event)
     years = (
         np.unique(cohort.time[deaths[:: 1 + len(deaths) // SAMPLE]]) / cohort.population.per_year
     )
+    if _are_middles(years) and cohort.count[deaths].sum() >= FEWEST_DEATHS:
+        warn(
+            "The times of death are the middles of years. A continuous-time method is then right "
+            "only at whole years, and its plug-in standard errors are too small.",
+            EstimateWarning,
+            "Use exact times or {life_table:LifeTableFitter}.",
+        )
+        return cohort
     # Registries often replace a time of zero by part of a month.
     unit = whole_unit(years[years > 0.9 / 12])
     if unit is None or len(years) < 3 or cohort.count[deaths].sum() < FEWEST_DEATHS:
@@ -58,6 +70,8 @@ def within_intervals(cohort: Cohort, breaks: Floats) -> Cohort:
     follow-up was cut there: many leave at once, or another row enters.
     """
     time, per_year = cohort.time, cohort.population.per_year
+    if _are_middles(cohort.knots[1:SAMPLE] / per_year):
+        return cohort
     if (name := whole_unit(cohort.knots[:SAMPLE] / per_year)) is not None:
         unit = UNITS[name] * per_year
         if name == "years" and whole_unit(breaks / per_year) != "years":
@@ -91,7 +105,7 @@ def warn_of_cut_years(cohort: Cohort) -> None:
     """For a life table, once whole years stand at their middle and every limit is applied."""
     per_year = cohort.population.per_year
     deaths = np.unique(cohort.time[cohort.event][:SAMPLE]) / per_year
-    if len(deaths) < 3 or whole_unit(deaths - 0.5) != "years":
+    if not _are_middles(deaths):
         return
     halves = 2 * cohort.observed().knots / per_year
     if (np.abs(halves - np.round(halves)) > 0.03).any():

@@ -86,7 +86,8 @@ class Standardized(Method):
             ]
         remarks = self._remarks(cohort, members)
         for curve in curves:
-            curve.remarks = remarks
+            # Past the curve's end, it no longer matters where other bands end.
+            curve.remarks = [n for n in remarks if n.time <= curve.end * (1 + 2 * ROUNDING)]
         return curves
 
     def _remarks_on_entry(

@@ -167,3 +167,52 @@ def test_a_life_table_that_runs_away_is_cut_too(colrec):
         table = ns.LifeTableFitter("slopop").fit("time", "status", women)
     assert table.survival_function_.iloc[2:, 0].max() < 0.7
     assert np.isnan(table.predict(13))
+
+
+def test_results_from_an_unreliable_stretch_say_so(colrec):
+    fitter = ns.PoharPermeFitter("slopop").fit("time", "status", colrec)
+    other = ns.PoharPermeFitter("slopop").fit(
+        "time", "status", ns.datasets.make_cohort(500, random_state=0)
+    )
+    for call in (
+        lambda: ns.compare_survival(fitter, other, [5, 13]),
+        lambda: ns.pseudo_observations(fitter, "time", "status", colrec, times=[13]),
+        lambda: fitter.confidence_band(1, 13),
+    ):
+        with pytest.warns(EstimateWarning, match="time 13 lies in the .*unreliable stretch"):
+            call()
+    with pytest.warns(EstimateWarning, match="above 1.2 at time 13"):
+        assert fitter.conditional_survival([6, 13], 5)["estimate"].isna().tolist() == [False, True]
+
+
+def test_a_group_may_leave_before_the_others_under_late_entry(colrec):
+    options = {"rate_table": "slopop", "period": ("1996-01-01", "2003-12-31")}
+    with quiet():
+        whole, most = ns.net_logrank_test(
+            "time", "status", colrec, "sex", horizon=[10, 9.9], **options
+        ).p_value
+    assert whole == pytest.approx(most, abs=0.02)
+
+
+def test_yearly_intervals_are_checked_against_monthly_under_a_period(colrec):
+    options = {"times": [1], "period": ("2000-01-01", "2001-12-31")}
+    yearly, monthly, exact = (
+        ns.survival_table(fitter, "time", "status", colrec, **options).iloc[0]
+        for fitter in (
+            ns.LifeTableFitter("slopop"),
+            ns.LifeTableFitter("slopop", breaks=1 / 12),
+            ns.PoharPermeFitter("slopop"),
+        )
+    )
+    assert "too wide" in yearly["reason"] and not monthly["unreliable"]
+    assert monthly["net_survival"] == pytest.approx(exact["net_survival"], abs=0.002)
+
+
+def test_times_at_the_middle_of_years_suit_the_life_table(colrec):
+    df = colrec.assign(time=np.floor(colrec["time"]) + 0.5)
+    with pytest.warns(EstimateWarning, match="middles of years"):
+        ns.PoharPermeFitter("slopop", max_time=5).fit("time", "status", df)
+    tables = (
+        ns.LifeTableFitter("slopop", max_time=5).fit("time", "status", d) for d in (df, colrec)
+    )
+    assert_allclose(*(table.predict([1, 5]) for table in tables))
