@@ -51,7 +51,11 @@ class HazardCurve(Curve):
     def __init__(
         self, method: Equation, grid: Grid, hazard: Hazard, coarser: HazardCurve | None = None
     ) -> None:
-        self.runaway: Runaway | None = coarser.runaway if coarser else find_runaway(grid, hazard)
+        self.runaway: Runaway | None = (
+            coarser.runaway
+            if coarser
+            else find_runaway(grid.times, grid.cohort.population.per_year, hazard)
+        )
         if self.runaway:
             hazard = hazard.until(grid.times <= self.runaway.start * (1 + ROUNDING))
         self.method, self.times, self.hazard = method, grid.times, hazard
@@ -171,7 +175,7 @@ class HazardCurve(Curve):
 
     @cached_property
     def _climb(self) -> Climb:
-        return climb(self.grid, self.hazard)
+        return climb(self.times, self.cohort.population.per_year, self.hazard)
 
     def notes(self) -> list[Note]:
         notes = [
@@ -230,5 +234,6 @@ class HazardCurve(Curve):
             return []
         change = np.diff(grid.occupied.astype(np.int8))
         empties, fills = np.flatnonzero(change < 0), np.flatnonzero(change > 0)
-        fills = fills[len(fills) - len(empties) :]
-        return list(zip(grid.times[empties], grid.times[fills], strict=True))
+        # A grid that groups share can go on after this one's last exit.
+        fills = fills[fills > empties.min(initial=len(grid))]
+        return list(zip(grid.times[empties], grid.times[fills], strict=False))
