@@ -84,10 +84,12 @@ def derived_trial(seed, copula, by_age, truth):
 
 
 def table(title, trial, copulas, by_age, names):
+    rows = []
     for copula in copulas:
         runs = replicate(trial, RUNS, copula, by_age, limits(copula, by_age, names))
         shares = {name: percent(np.mean([r[name] for r in runs], axis=0)) for name in runs[0]}
-        show(title, [{"Copula": f"`{copula}`"} | shares])
+        rows.append({"Copula": f"`{copula}`"} | shares)
+    show(title, rows)
 
 
 def common():
@@ -101,6 +103,21 @@ def by_age():
 def derived():
     names = ["Traditional", "Individual", "Crude"]
     table("Standardised and crude, falling with age", derived_trial, COPULAS[:2], True, names)
+
+
+def band_trial(seed, n):
+    fitter, df = fitters(Frank(-0.6))["Traditional"], cohort(n, Frank(-0.6), True, seed)
+    return fitter.fit("time", "status", df, timeline=[10]).summary_at_times([10])
+
+
+def small_bands():
+    truth, rows = limits(Frank(-0.6), True, ["Traditional"])["Traditional"][-1], []
+    for n, runs in (1000, RUNS), (4000, RUNS // 2):
+        found = pd.concat(replicate(band_trial, runs, n))
+        ratio = np.sqrt((found["std_error"] ** 2).mean()) / found["estimate"].std(ddof=0)
+        coverage = percent(covers(found, truth).mean())
+        rows.append({"Patients": n, "Coverage": coverage, "Error over spread": f"{ratio:.2f}"})
+    show("Traditional standardisation under Frank τ = -0.6", rows)
 
 
 def standard_trial(seed, n):
@@ -178,4 +195,4 @@ def said(df, copula, max_age):
 
 
 if __name__ == "__main__":
-    run([advice, icss, samples, common, by_age, derived])
+    run([advice, icss, samples, common, by_age, derived, small_bands])

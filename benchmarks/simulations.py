@@ -52,20 +52,6 @@ def independent_trial(seed):
     disease = np.cumsum(life.sf(grid[:, None]).mean(axis=1) * np.exp(-grid / 10) / 100)[[49, 99]]
     crude = ns.CrudeMortalityFitter("slopop").fit("time", "status", df).summary_at_times(TIMES)
     found["Crude probability of death from the disease"] = covers(crude.loc["disease"], disease)
-
-    # Here the excess hazard rises with age, and the cohort is younger than the standard.
-    rng = np.random.default_rng([seed, 1])
-    edges, sizes = [15, 45, 55, 65, 75, 85], rng.multinomial(2000, [0.15, 0.2, 0.25, 0.25, 0.15])
-    means = np.array([40, 30, 20, 10, 5])
-    bands = [
-        make_cohort(n, age=edges[k : k + 2], excess=float(means[k]), random_state=rng)
-        for k, n in enumerate(sizes)
-    ]
-    truth = [0.07, 0.12, 0.23, 0.29, 0.29] @ np.exp(-TIMES / means[:, None])
-    for method in ("traditional", "individual"):
-        fitter = ns.AgeStandardized(ns.PoharPermeFitter("slopop"), method=method)
-        summary = fitter.fit("time", "status", pd.concat(bands)).summary_at_times(TIMES)
-        found[f"ICSS 1, {method}"] = covers(summary, truth)
     return found
 
 
