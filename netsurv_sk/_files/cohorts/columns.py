@@ -114,8 +114,7 @@ def _holds_words(column: pd.Series) -> bool:
     """Parquet's lists and records are left as they are."""
     if column.dtype != np.object_:
         return isinstance(column.dtype, pd.StringDtype)
-    known = column.notna().to_numpy()
-    return not (known.any() and pd.api.types.is_list_like(column.iloc[known.argmax()]))
+    return not pd.api.types.is_list_like(next((v for v in column if pd.isna(v) is not True), ""))
 
 
 def _holds_dates(cells: np.ndarray, months: bool) -> bool:

@@ -6,6 +6,7 @@ import warnings
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from netsurv_sk._columns.checks import name_rows
@@ -115,7 +116,12 @@ def _surprises(
 ) -> list[str]:
     """The columns that may hold, past the sample, a code or a first decimal mark, or text."""
     edge = rf'[{re.escape(separator)}\s"]'
-    zeros = re.search(rf"0(?<={edge}0)\d+(?={edge}|$)".encode(), data)
+    # numpy finds where a cell may start with 0 and a digit far faster than the pattern can.
+    codes = np.frombuffer(data, np.uint8)
+    places = np.flatnonzero((codes[:-2] <= ord('"')) | (codes[:-2] == ord(separator)))
+    places = places[codes[places + 1] == ord("0")]
+    suspect = (codes[places + 2] - np.uint8(ord("0")) < 10).any()
+    zeros = suspect and re.search(rf"0(?<={edge}0)\d+(?={edge}|$)".encode(), data)
 
     def surprising(name: str, column: pd.Series) -> bool:
         plain = not any(re.search(r"[^\d\s+-]", cell) for cell in sample[name])
@@ -124,7 +130,7 @@ def _surprises(
         fractions = plain and column.dtype.kind == "f" and (column % 1 > 0).any()
         return bool(zeros or fractions or column.abs().max() >= 1e15)
 
-    return [name for name, column in frame.items() if column.count() and surprising(name, column)]
+    return [name for name, column in frame.items() if surprising(name, column) and column.count()]
 
 
 def _check_rows(frame: pd.DataFrame, width: int, separator: str) -> None:
