@@ -48,6 +48,7 @@ def compare_survival(a: Any, b: Any, times: Any, *, measure: str = "difference")
     5.0       0.02       0.02
     """
     choose(measure, "measure", ("difference", "ratio", "restricted_mean"))
+    a, b = (getattr(each, "model_", each) for each in (a, b))  # lifelines' face holds its model
     first, second = fitted_study(a), fitted_study(b)
     ours, theirs, times = first.cohort.population, second.cohort.population, query_times(times)
     if ours.time_unit != theirs.time_unit:

@@ -103,7 +103,7 @@ def estimate_tau(
     if not isinstance(model, ModelFitter):
         raise TypeError(
             "The model must be an ExcessHazardRegression or a ParametricNetSurvival, not "
-            f"{type(model).__name__}."
+            f"{type(model).__name__}. The first takes the options of an ExcessHazardFitter."
         )
     columns = {"entry": entry, "weights": weights, "cause": cause, "period": period}
     study = study_of(model, Patients(covariates, durations, event_observed, **columns))

@@ -13,6 +13,8 @@ from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError
+from netsurv_sk._curves.model import ModelCurve
+from netsurv_sk._fitters.answers import Answers, read_question
 from netsurv_sk._fitters.base import Fitter
 from netsurv_sk._fitters.effects import listed
 from netsurv_sk._fitters.outlook import cause_specific_score
@@ -129,6 +131,36 @@ class ExcessHazardBoosting(Fitter):
 
     score = cause_specific_score
 
+    def predict_summary(
+        self, X: Any, times: Any = None, *, measure: str = "net_survival", given: Any = None
+    ) -> pd.DataFrame:
+        """As in `ExcessHazardRegression`, but only ``estimate`` is known: the rest is NaN."""
+        return _bare(self._answers(measure, times, given).for_each(X))
+
+    def standardized(
+        self,
+        times: Any = None,
+        X: Any = None,
+        *,
+        measure: str = "net_survival",
+        versus: Any = None,
+        contrast: str = "difference",
+        given: Any = None,
+        weights: Any = None,
+    ) -> pd.DataFrame:
+        """The mean of `predict_summary` over patients, as in `ExcessHazardRegression`."""
+        if X is None:
+            self._warn_until(np.inf)
+        answers = self._answers(measure, times, given)
+        return _bare(answers.standardized(X, weights, versus, contrast))
+
+    def _answers(self, measure: str, times: Any, given: Any) -> Answers:
+        curve: Any = self._fitted
+        encode, timeline = self._study.encode, np.linspace(0, self._cohort.time.max(), 101)
+        study = replace(self._study, encode=lambda X: curve.predictor(encode(X))[:, None])
+        question = read_question(measure, times, given, timeline)
+        return Answers(study, ModelCurve(curve.fit, curve.mix), question)
+
     @property
     def n_estimators_(self) -> int:
         """How many trees were kept."""
@@ -154,3 +186,8 @@ class ExcessHazardBoosting(Fitter):
         shares = self.importances_ / (self.importances_.sum() or 1)
         names = [name if name in shares else f"x{name}" for name in self._columns]
         return shares.reindex(names, fill_value=0.0).to_numpy()
+
+
+def _bare(summary: pd.DataFrame) -> pd.DataFrame:
+    """The baseline's errors alone would pass for the whole model's."""
+    return summary.assign(std_error=np.nan, lower=np.nan, upper=np.nan)

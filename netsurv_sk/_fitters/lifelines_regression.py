@@ -38,7 +38,7 @@ SHARED = {
     *("durations", "event_observed", "weights", "predict_net_survival", "predict_summary"),
     *("standardized", "standardized_survival", "plot_standardized", "plot_fit"),
     *("hazard_ratio_at_times", "hazard_ratio_at_values", "plot_hazard_ratio"),
-    "proportional_hazard_test",
+    *("proportional_hazard_test", "reliable_until_", "summary_at_times", "restricted_mean"),
 }
 
 

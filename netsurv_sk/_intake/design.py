@@ -85,7 +85,7 @@ class Encoder:
 
     def problems(self, event: Bools, seen: Bools) -> list[str]:
         """Name the levels in which nobody dies, and columns that seem to hold the outcome."""
-        barren, telling = [], []
+        barren, absent, telling = [], [], []
         for name, values in self.training.items():
             coded = any(term.startswith((f"C({name})", f"C({name},")) for term in self.terms)
             factor = name in self._levels or name in self.strata or coded
@@ -99,12 +99,18 @@ class Encoder:
                 if factor or len(levels) == 2:
                     none = (np.bincount(codes, event[seen]) == 0) & (np.bincount(codes) > 0)
                     barren += [f"{name} = {levels[k]}" for k in np.flatnonzero(none)]
+                    if name in self._levels and not (codes == 0).any():
+                        absent.append(f"{name} = {levels[0]}")
                     telling += [name] * (self.formula is None and tells(codes, event[seen]))
         text = (
             f"There are no deaths where {', '.join(barren)}, so the excess hazard there cannot be "
             "told from zero. Merge levels, or rely on a penalty."
         )
-        return [text] * bool(barren) + telling_outcome(telling, "a formula")
+        gone = (
+            f"Nobody is at risk in the reference level {', '.join(absent)}, so its factor's "
+            "coefficients compare with the level that is left out instead. Remove those rows."
+        )
+        return [text] * bool(barren) + [gone] * bool(absent) + telling_outcome(telling, "a formula")
 
     def _plain_names(self, name: Any) -> list[str]:
         if name not in self._levels:

@@ -172,8 +172,9 @@ class Regression(Method):
 
 def averaged_over(cohort: Cohort) -> tuple[Bools, list[Note]]:
     """The rows whose mean is a model's own curve, and what is to be said of them."""
-    if not (mix := case_mix(cohort) > 0).any():
-        raise InputError("Nobody was diagnosed in the period, to average the model over.")
+    if not (mix := case_mix(cohort) > 0).any():  # hazard ratios need no mean, so the fit goes on
+        text = "Nobody was diagnosed in the period, so the mean is over earlier years' survivors."
+        return cohort.weight > 0, [Note(0.0, text, at_fit=False)]
     late = cohort.entry is not None and cohort.opens is None
     return mix, [Note(0.0, SURVIVORS_ONLY, at_fit=False)] * late
 

@@ -158,3 +158,37 @@ def test_slips_are_named(fitted, monkeypatch):
     monkeypatch.setitem(sys.modules, "lightgbm", None)
     with pytest.raises(ImportError, match="pip install lightgbm"):
         boosting().fit("time", "status", df)
+
+
+def test_measures_agree_with_the_predictions_and_add_up(colrec):
+    model = ns.ExcessHazardBoosting("slopop", features=["age", "stage"]).fit(
+        "time", "status", colrec
+    )
+    rows = colrec.iloc[::2000]
+    net, dead, other = (
+        model.predict_summary(rows, [5], measure=measure)
+        for measure in ("net_survival", "crude_disease", "crude_other")
+    )
+    assert_allclose(net["estimate"], model.predict_net_survival(rows, [5])[5])
+    alive = model.predict_survival_function(rows, [5])[:, 0]
+    assert_allclose(dead["estimate"] + other["estimate"] + alive, 1, atol=1e-5)
+    assert model.standardized([5])["estimate"].item() == pytest.approx(model.predict(5))
+    assert net[["std_error", "lower", "upper"]].isna().all(axis=None)
+
+
+def test_a_period_of_survivors_is_fitted_as_late_entry(colrec):
+    days = (np.datetime64("2002-12-31") - colrec["date"]).dt.days / 365.241
+    late = colrec.assign(entry=days)[colrec["time"] > days + 1e-9]
+    for model in (
+        ns.ExcessHazardRegression("age", "weibull", rate_table="slopop"),
+        ns.ExcessHazardBoosting("slopop", features=["age"], n_estimators=0, validation_fraction=0),
+    ):
+        with quiet():
+            period = ("2003-01-01", "2020-01-01")
+            ours = model.fit("time", "status", colrec, period=period).predict_net_survival(
+                late[:3], 8
+            )
+            theirs = model.fit("time", "status", late, entry="entry").predict_net_survival(
+                late[:3], 8
+            )
+        assert_allclose(ours, theirs, rtol=1e-3)

@@ -364,3 +364,10 @@ def test_parametric_crude_mortality_in_closed_form():
     summary = model.crude_mortality(7)
     assert_allclose(summary["estimate"], crude(model.lambda_), rtol=1e-7)
     assert_allclose(summary["std_error"], abs(slope) * model.standard_errors_.item(), rtol=1e-4)
+
+
+def test_a_reference_level_without_weight_is_named(colrec):
+    model = ns.ExcessHazardRegression("stage", "weibull", rate_table="slopop")
+    with pytest.warns(ns.EstimateWarning) as said:
+        model.fit("time", "status", colrec, weights=(colrec["stage"] != 1) * 1)
+    assert any("reference level stage = 1" in str(each.message) for each in said)
