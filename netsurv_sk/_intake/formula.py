@@ -39,7 +39,7 @@ class Matrix:
         except (FormulaicError, TypeError, SyntaxError) as error:
             reason = self._as_written(str(error))
             if dates := [name for name, column in data.items() if column.dtype.kind in "mM"]:
-                reason += f" Make a number of {dates[0]!r} first, as with `.dt.year`."
+                reason = f"{reason.rstrip('.')}. Make a number of {dates[0]!r}, as with `.dt.year`."
             raise InputError(
                 f"The formula {formula!r} cannot be used with the columns {known}: {reason}"
             ) from None

@@ -9,10 +9,7 @@ import pytest
 WITHOUT = """
 import numba, numba.core.cpu, numba.extending
 numba.njit(lambda: 0)()
-options = numba.core.cpu.CPUTargetOptions
-for name in "no_cpython_wrapper", "no_cfunc_wrapper":
-    delattr(next(kind for kind in options.__mro__ if name in vars(kind)), name)
-del numba.extending.intrinsic
+del numba.extending.intrinsic, numba.core.cpu.CPUTargetOptions
 import netsurv_sk as ns
 from netsurv_sk._kernels import vector
 assert vector.move.py_func is vector._plain_move

@@ -184,5 +184,7 @@ def test_a_period_without_new_patients(colrec, kind):
     fitter = kind("slopop", max_time=10)
     with pytest.raises(ValueError, match="Nobody is followed within the period"):
         fitter.fit("time", "status", colrec, period=("1980-01-01", "1981-12-31"))
-    with pytest.warns(ns.EstimateWarning, match="nobody is at risk before time 4"):
+    # The life table also says that its first interval is too wide for these entrants.
+    with pytest.warns(ns.EstimateWarning) as said:
         fitter.fit("time", "status", colrec, period=("2005-01-01", "2006-12-31"))
+    assert any("nobody is at risk before time 4" in str(each.message) for each in said)
