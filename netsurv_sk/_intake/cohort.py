@@ -159,7 +159,7 @@ def _tied(cohort: Cohort) -> Cohort:
     firsts = knots[np.append(True, apart)]
 
     def tie(times: Floats) -> Floats:
-        moved = np.flatnonzero(np.isin(times, knots[1:][~apart]))
+        moved = np.flatnonzero(pd.Index(times).isin(knots[1:][~apart]))  # by hashing, not sorting
         times[moved] = firsts[np.searchsorted(firsts, times[moved]) - 1]
         return times
 

@@ -97,7 +97,10 @@ def dependent_effective_size(
     if len(steps) <= FEW_STEPS:
         with np.errstate(all="ignore"):
             return sizes_one_by_one(
-                grid, steps, lambda k, x: 1 / copula.cdf(np.exp(-max(y[k], 0)), np.exp(-x))
+                grid,
+                steps,
+                lambda k, x: 1 / copula.cdf(np.exp(-max(y[k], 0)), np.exp(-x)),
+                pooled=True,
             )
     tallies = [
         Tally(Channel("end", grid.cohort.weight), AT_RISK, BEFORE_JUMP),

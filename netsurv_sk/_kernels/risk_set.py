@@ -120,10 +120,9 @@ def _split(tier: Ints) -> list[Ints]:
 
 def _blocks(times: Floats, longest: float) -> Ints:
     """Cut `times` into blocks short enough for the series and for the cache."""
-    marks = (times * (1 / longest)).astype(np.int64)
-    starts = np.flatnonzero(marks[1:] != marks[:-1]) + 1
+    starts = times.searchsorted(np.arange(0, times[-1:].sum(), longest))
     regular = np.arange(0, len(times), max(2**15, len(times) // 12))
-    return np.append(np.union1d(starts, regular), len(times))
+    return np.unique(np.concatenate([starts, regular, [len(times)]]))
 
 
 @kernel

@@ -11,6 +11,7 @@ from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._kernels.risk_set import risk_set_sums, terms, weighted_risk
 from netsurv_sk._kernels.traced import Traced, plain
 
+POOLS_PER_UNIT = 2000  # of Λ_Pi
 FEW_STEPS = 8  # up to here, summing each risk set on its own beats a sweep over all of them
 
 
@@ -144,19 +145,38 @@ def effective_size(grid: Grid, steps: Ints, power: int) -> Floats:
     return ratio(total**2, squares)
 
 
-def sizes_one_by_one(grid: Grid, steps: Ints, weights: Callable[[int, Floats], Floats]) -> Floats:
-    """Kish's size at a few `steps`, for `weights` that are a function of the step and Λ_Pi."""
-    cohort, (total, squares) = grid.cohort, np.zeros((2, len(steps)))
+def sizes_one_by_one(
+    grid: Grid, steps: Ints, weights: Callable[[int, Floats], Floats], pooled: bool = False
+) -> Floats:
+    """Kish's size at a few `steps`, for `weights` that are a function of the step and Λ_Pi.
+
+    If those are dear, patients may be `pooled` by Λ_Pi, which errs by about 1e-7.
+    """
+    total, squares = np.zeros((2, len(steps)))
     for k, step in enumerate(steps):
-        rows = np.flatnonzero((grid.first <= step) & (grid.last >= step))
-        if (key := ("hazard", step)) not in grid.known:  # the curves of a sweep share a grid
-            grid.known[key] = cohort.population.take(rows).hazards_at(grid.times[[step]])[:, 0]
-        w = weights(step, grid.known[key])
-        total[k], squares[k] = (
-            (cohort.weight[rows] * w).sum(),
-            (cohort.squared_weight[rows] * w * w).sum(),
-        )
+        if not pooled:
+            x, weight, squared = _risk_set(grid, step)
+        elif (key := ("pools", step)) in grid.known:  # the curves of a sweep share a grid
+            x, weight, squared = grid.known[key]
+        else:
+            x, weight, squared = grid.known[key] = _pools(*_risk_set(grid, step))
+        w = weights(step, x)
+        total[k], squares[k] = (weight * w).sum(), (squared * w * w).sum()
     return ratio(total**2, squares)
+
+
+def _risk_set(grid: Grid, step: int) -> tuple[Floats, Floats, Floats]:
+    cohort, rows = grid.cohort, np.flatnonzero((grid.first <= step) & (grid.last >= step))
+    x = cohort.population.take(rows).hazards_at(grid.times[[step]])[:, 0]
+    return x, cohort.weight[rows], cohort.squared_weight[rows]
+
+
+def _pools(x: Floats, weight: Floats, squared: Floats) -> tuple[Floats, Floats, Floats]:
+    if len(x) < POOLS_PER_UNIT * 5:
+        return x, weight, squared
+    pool = (x * POOLS_PER_UNIT).astype(np.intp)
+    moment, total, squares = (np.bincount(pool, each) for each in (x * weight, weight, squared))
+    return moment[total > 0] / total[total > 0], total[total > 0], squares[total > 0]
 
 
 def product_limit(jump: Floats) -> Floats:
