@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from netsurv_sk._core.arrays import Bools, Floats, Ints
-from netsurv_sk._kernels.grid import Grid
+from netsurv_sk._kernels.grid import Grid, tally
 from netsurv_sk._kernels.risk_set import risk_set_sums, terms, weighted_risk
 from netsurv_sk._kernels.traced import Traced, plain
 
@@ -175,7 +175,7 @@ def _pools(x: Floats, weight: Floats, squared: Floats) -> tuple[Floats, Floats, 
     if len(x) < POOLS_PER_UNIT * 5:
         return x, weight, squared
     pool = (x * POOLS_PER_UNIT).astype(np.intp)
-    moment, total, squares = (np.bincount(pool, each) for each in (x * weight, weight, squared))
+    moment, total, squares = (tally(pool, each, 0) for each in (x * weight, weight, squared))
     return moment[total > 0] / total[total > 0], total[total > 0], squares[total > 0]
 
 

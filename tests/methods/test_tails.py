@@ -216,3 +216,17 @@ def test_times_at_the_middle_of_years_suit_the_life_table(colrec):
         ns.LifeTableFitter("slopop", max_time=5).fit("time", "status", d) for d in (df, colrec)
     )
     assert_allclose(*(table.predict([1, 5]) for table in tables))
+
+
+def test_the_effective_size_of_a_large_risk_set_under_a_copula():
+    df, copula = (
+        ns.datasets.make_cohort(30_000, max_time=3, whole_days=True, random_state=0),
+        Frank(0.4),
+    )
+    fitter, left = fit(df, copula), df[df["time"] >= 2.001]
+    life = ns.datasets.load_rate_table("slopop").life(left["age"], left["date"], sex=left["sex"])
+    weights = 1 / copula.cdf(
+        np.exp(-fitter.cumulative_hazard_at_times(2.001).item()), life.sf(2.001)
+    )
+    truth = weights.sum() ** 2 / (weights**2).sum()
+    assert fitter.effective_sample_size_at_times(2.001).item() == pytest.approx(truth, rel=1e-6)
