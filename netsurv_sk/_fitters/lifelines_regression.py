@@ -66,6 +66,7 @@ class ExcessHazardFitter(RegressionFitter):
     """
 
     model_: ExcessHazardRegression
+    timeline: Any
     label: Any = None
     _censoring_type, _class_name = CensoringType.RIGHT, "ExcessHazardFitter"
 
