@@ -196,11 +196,8 @@ class Comparison:
         )
         statistics = statistics.reshape(-1, len(self.horizons))
         if not self._warn_of_endings(copulas, curves) and not judged:
-            doubts = (
-                (doubt_of(each, self.horizons), g) for g, each in enumerate(curves[0]) if each
-            )
-            for doubt, g in doubts:
-                if doubt:
+            for g, strata in enumerate(curves[0]):
+                if strata and (doubt := doubt_of(strata, self.horizons)):
                     warn_of_horizon(doubt, self.horizons, f" of group {listing([self.labels[g]])}")
                     break
         if np.isnan(statistics).any():

@@ -9,8 +9,7 @@ from sklearn.base import clone
 from netsurv_sk._columns.checks import query_times
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._fitters.model import ModelFitter
-from netsurv_sk._fitters.survival import SurvivalFitter, warn_if_unreliable
-from netsurv_sk._fitters.wrapped import innermost
+from netsurv_sk._fitters.survival import SurvivalFitter, fitted_study, warn_if_unreliable
 
 
 def pseudo_observations(
@@ -68,7 +67,7 @@ def pseudo_observations(
             argument="times",
         )
     warn_if_unreliable(fitter, times)
-    cohort = innermost(fitter, covariates)[1].cohort
+    cohort = fitted_study(fitter).cohort
     values = fitter.influence_at_times(times) * cohort.count.sum() + estimate
     values.iloc[~cohort.ever_at_risk()] = np.nan
     return values

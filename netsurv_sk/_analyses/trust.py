@@ -7,13 +7,14 @@ import numpy as np
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._core.errors import EstimateWarning, choose, warn
+from netsurv_sk._core.errors import EstimateWarning, warn
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Curve, Support
 from netsurv_sk._curves.hazard import HazardCurve
 from netsurv_sk._curves.reliability import EARLIER, first_doubt, soaring, trying_times
 from netsurv_sk._intake.cohort import Patients, build_cohort, warn_of_fractions
 from netsurv_sk._intake.limits import Limits
+from netsurv_sk._methods.robust import needs_influence
 from netsurv_sk._rates.transformer import RateTableLike
 
 
@@ -21,10 +22,9 @@ def tested_cohort(
     patients: Patients, rate_table: RateTableLike, variance: str, max_age: Any, max_time: Any
 ) -> tuple[Cohort, bool]:
     """The cohort within its limits, and whether its variance must come from the influence."""
-    choose(variance, "variance", ("plug-in", "influence"))
     cohort = build_cohort(patients, rate_table)
     warn_of_fractions(patients, cohort)
-    robust = variance == "influence" or cohort.is_sample
+    robust = needs_influence(variance, cohort)
     return Limits().within(max_age, max_time).apply(cohort), robust
 
 

@@ -88,7 +88,7 @@ class Rows:
             value = pd.Series(value, index=self.frame.index, copy=False).rename(argument)
         elif indexed:
             self._check_index(value.index, argument)
-        else:
+        elif value.index is not self.frame.index:
             value = value.set_axis(self.frame.index)
         value = widened(value)
         return value if value.name is not None else value.rename(argument)

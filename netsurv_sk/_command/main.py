@@ -16,19 +16,15 @@ from netsurv_sk._plots.picture import picture
 from netsurv_sk._reports.report import FORMATS, contents_of
 from netsurv_sk._reports.words import measure_and_method
 
+FLAGS = (  # options whose flag has the library's name
+    *("decimal", "encoding", "sheet", "by", "entry", "breaks", "logrank", "given", "formula"),
+    *("variance", "max_age", "max_time", "life_table", "sampling_weights", "alive_codes"),
+    *("death_codes", "closing_date", "partial_dates"),
+)
 # The command's words for the names in the library's advice.
 WORDS = {
     **{name: f"--table-{name}" for name in ("value", "kind", "per", "year", "name", "scale")},
-    **{name: f"--{name}" for name in ("decimal", "encoding", "sheet", "by", "entry")},
-    **{name: f"--{name}" for name in ("breaks", "logrank", "given", "formula", "variance")},
-    **{
-        name: f"--{name.replace('_', '-')}"
-        for name in ("max_age", "max_time", "life_table", "sampling_weights")
-    },
-    **{
-        name: f"--{name.replace('_', '-')}"
-        for name in ("alive_codes", "death_codes", "closing_date", "partial_dates")
-    },
+    **{name: f"--{name.replace('_', '-')}" for name in FLAGS},
     "columns": "--table-column AXIS=COLUMN",
     **{f"{name}_unit": f"--{name}-unit" for name in ("time", "age")},
     **{f"{name}_unit_years": f"--{name}-unit years" for name in ("time", "age")},

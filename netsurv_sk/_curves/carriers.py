@@ -21,9 +21,7 @@ def runaway_note(
     """`weigh` gives the weight of a death, from net and population survival."""
     cohort, people, (start, step) = grid.cohort, grid.cohort.population, runaway
     known = np.isfinite(survival).sum()
-    net = np.minimum(
-        np.append(survival[:known], survival[known - 1 : known].repeat(len(grid) - known)), 0.999
-    )
+    net = np.minimum(np.pad(survival[:known], (0, len(grid) - known), "edge"), 0.999)
     at_risk, unit = grid.at_risk(cohort.weight), cohort.weight / cohort.count
     fewest = FEWEST * cohort.weight.sum() / cohort.count.sum()
 
@@ -33,7 +31,7 @@ def runaway_note(
 
     time, text = start * (1 + 2 * ROUNDING), f"The curve runs away after time {start:g}"
     text += " and is NaN from there."
-    rows = np.flatnonzero((grid.first <= step) & (grid.last >= step))
+    rows = grid.rows_in(step)
     weight = weights(rows, np.full(len(rows), step), np.full(len(rows), grid.times[step]))
     heavy = np.argsort(-weight)[:MOST_CARRIERS]
     heavy = heavy[weight[heavy] >= max(weight.max(initial=0) / 2, 2)]

@@ -130,12 +130,11 @@ class HazardCurve(Curve):
                 total * a - b
                 for total, (a, b) in zip(lookup(curve.times, area, times[:-1]), moves, strict=True)
             )
-        survival = self.values(times[:-1])
-        if measure.given is not None:
-            survival, gains = (
-                self.conditional(times[:-1], start).survival,
-                gains * (curve.times > times[-1]),
-            )
+        if measure.given is None:
+            survival = self.values(times[:-1])
+        else:
+            survival = self.conditional(times[:-1], start).survival
+            gains = gains * (curve.times > times[-1])
         return (
             s * log[0]
             for s, log in zip(survival, influence(self.cohort, [gains], steps), strict=True)

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._curves.curve import SURVIVAL, Around, Estimate, Measure
+from netsurv_sk._curves.curve import SURVIVAL, Around, Curve, Estimate, Measure
 from netsurv_sk._kernels.weighted import ratio
 
 EXACT_UP_TO = 3 * 10**7  # patients × times; a longer timeline is interpolated
@@ -41,6 +42,11 @@ class RobustCurve(Around):
     @staticmethod
     def _with(estimate: Estimate, variance: Floats) -> Estimate:
         return estimate.with_variance(ratio(variance, estimate.survival**2))
+
+
+def plug_in_curve(curve: Curve) -> Any:
+    """`curve`, without any influence around it."""
+    return curve.curve if isinstance(curve, RobustCurve) else curve
 
 
 def variances(

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._core.errors import InputError, choose
+from netsurv_sk._core.errors import InputError
 from netsurv_sk._curves.intervals import Interval, plain_interval
 from netsurv_sk._fitters.base import Fitter
 from netsurv_sk._fitters.frames import CAUSES, summary_by_cause
@@ -18,7 +18,7 @@ from netsurv_sk._fitters.survival import SurvivalFitter
 from netsurv_sk._intake.cohort import Patients
 from netsurv_sk._methods.crude import CrudeCurve, Split
 from netsurv_sk._methods.method import HazardMethod
-from netsurv_sk._methods.robust import Robust
+from netsurv_sk._methods.robust import Robust, needs_influence, plug_in_method
 from netsurv_sk._plots.axes import Axes
 from netsurv_sk._plots.curves import plot_causes
 from netsurv_sk._rates.transformer import RateTableLike, same_placing
@@ -77,9 +77,8 @@ class CrudeMortalityFitter(Fitter):
         if len(tables) == 2 and not same_placing(*tables):
             raise InputError("The fitter and its `estimator` have different rate tables: give one.")
         study = inner._read(patients.limited(self.max_age, self.max_time), self.rate_table)
-        choose(self.variance, "variance", ("plug-in", "influence"))
-        method = study.method
-        if not isinstance(method.inner if isinstance(method, Robust) else method, HazardMethod):
+        robust, method = needs_influence(self.variance, study.cohort), study.method
+        if not isinstance(plug_in_method(method), HazardMethod):
             raise InputError(
                 "Crude mortality needs a continuous-time estimator, and has its own variance "
                 "with no bootstrap. Give the estimator variance='plug-in' or 'influence'. A life "
@@ -87,7 +86,7 @@ class CrudeMortalityFitter(Fitter):
             )
         if isinstance(inner, ReferenceAdjustedFitter):
             raise InputError("ReferenceAdjustedFitter has its own `crude_mortality`: use that.")
-        if self.variance == "influence" and not isinstance(method, Robust):
+        if robust and not isinstance(method, Robust):
             method = Robust(method)
         interval = Interval(self.alpha, "plain")
         return replace(study, method=method, interval=interval, label=self._name())

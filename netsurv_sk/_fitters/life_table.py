@@ -14,7 +14,7 @@ from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Curve
 from netsurv_sk._curves.intervals import Interval
 from netsurv_sk._curves.reliability import reasons_for_doubt
-from netsurv_sk._curves.robust import RobustCurve
+from netsurv_sk._curves.robust import plug_in_curve
 from netsurv_sk._fitters.frames import survival_frame
 from netsurv_sk._fitters.nonparametric import NonParametricFitter
 from netsurv_sk._fitters.study import Study
@@ -23,7 +23,7 @@ from netsurv_sk._intake.cohort import Patients
 from netsurv_sk._intake.limits import Limits
 from netsurv_sk._methods.life_table import LifeTable
 from netsurv_sk._methods.method import Method
-from netsurv_sk._methods.robust import Robust
+from netsurv_sk._methods.robust import plug_in_method
 from netsurv_sk._rates.transformer import RateTableLike
 
 MOST_INTERVALS = 10_000
@@ -80,8 +80,7 @@ class LifeTableFitter(NonParametricFitter):
         patients = patients.timed(lambda each: within_intervals(each, self._breaks(each, limits)))
         study = super()._read(patients, rate_table)
         warn_of_cut_years(study.cohort)
-        method: Any = study.method.inner if isinstance(study.method, Robust) else study.method
-        return replace(study, breaks=method.breaks)
+        return replace(study, breaks=plug_in_method(study.method).breaks)
 
     def _method(self, cohort: Cohort, limits: Limits) -> Method:
         method = LifeTable(self._breaks(cohort, limits), self.method == "pohar-perme")
@@ -123,7 +122,7 @@ class LifeTableFitter(NonParametricFitter):
 
 def life_table_frame(fitted: Curve, interval: Interval) -> pd.DataFrame:
     """See `LifeTableFitter.life_table_`."""
-    curve: Any = fitted.curve if isinstance(fitted, RobustCurve) else fitted
+    curve = plug_in_curve(fitted)
     ends, whole = curve.breaks[1:], not (curve.cohort.count % 1).any()
     net, (disease, other) = fitted.at(ends), curve.crude(ends)
     reasons = reasons_for_doubt(curve, ends, curve.support(ends), net.std_error)

@@ -17,7 +17,7 @@ from netsurv_sk._fitters.survival import SurvivalFitter
 from netsurv_sk._intake.limits import Limits
 from netsurv_sk._methods.method import HazardMethod, Method
 from netsurv_sk._methods.pohar_perme import PoharPerme
-from netsurv_sk._methods.robust import Robust
+from netsurv_sk._methods.robust import Robust, needs_influence
 from netsurv_sk._plots.axes import Axes
 from netsurv_sk._plots.curves import plot_curve
 from netsurv_sk._rates.transformer import RateTableLike
@@ -45,8 +45,7 @@ class NonParametricFitter(SurvivalFitter):
     def _wrap(self, method: Method, cohort: Cohort, *others: str) -> Method:
         """`method`, with the variance that the options and the cohort call for."""
         choose(self.form, "form", ("product-limit", "exponential"))
-        choose(self.variance, "variance", ("plug-in", "influence", *others))
-        return Robust(method) if self.variance == "influence" or cohort.is_sample else method
+        return Robust(method) if needs_influence(self.variance, cohort, *others) else method
 
     def effective_sample_size_at_times(self, times: Any, label: str | None = None) -> pd.Series:
         """(Σ w)² / Σ w² over those at risk, where w are the estimator's weights.

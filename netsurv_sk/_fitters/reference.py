@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netsurv_sk._curves.robust import RobustCurve
+from netsurv_sk._curves.robust import plug_in_curve
 from netsurv_sk._fitters.frames import summary_by_cause
 from netsurv_sk._fitters.nonparametric import NonParametricFitter
 from netsurv_sk._fitters.study import Study
@@ -72,8 +72,7 @@ class ReferenceAdjustedFitter(NonParametricFitter):
         They sum to one minus the curve. The rows are by ``cause`` and ``time``, and the columns
         those of `summary_at_times`; the standard errors always come from the influence.
         """
-        times, fitted = self._asked(times), self._fitted
-        curve: Any = fitted.curve if isinstance(fitted, RobustCurve) else fitted
+        times, curve = self._asked(times), plug_in_curve(self._fitted)
         rising, places = np.unique(times, return_inverse=True)
         values, variances = curve.crude(rising)
         return summary_by_cause(times, values[:, places], variances[:, places], self._alpha)

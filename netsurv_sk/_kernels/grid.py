@@ -93,9 +93,13 @@ class Grid:
         total = self.at_risk(self.cohort.weight)
         return trace(_Present(self), total)[0] if self.traced else total
 
+    def rows_in(self, step: int) -> Ints:
+        """The rows at risk in `step`."""
+        return np.flatnonzero((self.first <= step) & (self.last >= step))
+
     def crossing(self, step: int, time: float) -> tuple[Floats, Floats, Floats]:
         """For the risk set of `step`: weights, and Λ_Pi as it starts and at a `time` within it."""
-        rows = np.flatnonzero((self.last >= step) & (self.first <= step))
+        rows = self.rows_in(step)
         times = np.array([self.times[step - 1], time])
         start, end = self.cohort.population.take(rows).hazards_at(times).T
         return self.cohort.weight[rows], start, end

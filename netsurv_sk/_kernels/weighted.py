@@ -166,7 +166,7 @@ def sizes_one_by_one(
 
 
 def _risk_set(grid: Grid, step: int) -> tuple[Floats, Floats, Floats]:
-    cohort, rows = grid.cohort, np.flatnonzero((grid.first <= step) & (grid.last >= step))
+    cohort, rows = grid.cohort, grid.rows_in(step)
     x = cohort.population.take(rows).hazards_at(grid.times[[step]])[:, 0]
     return x, cohort.weight[rows], cohort.squared_weight[rows]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._curves.hazard import HazardCurve
-from netsurv_sk._curves.robust import RobustCurve, interpolated, variances
+from netsurv_sk._curves.robust import RobustCurve, interpolated, plug_in_curve, variances
 from netsurv_sk._kernels.grid import lookup
 from netsurv_sk._kernels.search import snap
 from netsurv_sk._kernels.traced import influence, plain
@@ -28,7 +28,7 @@ class CrudeCurve:
 
     def __init__(self, net: Any) -> None:
         self.robust = isinstance(net, RobustCurve)
-        self.net: HazardCurve = net.curve if self.robust else net
+        self.net: HazardCurve = plug_in_curve(net)
 
     def split(self, times: Floats, *, along: bool = False) -> Split:
         """The split at `times`. `along` a whole timeline, variances may be interpolated."""

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.errors import choose
 from netsurv_sk._curves.curve import Curve
 from netsurv_sk._curves.robust import RobustCurve
 from netsurv_sk._methods.method import Method
@@ -30,6 +32,17 @@ class Robust(Method):
 
     def strata(self, cohort: Cohort) -> Ints | None:
         return self.inner.strata(cohort)
+
+
+def needs_influence(variance: str, cohort: Cohort, *others: str) -> bool:
+    """Whether the option, which may also be one of `others`, or the cohort calls for it."""
+    choose(variance, "variance", ("plug-in", "influence", *others))
+    return variance == "influence" or cohort.is_sample
+
+
+def plug_in_method(method: Method) -> Any:
+    """`method`, without any influence around it."""
+    return method.inner if isinstance(method, Robust) else method
 
 
 def beneath(method: Method, build: Callable[[Method], Method]) -> Method:
