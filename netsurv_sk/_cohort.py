@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from netsurv_sk._core.arrays import Bools, Floats, Ints
+from netsurv_sk._core.arrays import Bools, Floats, Ints, distinct
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._population.people import Population
 
@@ -47,7 +47,7 @@ class Cohort:
     def knots(self) -> Floats:
         """Zero, and every time at which someone enters or leaves."""
         columns = [self.time] if self.entry is None else [self.time, self.entry]
-        return np.unique(np.concatenate([[0.0], *columns]))
+        return distinct([0.0], *columns)
 
     @cached_property
     def exposure(self) -> tuple[Floats, Floats]:

@@ -13,7 +13,7 @@ from netsurv_sk._analyses.trust import doubt_of, ending, tested_cohort, warn_of_
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._columns.rows import Rows
 from netsurv_sk._copulas.base import Copula, check_copula, is_independent
-from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.errors import EstimateWarning, InputError, listing, warn
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.reliability import EARLIER
@@ -166,7 +166,7 @@ class Comparison:
             raise InputError("Nobody is at risk in the period: check its dates.", argument="period")
         labels, members = rows.groups(groups, "groups")
         present = [g for g, among in enumerate(members) if seen[among].any()]
-        self.labels: pd.Index = labels[present]
+        self.labels: pd.Index = labels if len(present) == len(labels) else labels[present]
         if len(present) < 2:
             raise InputError(
                 f"The test compares groups, but `groups` holds only {listing(self.labels)}. "
@@ -178,7 +178,9 @@ class Comparison:
         self.cohort, self.horizons = cohort, read_horizons(horizon, cohort.observed())
         if cohort.entry is not None:
             seen &= (cohort.entry == 0) | (cohort.entry < self.horizons.max())
-        self.strata = [among[seen[among]] for among in rows.groups(strata, "strata")[1]]
+        self.strata: list[Ints] = [np.flatnonzero(seen)]
+        if strata is not None:
+            self.strata = [among[seen[among]] for among in rows.groups(strata, "strata")[1]]
 
     def statistics(
         self,

@@ -31,7 +31,8 @@ def reject(bad: Any, column: pd.Series, problem: str, remedy: str, advice: str =
 
 def reject_missing(column: pd.Series) -> None:
     """Raise if `column` has a missing value."""
-    reject(pd.isna(column.array), column, "is missing", "Fill in or remove these rows.")
+    if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu"):
+        reject(pd.isna(column.values), column, "is missing", "Fill in or remove these rows.")
 
 
 def numbers(column: pd.Series) -> Floats:
@@ -44,7 +45,10 @@ def numbers(column: pd.Series) -> Floats:
             column.name,
         )
     parsed = column if column.dtype.kind in "fiub" else _parse_numbers(column)
-    values = parsed.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+    if isinstance(parsed.dtype, np.dtype):
+        values = parsed.values.astype(np.float64)
+    else:
+        values = parsed.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
     if not np.isfinite(values).all():
         reject_missing(column)
         reject(~np.isfinite(values), column, "is not a finite number", "Correct these rows.")

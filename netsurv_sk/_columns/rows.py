@@ -135,8 +135,8 @@ def _group_rows(columns: list[pd.Series]) -> tuple[pd.Index, list[Ints]]:
     """The labels that occur, sorted, and each one's rows. A missing label is a group too."""
     code = np.zeros(len(columns[0]), dtype=np.int64)
     for column in columns:
-        codes, labels = pd.factorize(column, sort=True, use_na_sentinel=False)
-        code = code * len(labels) + codes
+        codes, count = _sorted_codes(column)
+        code = code * count + codes
         if code.max(initial=0) > len(code):
             code = pd.factorize(code, sort=True)[0]
     sizes = np.bincount(code)
@@ -144,5 +144,14 @@ def _group_rows(columns: list[pd.Series]) -> tuple[pd.Index, list[Ints]]:
     order = np.argsort(code.astype(np.min_scalar_type(len(sizes))), kind="stable")
     members: list[Ints] = list(np.split(order, np.cumsum(sizes[sizes > 0])[:-1]))
     firsts = [rows[0] for rows in members]
-    levels = [column.iloc[firsts] for column in columns]
-    return (pd.MultiIndex.from_arrays(levels) if levels[1:] else pd.Index(levels[0])), members
+    levels = [pd.Index(column.array.take(firsts), name=column.name) for column in columns]
+    return (pd.MultiIndex.from_arrays(levels) if levels[1:] else levels[0]), members
+
+
+def _sorted_codes(column: pd.Series) -> tuple[Ints, int]:
+    """Codes that rise as the labels do, a missing one last, and a bound on them."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, count = column.array.codes, len(column.dtype.categories)
+        return np.where(codes < 0, np.int64(count), codes), count + 1
+    codes, labels = pd.factorize(column, sort=True, use_na_sentinel=False)
+    return codes, len(labels)

@@ -38,7 +38,7 @@ def ages_in_years(column: pd.Series, unit: str) -> Floats:
         "rows.",
     )
     oldest = given.max(initial=0)
-    if np.isclose(oldest, 1, rtol=1e-12) and given.min() == 0 and len(np.unique(given)) > 2:
+    if abs(oldest - 1) <= 1e-8 and given.min() == 0 and len(np.unique(given)) > 2:
         reject(given <= 1, column, "runs from exactly 0 to 1, as if scaled,", unscaled)
     if unit != "years" and 0 < oldest <= OLDEST:
         _doubt_unit(column, given, unit, "age_unit", certain=unit == "days")
@@ -66,16 +66,17 @@ def _written_ages(column: pd.Series, unit: str) -> pd.Series:
 
 def check_follow_up(column: pd.Series, time: Floats, age: Floats, unit: str) -> None:
     """Refuse follow-up times that cannot be in `unit`."""
+    attained = age + time / per_year(unit)
     reject(
-        age + time / per_year(unit) > OLDEST,
+        attained > OLDEST,
         column,
         f"takes patients past age {OLDEST}, read in {unit},",
         "",
         f"Set {TIME_UNIT} to the column's unit, or correct these rows.",
     )
     # Short follow-up in months stays below that limit, but makes centenarians common.
-    ancient = (age < 100) & (age + time / per_year(unit) > 105)
-    if ancient.sum() > max(10, 0.01 * len(age)):
+    ancient = (age < 100) & (attained > 105)
+    if np.count_nonzero(ancient) > max(10, 0.01 * len(age)):
         warn(
             f"Read in {unit}, {column.name!r} takes {ancient.mean():.0%} of patients past age 105, "
             f"in {name_rows(ancient, column)}.",

@@ -37,14 +37,9 @@ def summing(function: F) -> F:
     return kernel(function, "reassoc")
 
 
-def leaf(function: F, *liberties: str) -> F:
+def leaf(function: F) -> F:
     """Compile a helper that only kernels call, which spares the time for Python's wrapper."""
-    return _compile(function, {*liberties}, **_offered(no_cpython_wrapper=True))
-
-
-def summing_leaf(function: F) -> F:
-    """A `leaf` whose sums may be reordered."""
-    return leaf(function, "reassoc")
+    return _compile(function, set(), **_offered(no_cpython_wrapper=True))
 
 
 def inline(function: F) -> F:

@@ -9,6 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 
+PACKAGE = str(Path(__file__).parents[1])
+
 
 class Message(Exception):
     """What is wrong, where, and what to do about it.
@@ -79,9 +81,8 @@ def warn(
     facts: str, category: type[NetSurvivalWarning] = NetSurvivalWarning, advice: str = ""
 ) -> None:
     """Warn from the first frame outside this package."""
-    package = str(Path(__file__).parents[1])
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(category(facts, advice), stacklevel=level)
 

@@ -14,7 +14,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 CHUNK = 2**15  # patients per task: their state fits a core's cache
-SMALLEST_CHUNK = 2000  # below this, waking a thread costs more than it saves
+SMALLEST_CHUNK = 10_000  # below this, waking a thread costs more than it saves
 
 _state = threading.local()
 

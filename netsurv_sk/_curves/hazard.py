@@ -12,7 +12,7 @@ from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.carriers import runaway_note
 from netsurv_sk._curves.curve import SURVIVAL, Climb, Curve, Estimate, Measure, Note
-from netsurv_sk._curves.tails import Runaway, climb, find_runaway
+from netsurv_sk._curves.tails import Runaway, climb, find_runaway, log_path
 from netsurv_sk._kernels.grid import Grid, lookup, subdivide, with_times
 from netsurv_sk._kernels.search import snap
 from netsurv_sk._kernels.traced import influence
@@ -174,7 +174,7 @@ class HazardCurve(Curve):
 
     @cached_property
     def _climb(self) -> Climb:
-        return climb(self.times, self.cohort.population.per_year, self.hazard)
+        return climb(self.times, self.cohort.population.per_year, log_path(self.hazard))
 
     def notes(self) -> list[Note]:
         notes = [

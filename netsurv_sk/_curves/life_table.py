@@ -18,7 +18,7 @@ from netsurv_sk._curves.curve import (
     RatioEstimate,
     Support,
 )
-from netsurv_sk._curves.tails import Runaway, climb, find_runaway
+from netsurv_sk._curves.tails import Runaway, climb, find_runaway, log_path
 from netsurv_sk._kernels.grid import subdivide
 from netsurv_sk._kernels.intervals import LINEAR, Intervals, IntervalSums
 from netsurv_sk._kernels.search import snap
@@ -107,7 +107,8 @@ class LifeTableCurve(Curve):
         return sizes
 
     def climbs(self) -> list[Climb]:
-        return [climb(*self._path)]
+        times, per_year, hazard = self._path
+        return [climb(times, per_year, log_path(hazard))]
 
     def believable(self) -> "LifeTableCurve":
         """This curve, up to the last break before it runs away if it does."""

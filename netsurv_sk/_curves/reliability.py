@@ -3,7 +3,7 @@
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.arrays import Floats, distinct
 from netsurv_sk._core.errors import Message
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Curve, Support
@@ -92,7 +92,7 @@ def trying_times(cohort: Cohort, horizons: Floats) -> Floats:
     """
     hazard, time = cohort.exposure[0], cohort.time
     exits = [min(time[np.argmax(hazard * (time <= horizon))], horizon) for horizon in horizons]
-    return np.union1d(horizons, exits)
+    return distinct(horizons, exits)
 
 
 def first_doubt(times: Floats, support: Support, errors: Floats) -> list[tuple[float, str]]:

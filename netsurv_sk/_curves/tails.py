@@ -1,5 +1,6 @@
 """Where a curve runs away: one old survivor's huge weight can drive it up without bound."""
 
+from math import log
 from typing import NamedTuple
 
 import numpy as np
@@ -23,20 +24,22 @@ class Runaway(NamedTuple):
     step: int
 
 
-def _logs(hazard: Hazard) -> tuple[Floats, Floats]:
-    """Log survival just before and after each jump, as far as it is known."""
-    known = np.isfinite(hazard.jump + hazard.drift).sum()
+def log_path(hazard: Hazard) -> Floats:
+    """Log survival just before and after each jump, in turn, as far as it is known."""
+    known = np.count_nonzero(np.isfinite(hazard.jump + hazard.drift))
+    drift, path = hazard.drift[:known], np.zeros(2 * known + 1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        after = (np.log(hazard.product_limit()) + np.cumsum(hazard.drift))[:known]
-    return np.append(0, after[:-1])[:known] + hazard.drift[:known], after
+        path[2::2] = np.log(hazard.product_limit()[:known]) + drift.cumsum()
+    path[1::2] = path[:-1:2] + drift
+    return path[1:]
 
 
-def climb(times: Floats, per_year: float, hazard: Hazard, last: int | None = None) -> Climb:
-    """The climb until just before the jump of the step `last`, or of the last that is known."""
-    corners = np.column_stack(_logs(hazard)).ravel()[: -1 if last is None else 2 * last + 1]
-    corners = np.maximum(np.nan_to_num(corners, nan=-700), -700) if len(corners) else np.zeros(1)
+def climb(times: Floats, per_year: float, corners: Floats) -> Climb:
+    """The climb along a `log_path`, until just before its last jump."""
+    corners = np.fmax(corners[:-1], -700) if len(corners) else np.zeros(1)
     years = times.repeat(2)[: len(corners)] / per_year
-    marks = np.append(np.arange(years[-1] * MARKS) / MARKS, years[-1])
+    marks = np.arange(years[-1] * MARKS + 1) / MARKS
+    marks[-1] = years[-1]
     path = np.interp(marks, years, corners)
     lowest = minimum_filter1d(path, MARKS + 1, mode="nearest", origin=MARKS // 2)
     return Climb(marks * per_year, path, path - lowest)
@@ -44,17 +47,18 @@ def climb(times: Floats, per_year: float, hazard: Hazard, last: int | None = Non
 
 def find_runaway(times: Floats, per_year: float, hazard: Hazard) -> Runaway | None:
     """A curve runs away if it passes belief, or is soaring where its equation fails."""
-    highest = np.cumsum(hazard.drift - hazard.jump) + hazard.jump
-    if np.isnan(highest[0]) or not (hazard.stop or highest.max() > np.log(CEILING[0])):
+    highest = (hazard.drift - hazard.jump).cumsum() + hazard.jump
+    if np.isnan(highest[0]) or not (hazard.stop or highest.max() > log(CEILING[0])):
         return None
-    before, after = _logs(hazard)
-    ceiling = np.clip(np.log(2) + np.minimum.accumulate(np.append(0, after[:-1])), *np.log(CEILING))
-    past = before > ceiling
+    corners = log_path(hazard)
+    lowest = np.minimum.accumulate(np.concatenate([[0], corners[1:-1:2]]))
+    ceiling = np.minimum(np.maximum(log(2) + lowest, log(CEILING[0])), log(CEILING[1]))
+    past = corners[::2] > ceiling
     last = int(past.argmax()) if past.any() else len(past) - 1
-    marks, path, rise = climb(times, per_year, hazard, last)
-    if not (past.any() or rise[-1] > np.log(CEILING[1]) or hazard.stop == REASONS[RUNAWAY]):
+    marks, path, rise = climb(times, per_year, corners[: 2 * last + 2])
+    if not (past[last] or rise[-1] > log(CEILING[1]) or hazard.stop == REASONS[RUNAWAY]):
         return None
-    calm = np.flatnonzero((rise <= FASTEST_RISE) & (path <= ceiling[last]))[-1]
+    calm = ((rise <= FASTEST_RISE) & (path <= ceiling[last])).nonzero()[0][-1]
     return Runaway(float(marks[calm]), last)
 
 

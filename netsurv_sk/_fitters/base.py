@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -165,6 +166,12 @@ class Fitter(BaseEstimator):
         )
 
     fit_left_censoring = fit_interval_censoring
+
+    @classmethod
+    @cache
+    def _get_param_names(cls) -> list[str]:
+        """scikit-learn would read the signature anew at each `get_params`."""
+        return super()._get_param_names()
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters as in scikit-learn, nested ones such as ``copula__tau`` included."""

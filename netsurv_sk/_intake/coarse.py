@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.arrays import Floats, distinct
 from netsurv_sk._core.errors import EstimateWarning, warn
 from netsurv_sk._core.units import DAYS_PER_YEAR, ROUNDING
 from netsurv_sk._kernels.search import snap
@@ -17,8 +17,10 @@ HEAP = (5, 0.2)  # so many censorings on a break, and such a share of its interv
 
 
 def whole_unit(years: Floats) -> str | None:
-    """The widest unit of which the distinct `years` are all whole numbers."""
+    """The widest unit of which the rising `years` are all whole numbers."""
     for name, unit in UNITS.items():
+        if len(years) and len(years) > (years[-1] - years[0]) / unit + 2:
+            continue
         whole = np.round(years / unit)
         # A year may have had 365 days. Among many, months may have been rounded to 0.08 years.
         slack = 1e-3 * whole + 0.061 * (len(years) >= 12)
@@ -34,9 +36,7 @@ def _are_middles(years: Floats) -> bool:
 def warn_if_coarse(cohort: Cohort) -> Cohort:
     """Taken as exact, completed units put deaths early: the curve is too low by a unit's deaths."""
     deaths = np.flatnonzero(cohort.event)
-    years = (
-        np.unique(cohort.time[deaths[:: 1 + len(deaths) // SAMPLE]]) / cohort.population.per_year
-    )
+    years = distinct(cohort.time[deaths[:: 1 + len(deaths) // SAMPLE]]) / cohort.population.per_year
     if _are_middles(years) and cohort.count[deaths].sum() >= FEWEST_DEATHS:
         warn(
             "The times of death are the middles of years. A continuous-time method is then right "

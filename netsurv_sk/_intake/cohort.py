@@ -116,7 +116,7 @@ def build_cohort(
         cohort = _checked_entry(cohort, patients["entry"])
     if not cohort.ever_at_risk().any():
         raise InputError("Nobody is ever at risk: each row has weight 0 or leaves as it enters.")
-    if population.rates.values.max() * time.max() / population.per_year > MOST_HAZARD:
+    if population.rates.highest * time.max() / population.per_year > MOST_HAZARD:
         reject(
             cohort.exposure[0] > MOST_HAZARD,
             times,

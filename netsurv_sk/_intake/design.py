@@ -9,6 +9,7 @@ import pandas as pd
 
 from netsurv_sk._columns.checks import numbers, reject, reject_missing
 from netsurv_sk._columns.rows import named_column
+from netsurv_sk._columns.storage import column_types
 from netsurv_sk._core.arrays import Bools, Floats, Ints
 from netsurv_sk._core.errors import InputError, listing
 from netsurv_sk._intake.formula import Matrix
@@ -170,7 +171,8 @@ def levels_of(column: pd.Series) -> pd.Index:
     if not isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object).astype("category")
     codes, levels = column.array.codes, column.array.categories
-    return levels[np.bincount(codes + 1, minlength=len(levels) + 1)[1:] > 0]
+    occur = np.bincount(codes + 1, minlength=len(levels) + 1)[1:] > 0
+    return levels if occur.all() else levels[occur]
 
 
 def level_codes(column: pd.Series, levels: pd.Index) -> Ints:
@@ -217,7 +219,7 @@ def as_typed(frame: pd.DataFrame) -> pd.DataFrame:
     """An object array from `ColumnTransformer`, with its numbers and a name for each column."""
     if isinstance(frame.columns, pd.RangeIndex):
         frame = frame.add_prefix("x")
-    if all(dtype != np.object_ and dtype.name != "population" for dtype in frame.dtypes):
+    if all(dtype != np.object_ and dtype.name != "population" for dtype in column_types(frame)):
         return frame
     return frame.drop(columns=frame.columns[population_columns(frame)]).infer_objects()
 

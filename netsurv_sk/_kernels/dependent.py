@@ -7,7 +7,7 @@ import numpy as np
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula, is_independent
 from netsurv_sk._copulas.families import Independence
-from netsurv_sk._core.arrays import Bools, Floats, Ints
+from netsurv_sk._core.arrays import Bools, Floats, Ints, distinct
 from netsurv_sk._kernels.equation import (
     AT_RISK,
     AT_RISK_SQUARED,
@@ -40,7 +40,7 @@ def fine_knots(cohort: Cohort) -> Floats:
     """The cohort's knots and whole months, in steps short enough for a second-order rule."""
     per_year, knots = cohort.population.per_year, cohort.knots
     months = np.arange(1, knots[-1] * 12 / per_year) * per_year / 12
-    knots = np.union1d(knots, np.minimum(snap(months, knots), knots[-1]))
+    knots = distinct(knots, np.minimum(snap(months, knots), knots[-1]))
     longest = min(1 / 90, 0.03 / max(cohort.exposure[1].max(), 1)) * per_year
     return subdivide(knots, max(longest, knots[-1] / 1e5))
 
@@ -71,7 +71,7 @@ def weighted_sums(
     return [
         WeightedSums(
             each.at_risk,
-            each.mean_at_risk,
+            each.span,
             each.tallies[0],
             plain(each.tallies[1]),
             each.drift,

@@ -11,7 +11,7 @@ from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.threads import thread_map
 from netsurv_sk._kernels import solver
 from netsurv_sk._kernels.grid import Grid
-from netsurv_sk._kernels.moments import ORDER, Block, Channel, Scratch, Step, blocks
+from netsurv_sk._kernels.moments import ORDER, Block, Channel, Step, blocks
 from netsurv_sk._kernels.solver import AFTER_JUMP, BEFORE_JUMP, STEP_START
 from netsurv_sk._kernels.surface import (
     SPLIT_X,
@@ -22,7 +22,6 @@ from netsurv_sk._kernels.surface import (
     first_edges,
     halve,
 )
-from netsurv_sk._kernels.weighted import log_mean
 
 # By their powers of a, b and c.
 AT_RISK = Integrand((0, 0, -1))
@@ -52,7 +51,7 @@ class Solution(NamedTuple):
     """Per step; NaN from where the equation could not be solved."""
 
     at_risk: Floats
-    mean_at_risk: Floats
+    span: tuple[Floats, Floats]
     drift: Floats
     tallies: Any  # a row for each
     stop: str | None
@@ -102,13 +101,13 @@ def _follow(
     paths: list["_Path"], parts: Iterable[Block | Step], channels: list[Channel], edges: Floats
 ) -> tuple[Floats, list[Any]]:
     """Take the paths through each block. Returns the bins of x, and the blocks' spans."""
-    spans, scratch = [], Scratch()
+    spans = []
     for block in parts:
         spans.append((block.steps.start, block.steps.stop, *block.span))
         while going := [path for path in paths if not path.stop and path.step < block.steps.stop]:
             bins = bins_over(edges, *block.span)
             window = edges[bins.start : bins.stop + 1]
-            moments = block.moments(window, channels, scratch)
+            moments = block.moments(window, channels)
             rough = thread_map(methodcaller("advance", block.steps, moments, edges, bins), going)
             if any(map(len, rough)):
                 edges = np.union1d(edges, halve(window, np.concatenate(rough)))
@@ -148,10 +147,9 @@ class _Path:
         """Solve through `steps`, or return the bins of x that must be halved first."""
         surface, out = self.surface, self.out[steps.start : steps.stop]
         surface.reset(x_edges, bins)
-        flat = moments.reshape(*moments.shape[:2], -1)
         while True:
             status, k, self.y, cell, slot = solver.solve(
-                flat,
+                moments,
                 self._slots,
                 *surface.cells,
                 self.drifts,
@@ -169,7 +167,7 @@ class _Path:
                 surface.fill(cell)
                 continue
             verdicts = surface.cells.verdicts[place, self.slots.integrand[slot]]
-            occupied = moments[k:, self.slots.channel[slot], :, 0] != 0
+            occupied = moments[self.slots.channel[slot], k:, :, 0] != 0
             if (verdicts[occupied[0]] == SPLIT_Y).any():
                 surface.split(cell)
             else:
@@ -178,6 +176,6 @@ class _Path:
     def solution(self, first_tally: int, *bins: Any) -> Solution:
         self.out[self.step :] = np.nan
         columns = np.ascontiguousarray(self.out.T)
-        mean = log_mean(columns[solver.D_START], columns[first_tally - 1])
+        span = columns[solver.D_START], columns[first_tally - 1]
         at_risk, tallies, (drift, y) = columns[solver.D_END], columns[first_tally:-2], columns[-2:]
-        return Solution(at_risk, mean, drift, tallies, self.stop, y, self.surface, *bins)
+        return Solution(at_risk, span, drift, tallies, self.stop, y, self.surface, *bins)

@@ -65,9 +65,7 @@ def _traced(source: "_Feedback", count: int) -> Solution:
         for direct, slope, tally in zip(sums, along_y, source.tallies, strict=False)
     )
     drift = replace(y_start - y_before, value=solution.drift)
-    return solution._replace(
-        at_risk=after, mean_at_risk=log_mean(start, before), drift=drift, tallies=tallies
-    )
+    return solution._replace(at_risk=after, span=(start, before), drift=drift, tallies=tallies)
 
 
 class _Feedback:

@@ -157,8 +157,6 @@ def _read_series(
     centre, radius = _scale(span.years)
     basis = np.zeros(SERIES)
     for piece in pieces:
-        if piece.low >= piece.high:
-            continue
         low, high = span.place[piece.low - span.opening], span.place[piece.high - span.opening]
         i, x, growth = int(piece.weight), piece.hazard + piece.rate * centre, piece.rate * radius
         if abs(power * growth) > 1.01:
@@ -212,8 +210,6 @@ def read_bins(
     centre, radius = _scale(span.years)
     basis, ends, years = np.empty(PRODUCTS), edges[1:], span.years
     for piece in pieces:
-        if piece.low >= piece.high:
-            continue
         low, high = span.place[piece.low - span.opening], span.place[piece.high - span.opening]
         i = int(piece.weight)
         while low < high:

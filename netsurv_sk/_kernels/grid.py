@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._core.arrays import Bools, Floats, Ints
+from netsurv_sk._core.arrays import Bools, Floats, Ints, distinct
 from netsurv_sk._core.threads import chunks, thread_map
 from netsurv_sk._kernels.search import Ruler, make_ruler, positions, snap
 from netsurv_sk._kernels.traced import trace
@@ -29,24 +29,26 @@ def lookup(grid: Floats, values: Floats, times: Floats) -> Floats:
 def with_times(grid: Floats, times: Floats) -> Floats:
     """`grid`, with those of `times` added that fall inside it; itself if none is new."""
     inside = times[times <= grid[-1]]
-    new = np.unique(inside[grid[np.searchsorted(grid, inside)] != inside])
-    return np.insert(grid, np.searchsorted(grid, new), new) if len(new) else grid
+    new = inside[grid[grid.searchsorted(inside)] != inside]
+    return distinct(grid, new) if len(new) else grid
 
 
 def holding(knots: Floats, times: Floats) -> Floats:
     """`knots`, with those of `times` added that differ from them by more than rounding."""
-    return with_times(knots, snap(times, knots))
+    return with_times(knots, snap(times, knots)) if len(times) else knots
 
 
 def subdivide(times: Floats, longest: float) -> Floats:
     """`times`, with each gap split evenly into parts of at most `longest`."""
-    gaps = np.diff(times)
-    parts = np.ceil(gaps / longest).astype(np.intp)
-    if (parts <= 1).all():
+    gaps = times[1:] - times[:-1]
+    wide = (gaps > longest).nonzero()[0]
+    if not len(wide):
         return times
-    rank = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
-    inner = np.repeat(times[:-1], parts) + rank * np.repeat(gaps / parts, parts)
-    return np.append(inner, times[-1])
+    added = np.ceil(gaps[wide] / longest).astype(np.intp) - 1
+    rank = np.arange(1, added.sum() + 1) - (added.cumsum() - added).repeat(added)
+    return distinct(
+        times, times[wide].repeat(added) + rank * (gaps[wide] / (added + 1)).repeat(added)
+    )
 
 
 class Grid:
@@ -77,6 +79,12 @@ class Grid:
         per_year = self.cohort.population.per_year
         return self._ruler if per_year == 1 else make_ruler(self.times / per_year)
 
+    def among(self, rows: Ints) -> Self:
+        """The same times, for some `rows` of the cohort."""
+        part = self.but(cohort=self.cohort.take(rows), first=self.first[rows], last=self.last[rows])
+        part.__dict__.pop("occupied", None)
+        return part.but(known={})
+
     def but(self, **changes: Any) -> Self:
         """A copy that is traced, or whose cohort has other marks."""
         grid = copy.copy(self)
@@ -95,7 +103,10 @@ class Grid:
 
     def rows_in(self, step: int) -> Ints:
         """The rows at risk in `step`."""
-        return np.flatnonzero((self.first <= step) & (self.last >= step))
+        staying = self.last >= step
+        return (staying if self.cohort.entry is None else staying & (self.first <= step)).nonzero()[
+            0
+        ]
 
     def crossing(self, step: int, time: float) -> tuple[Floats, Floats, Floats]:
         """For the risk set of `step`: weights, and Λ_Pi as it starts and at a `time` within it."""
@@ -111,7 +122,9 @@ class Grid:
     def at_entry(self, values: Floats) -> Floats:
         """Patients' `values`, summed in the first step that each is at risk."""
         if self.cohort.entry is None:
-            return np.concatenate([[values.sum()], np.zeros(len(self) - 1)])
+            total = np.zeros(len(self))
+            total[0] = values.sum()
+            return total
         return tally(self.first, values, len(self))
 
     def at_risk(self, values: Floats) -> Floats:

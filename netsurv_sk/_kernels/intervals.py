@@ -9,8 +9,8 @@ from netsurv_sk._core.arrays import Bools, Floats
 from netsurv_sk._core.compile import kernel
 from netsurv_sk._core.threads import chunks, thread_map
 from netsurv_sk._core.units import ROUNDING
-from netsurv_sk._kernels.vector import exp
-from netsurv_sk._population.lexis import Lexis, Lines, cross, locate
+from netsurv_sk._kernels.exponential import exp
+from netsurv_sk._population.lexis import Lexis, Lines, begin, cross
 
 
 class IntervalSums(NamedTuple):
@@ -111,9 +111,7 @@ def _walk(
     """Add each patient's terms to `sums`; or, if there are `slopes`, weigh them into `out`."""
     years = breaks / per_year
     for i in range(len(time)):
-        age, date, stratum = lines.age[i], lines.date[i], lines.stratum[i]
-        row, column = locate(lexis.years, date), locate(lexis.ages, age)
-        rate, crossing, row, column = cross(lexis, age, date, stratum, row, column)
+        rate, crossing, place = begin(lexis, lines, i)
         after = 1.0
         for j in range(len(breaks) - 1):
             start, end = breaks[j], breaks[j + 1]
@@ -123,7 +121,7 @@ def _walk(
             while crossing < years[j + 1]:
                 hazard += rate * (crossing - since)
                 since = crossing
-                rate, crossing, row, column = cross(lexis, age, date, stratum, row, column)
+                rate, crossing, place = cross(lexis, place)
             expected = exp(-hazard - rate * (years[j + 1] - since))
             before, after = after, after / expected if after < 1e140 * expected else 1e140
             if entry[i] >= end * (1 - ROUNDING):

@@ -8,7 +8,7 @@ from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.compile import kernel
 from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._kernels.search import Ruler, count_before
-from netsurv_sk._population.lexis import Lexis, Lines, cross, locate
+from netsurv_sk._population.lexis import Lexis, Lines, cross, enter, locate
 
 # A patient on their way along the life line: the cell that they are in, since when, and Λ_P then.
 WALKER = np.dtype(
@@ -19,7 +19,7 @@ WALKER = np.dtype(
 )
 # Λ_P is `hazard + rate * t` at the grid's times `low` to `high - 1`, in years.
 PIECE = np.dtype(
-    [(name, np.float64) for name in ("weight", "hazard", "rate", "end")]
+    [(name, np.float64) for name in ("weight", "hazard", "rate")]
     + [(name, np.int32) for name in ("low", "high")],
     align=True,
 )
@@ -27,10 +27,8 @@ PIECE = np.dtype(
 
 def make_walkers(grid: Grid, weight: Floats, members: Ints) -> np.ndarray:
     """The `members` of the cohort, at diagnosis."""
-    population, walkers = grid.cohort.population, np.empty(len(members), dtype=WALKER)
-    _start(
-        population.rates.lexis, population.lines, grid.first, grid.last, weight, members, walkers
-    )
+    people, walkers = grid.cohort.population, np.empty(len(members), dtype=WALKER)
+    _start(people.rates.lexis, people.lines, grid.first, grid.last, weight, members, walkers)
     return walkers
 
 
@@ -39,7 +37,7 @@ def _start(
     lexis: Lexis, lines: Lines, first: Ints, last: Ints, weight: Floats, members: Ints, out: Any
 ) -> None:
     for j in range(len(members)):
-        i, walker = members[j], out[j]
+        i, walker = np.uint64(members[j]), out[j]
         walker.age, walker.date, walker.stratum = lines.age[i], lines.date[i], lines.stratum[i]
         walker.first, walker.last, walker.weight = first[i], last[i], weight[i]
         walker.since = walker.hazard = 0.0
@@ -61,12 +59,8 @@ def cut(
     A patient has pieces at the times k at which they stay, being at risk in steps k and k + 1.
     Returns how many walkers were moved and how many pieces they made.
     """
-    times, room, moved, count = (
-        years.times,
-        len(pieces) - len(lexis.ages.ends) - len(lexis.years.ends),
-        0,
-        0,
-    )
+    room = len(pieces) - len(lexis.ages.ends) - len(lexis.years.ends)
+    moved = count = 0
     while moved < len(walkers) and count <= room:
         walker = walkers[np.uint64(moved)]
         moved += 1
@@ -74,32 +68,23 @@ def cut(
         high = walker.last if walker.last < closing else closing
         if low >= high:
             continue
-        begin, finish = times[np.uint64(low)], times[np.uint64(high - 1)]
-        row, column = walker.row + 0, walker.column + 0
+        finish, weight = years.times[np.uint64(high - 1)], walker.weight
         since, hazard = walker.since, walker.hazard
+        rate, end, place = enter(
+            lexis, walker.age, walker.date, walker.stratum, walker.row, walker.column
+        )
         while True:
-            rate, end, next_row, next_column = cross(
-                lexis, walker.age, walker.date, walker.stratum, row, column
-            )
-            piece = pieces[np.uint64(count)]
-            piece.weight, piece.hazard, piece.rate = walker.weight, hazard - rate * since, rate
-            piece.end, piece.low, piece.high = end if end < finish else finish, low, 0
-            if end > begin:
-                count, low = count + 1, -1
+            upto = high if end > finish else count_before(years, end)
+            if upto > low:
+                piece = pieces[np.uint64(count)]
+                piece.weight, piece.hazard, piece.rate = weight, hazard - rate * since, rate
+                piece.low, piece.high = low, upto
+                count, low = count + 1, upto
             if end > finish:
-                piece.high = high
                 break
-            hazard += rate * (end - since)
-            since, row, column = end, next_row, next_column
-        walker.since, walker.hazard, walker.row, walker.column = since, hazard, row, column
-
-    # Placed in a loop of their own, the look-ups overlap instead of waiting for one another.
-    high = 0
-    for p in range(count):
-        piece = pieces[p]
-        piece.low = high if piece.low < 0 else piece.low
-        high = count_before(years, piece.end)
-        piece.high = high = high if high > piece.high else piece.high
+            since, hazard = end, hazard + rate * (end - since)
+            rate, end, place = cross(lexis, place)
+        walker.since, walker.hazard, walker.row, walker.column = since, hazard, place[3], place[4]
     return moved, count
 
 

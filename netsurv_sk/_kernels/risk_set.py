@@ -17,17 +17,29 @@ import numpy as np
 
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.compile import kernel, leaf
+from netsurv_sk._core.scratch import scratch
 from netsurv_sk._core.threads import CHUNK, chunks, thread_map
+from netsurv_sk._kernels.exponential import exp
 from netsurv_sk._kernels.gather import follow_series
 from netsurv_sk._kernels.grid import Grid
-from netsurv_sk._kernels.pieces import PIECE, cut, make_walkers, most_pieces, remaining
-from netsurv_sk._kernels.search import Ruler
+from netsurv_sk._kernels.lanes import WIDTH, ZEROS, lane, lanes, load, move, powers, store, total
+from netsurv_sk._kernels.pieces import (
+    PIECE,
+    cut,
+    make_walkers,
+    most_pieces,
+    remaining,
+)
+from netsurv_sk._kernels.search import Ruler, count_before
 from netsurv_sk._kernels.traced import trace
-from netsurv_sk._kernels.vector import exp, move
 from netsurv_sk._population.lexis import Lexis
 
-TERMS = 11
-REACH = 0.4  # the most that rate · |t - centre| may be: the series is then cut at 1e-12
+# A row of changes holds a series, a head count, and the value and slope of Σ weight · Λ_Pi.
+TERMS, ROW = 13, 16
+REACH = 0.65  # the most that the series' argument may be: it is then cut at 1e-12
+INVERSES = 1 / np.cumprod([1.0, *range(1, ROW)]) * (np.arange(ROW) < TERMS)  # of factorials
+LATER_TERMS = tuple(float(q < TERMS) for q in range(WIDTH, ROW))
+ZERO: Any = np.int64(0)  # numba would compile a helper anew for Python's
 BATCH = 512  # pieces handled at once
 USUAL_RATE = 0.25  # per year; patients who meet more get shorter blocks of their own
 ENTRY_BAND = 4.0  # late entrants summed together differ by at most exp(4) in weight
@@ -49,7 +61,11 @@ def terms(weight: Floats | float, hazard: Floats, power: int) -> Floats:
 def weighted_risk(grid: Grid, power: int) -> StepSums:
     """`risk_set_sums` of the patients' own weights, traced if the grid is."""
     if power not in grid.known:
-        grid.known[power] = risk_set_sums(grid, grid.cohort.weight, power)
+        weight = grid.cohort.weight
+        if power or "staying" not in grid.known:
+            series, grid.known["staying"] = _staying(grid, weight, power)
+        staying = series if power else grid.known["staying"]
+        grid.known[power] = _with_ends(grid, weight, power, staying)
     sums = grid.known[power]
     return StepSums(*trace(_RiskSet(grid, power), *sums)) if grid.traced else sums
 
@@ -66,40 +82,58 @@ class _RiskSet:
         entering = start.take(grid.first, axis=1) * terms(1.0, cohort.hazard_at_entry, power)
         leaving = end.take(grid.last, axis=1) * terms(1.0, cohort.exposure[0], power)
         between = follow_series(grid, power, start.T, (end + staying).T, stops)
-        for stop, total in zip(stops, between, strict=True):
-            yield total + entering * (grid.first <= stop) + leaving * (grid.last <= stop)
+        for stop, within in zip(stops, between, strict=True):
+            yield within + entering * (grid.first <= stop) + leaving * (grid.last <= stop)
 
 
 def risk_set_sums(grid: Grid, weight: Floats, power: int) -> StepSums:
     """The sum of `terms` over each step's risk set."""
+    return _with_ends(grid, weight, power, _staying(grid, weight, power)[0 if power else 1])
+
+
+def _with_ends(grid: Grid, weight: Floats, power: int, staying: Floats) -> StepSums:
+    """Add those who enter or leave in each step."""
     cohort = grid.cohort
-    at_exit, peak = cohort.exposure
-    at_entry = weight if power else np.zeros(len(cohort))
+    at_entry = weight if power else np.zeros(1)
     if cohort.entry is not None:
         at_entry = terms(weight, cohort.hazard_at_entry, power)
-    lexis, years = cohort.population.rates.lexis, grid.years
-    late = cohort.entry is not None and power != 0
-    tier = _tiers(peak * abs(power), at_entry if late else None)
-
-    def run(members: Ints) -> Floats:
-        out, pieces = np.zeros(len(grid)), np.empty(BATCH + most_pieces(lexis), dtype=PIECE)
-        rate = max(peak[members].max() * abs(power), 1e-3)
-        blocks = _blocks(years.times[: grid.last[members].max()], 2 * REACH / rate)
-        changes = np.zeros(((blocks[1:] - blocks[:-1]).max(initial=0) + 2, TERMS + 1))
-        walkers = make_walkers(grid, weight, members)
-        _sweep(
-            lexis, years, blocks, walkers, pieces, np.empty(len(pieces)), changes, float(power), out
-        )
-        return out
-
-    # Each task passes once over the grid, so a long grid gets few tasks.
-    size = max(CHUNK, len(grid) // 2 + 1)
-    tasks = [rows[part] for rows in _split(tier) for part in chunks(len(rows), size)]
-    staying = reduce(iadd, thread_map(run, tasks))
-    start, end = grid.at_entry(at_entry), grid.at_exit(terms(weight, at_exit, power))
+    start, end = grid.at_entry(at_entry), grid.at_exit(terms(weight, cohort.exposure[0], power))
     start[1:] += staying[:-1]
     end += staying
     return StepSums(start, end, staying)
+
+
+def _staying(grid: Grid, weight: Floats, power: int) -> Floats:
+    """The sums for `power` and for power 0, over those at risk in steps k and k + 1."""
+    cohort, years, people = grid.cohort, grid.years, grid.cohort.population
+    lexis, peak = people.rates.lexis, cohort.exposure[1]
+    late = cohort.entry is not None and power != 0
+    tier = _tiers(peak * abs(power), terms(weight, cohort.hazard_at_entry, power) if late else None)
+    middle = 0.0 if people.rates.lowest < 0 else 0.5
+    longest = min(len(grid), max(2**14, len(grid) // 16))  # a block, for the cache and for memory
+
+    members = tier.argsort(kind="stable")
+
+    def run(part: slice) -> Floats:
+        out, size, rows = np.zeros((2, len(grid))), BATCH + most_pieces(lexis), members[part]
+        _sweep(
+            lexis,
+            years,
+            make_walkers(grid, weight, rows),
+            tier[rows],
+            peak[rows],
+            float(power),
+            middle,
+            scratch("pieces", size, dtype=PIECE),
+            scratch("values", max(size, longest)),
+            scratch("changes", longest + 1, ROW),
+            out,
+        )
+        return out
+
+    # Each task passes over the grid, so a long grid gets few tasks.
+    tasks = chunks(len(cohort), max(CHUNK, len(grid) // 2 + 1))
+    return reduce(iadd, thread_map(run, tasks))
 
 
 def _tiers(rate: Floats, size: Floats | None) -> Ints:
@@ -113,85 +147,100 @@ def _tiers(rate: Floats, size: Floats | None) -> Ints:
     return tier
 
 
-def _split(tier: Ints) -> list[Ints]:
-    members = (np.flatnonzero(tier == value) for value in range(tier.max() + 1))
-    return [rows for rows in members if len(rows)]
-
-
-def _blocks(times: Floats, longest: float) -> Ints:
-    """Cut `times` into blocks short enough for the series and for the cache."""
-    starts = times.searchsorted(np.arange(0, times[-1:].sum(), longest))
-    regular = np.arange(0, len(times), max(2**15, len(times) // 12))
-    return np.unique(np.concatenate([starts, regular, [len(times)]]))
-
-
 @kernel
 def _sweep(
     lexis: Lexis,
     years: Ruler,
-    blocks: Ints,
     walkers: Any,
+    tiers: Ints,
+    peaks: Floats,
+    power: float,
+    middle: float,
     pieces: Any,
     values: Floats,
     changes: Floats,
-    power: float,
     out: Floats,
 ) -> None:
-    """Add to ``out[k]`` the terms of the `walkers` who are at risk in steps k and k + 1."""
-    for b in range(len(blocks) - 1):
-        opening, closing = blocks[b], blocks[b + 1]
-        times, done = years.times[opening:closing], 0
-        while done < len(walkers):
-            moved, count = cut(lexis, years, opening, closing, walkers[done:], pieces)
-            _expand(pieces[:count], values, opening, times, power, changes)
-            done += moved
-        _accumulate(changes, times, out[opening:closing])
-        walkers = walkers[: remaining(walkers, closing)]
+    """Add the `walkers` to `out`, tier by tier and block by block. `changes` is left at zero.
+
+    The series is taken around the rate that is the share `middle` of the tier's highest.
+    """
+    following = 0
+    while following < len(walkers):
+        first, peak, stop = following, 0.0, 0
+        while following < len(walkers) and tiers[following] == tiers[first]:
+            peak = peaks[following] if peaks[following] > peak else peak
+            stop = walkers[following].last if walkers[following].last > stop else stop
+            following += 1
+        tier, opening, typical = walkers[first:following], ZERO, peak * middle
+        while opening < stop:
+            until = years.times[opening] + 2 * REACH / abs(power * (peak - typical))
+            closing = count_before(years, until) if until < years.times[stop - 1] else stop
+            closing = closing if closing < opening + len(changes) else opening + len(changes) - 1
+            closing = closing if closing > opening else opening + 1
+            times, done = years.times[opening:closing], 0
+            while done < len(tier):
+                moved, count = cut(lexis, years, opening, closing, tier[done:], pieces)
+                _expand(pieces[:count], values, opening, times, power, typical, changes)
+                done += moved
+            _accumulate(changes, values, opening, times, power, typical, out)
+            tier, opening = tier[: remaining(tier, closing)], closing
 
 
 @leaf
 def _expand(
-    pieces: Any, values: Floats, opening: int, times: Floats, power: float, changes: Floats
+    pieces: Any,
+    values: Floats,
+    opening: int,
+    times: Floats,
+    power: float,
+    typical: float,
+    changes: Floats,
 ) -> None:
-    """Note each piece's series, in the block's own scale, and a head count in the last column."""
+    """Note each piece's row, with time scaled to [-1, 1] over the block."""
     centre, radius = (times[-1] + times[0]) / 2, (times[-1] - times[0]) / 2
     for p in range(len(pieces)):
         values[p] = pieces[p].hazard + pieces[p].rate * centre
-    for p in range(len(pieces) if power != 0 else 0):  # on its own, this loop is vectorised
+    for p in range(len(pieces)):  # on its own, this loop is vectorised
         values[p] = exp(power * values[p])
     for p in range(len(pieces)):
         piece = pieces[p]
-        a = piece.weight * values[p]
-        if power == 0:
-            value, slope = a, piece.weight * piece.rate * radius
-            series = (value, slope, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
-        else:
-            r = piece.rate * (power * radius)
-            r2, b = r * r, a * r
-            r4, c, d = r2 * r2, a * r2, b * r2
-            r8 = r4 * r4
-            series = (a, b, c, d, a * r4, b * r4, c * r4, d * r4, a * r8, b * r8, c * r8, 1.0)
-        low, high = piece.low - opening, piece.high - opening
-        move(changes, low * (TERMS + 1), high * (TERMS + 1), series, 1.0)
+        weight, hazard, rate = piece.weight, piece.hazard, piece.rate
+        low, high = (piece.low - opening) * ROW, (piece.high - opening) * ROW
+        r = (rate - typical) * (power * radius)
+        series, r4 = weight * values[p] * powers(r), (r * r) * (r * r)
+        rest = lanes((0.0, 0.0, 0.0, 0.0, 0.0, 1.0, weight * hazard, weight * rate))
+        move(changes, low, high, series)
+        move(changes, low + WIDTH, high + WIDTH, r4 * r4 * lanes(LATER_TERMS) * series + rest)
 
 
 @leaf
-def _accumulate(changes: Floats, times: Floats, out: Floats) -> None:
-    """Run backwards through `changes`, clearing it, and evaluate the series at each time.
-
-    The last row holds the running sum.
-    """
+def _accumulate(
+    changes: Floats,
+    values: Floats,
+    opening: int,
+    times: Floats,
+    power: float,
+    typical: float,
+    out: Floats,
+) -> None:
+    """Run backwards through `changes`, clearing it, and evaluate the running sum at each time."""
     centre, radius = (times[-1] + times[0]) / 2, (times[-1] - times[0]) / 2
-    scale, running = 1 / radius if radius > 0 else 0.0, changes[len(changes) - 1]
-    running[TERMS] = 0.0
-    for k in range(len(times), 0, -1):
-        # With nobody there, start afresh, without the rounding errors of those who left.
-        keep = 1.0 if running[TERMS] > 0 else 0.0
-        for q in range(TERMS + 1):
-            running[q] = running[q] * keep + changes[k, q]
-            changes[k, q] = 0.0
-        offset, total = (times[k - 1] - centre) * scale, 0.0
-        for q in range(TERMS - 1, -1, -1):
-            total = running[q] + total * (offset * (1 / (q + 1)))
-        if running[TERMS] > 0:
-            out[k - 1] += total
+    scale = 1 / radius if radius > 0 else 0.0
+    for k in range(len(times)):
+        values[k] = exp(power * typical * (times[k] - centre))
+    early = late = nothing = lanes(ZEROS)
+    store(changes, 0, nothing)
+    store(changes, WIDTH, nothing)
+    for k in range(len(times) - 1, -1, -1):
+        early = early + load(changes, (k + 1) * ROW)
+        late = late + load(changes, (k + 1) * ROW + WIDTH)
+        store(changes, (k + 1) * ROW, nothing)
+        store(changes, (k + 1) * ROW + WIDTH, nothing)
+        if lane(late, 5) == 0:  # start afresh, without the rounding errors of those who left
+            early = late = nothing
+        offset = (times[k] - centre) * scale
+        fourth = (offset * offset) * (offset * offset)
+        parts = early * load(INVERSES, 0) + fourth * fourth * late * load(INVERSES, WIDTH)
+        out[0, opening + k] += values[k] * total(parts * powers(offset))
+        out[1, opening + k] += lane(late, 6) + lane(late, 7) * times[k]

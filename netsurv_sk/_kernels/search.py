@@ -18,10 +18,14 @@ class Ruler(NamedTuple):
 
 
 def make_ruler(times: Floats) -> Ruler:
-    buckets = max(len(times), min(8 * len(times), 2**16))
+    buckets = len(times)
+    if 1 < buckets < 2**16:  # enough to part the closest times, if the cache has room
+        closest = (times[1:] - times[:-1]).min()
+        buckets = int(min(1.01 * times[-1] / max(closest, 1e-9), 4 * buckets, 2**16)) + 1
     scale = buckets / max(times[-1], 1e-9)
     # Bucket b has k times before it from just after time k - 1's bucket through time k's.
-    reach: Any = np.diff((times * scale).astype(np.intp), prepend=-1, append=buckets + 1)
+    own = np.concatenate([[-1], times * scale, [buckets + 1]]).astype(np.intp)
+    reach: Any = own[1:] - own[:-1]
     return Ruler(times, np.arange(len(times) + 1, dtype=np.int32).repeat(reach), scale)
 
 

@@ -13,7 +13,8 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats, Ints
-from netsurv_sk._core.compile import kernel, leaf, summing_leaf
+from netsurv_sk._core.compile import kernel, leaf
+from netsurv_sk._kernels.lanes import ZEROS, lanes, load, store
 from netsurv_sk._kernels.moments import ORDER
 from netsurv_sk._kernels.surface import FLOOR, HOPELESS, SMOOTH
 
@@ -128,22 +129,20 @@ def _jump(y: float, loaded: Floats) -> float:
     return np.nan
 
 
-@summing_leaf
+@leaf
 def _contract(moments: Floats, table: Floats, verdicts: np.ndarray, out: Floats) -> int:
     """Sum over the patients, which leaves a polynomial in y. Returns the surface's verdict."""
-    low, high, verdict = 0, 0, SMOOTH
-    for b in range(len(verdicts)):
-        if moments[np.uint64(b * ORDER)] != 0:
-            low, high = low if high else b * ORDER, (b + 1) * ORDER
-            verdict = verdict or verdicts[np.uint64(b)]
-    c0 = c1 = c2 = c3 = c4 = c5 = c6 = c7 = np.nan if verdict else 0.0
-    for j in range(np.uint64(low), np.uint64(high)):
-        m = moments[j]
-        c0, c1, c2 = c0 + m * table[0, j], c1 + m * table[1, j], c2 + m * table[2, j]
-        c3, c4, c5 = c3 + m * table[3, j], c4 + m * table[4, j], c5 + m * table[5, j]
-        c6, c7 = c6 + m * table[6, j], c7 + m * table[7, j]
-    out[0], out[1], out[2], out[3] = c0, c1, c2, c3
-    out[4], out[5], out[6], out[7] = c4, c5, c6, c7
+    verdict = SMOOTH
+    even = odd = lanes(ZEROS)
+    for b in range(len(moments)):
+        if moments[b, 0] != 0:
+            verdict, at = verdict or verdicts[b], b * ORDER * ORDER
+            early = late = lanes(ZEROS)
+            for p in range(0, ORDER, 2):
+                early = early + moments[b, p] * load(table, at + p * ORDER)
+                late = late + moments[b, p + 1] * load(table, at + (p + 1) * ORDER)
+            even, odd = even + early, odd + late
+    store(out, 0, (np.nan if verdict else 1.0) * (even + odd))
     return verdict
 
 
@@ -163,16 +162,16 @@ def solve(
 ) -> tuple[int, int, float, int, int]:
     """Go on from `step`, writing each step's slots, its drift and its last y in a row of `out`.
 
-    `moments` has the shape (step, channel, bin × power), `slots` holds the rows of a `Slots`, and
+    `moments` has the shape (channel, step, bin, power), `slots` holds the rows of a `Slots`, and
     then come the fields of `Cells`. Returns why it stopped, the step and y to go on from, and the
     cell and slot that it needs.
     """
     n, cell = slots.shape[1], 0
-    for k in range(step, len(moments)):
+    for k in range(step, len(out)):
         at_risk = dying = False
-        for j in range(0, moments.shape[2], ORDER):
-            at_risk |= moments[k, slots[0, D_END], j] != 0
-            dying |= moments[k, slots[0, DEATHS], j] != 0
+        for b in range(moments.shape[2]):
+            at_risk |= moments[slots[0, D_END], k, b, 0] != 0
+            dying |= moments[slots[0, DEATHS], k, b, 0] != 0
         row, wanted, before, after, total = 0, y, y, y, np.nan
         while wanted < y_edges[-1]:
             while cell > 0 and wanted < y_edges[cell]:
@@ -183,7 +182,7 @@ def solve(
                 if slots[3, slot] == slot and (drifts or (slot != G_START and slot != G_END)):
                     if place[cell] < 0:
                         return NEEDS_CELL, k, y, cell, slot
-                    m, f = moments[k, slots[0, slot]], slots[1, slot]
+                    m, f = moments[slots[0, slot], k], slots[1, slot]
                     polynomial = loaded[row, FIRST + slot * ORDER :]
                     verdict = _contract(
                         m, tables[place[cell], f], verdicts[place[cell], f], polynomial
@@ -211,4 +210,4 @@ def solve(
             status = RUNAWAY if before < -50 else NO_ROOT if after == np.inf else IMPOSSIBLE
             return status, k, y, -1, -1
         out[k, n], out[k, n + 1], y = y - before, after, after
-    return DONE, len(moments), y, -1, -1
+    return DONE, len(out), y, -1, -1

@@ -16,6 +16,7 @@ from numpy.polynomial import chebyshev
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._copulas.families import Independence
 from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.scratch import aligned
 from netsurv_sk._kernels.moments import ORDER
 
 FLOOR = 2.0**-20  # an estimate within this of 1, or above it, counts as 1
@@ -72,7 +73,7 @@ class Cells(NamedTuple):
 
     y_edges: Floats
     place: np.ndarray
-    coefficients: Floats  # (place, integrand, power of y, bin × power of x)
+    coefficients: Floats  # (place, integrand, bin × power of x, power of y)
     verdicts: np.ndarray  # (place, integrand, bin of x)
 
 
@@ -109,7 +110,7 @@ class Surface:
             (4, len(self.integrands), bins.stop - bins.start),
             np.full(len(self.y_edges) - 1, -1),
         )
-        coefficients = np.empty((*shape[:2], ORDER, shape[2] * ORDER))
+        coefficients = aligned(*shape[:2], shape[2] * ORDER, ORDER)
         self.cells = Cells(self.y_edges, place, coefficients, np.empty(shape, dtype=np.int8))
 
     def split(self, cell: int) -> None:
@@ -124,7 +125,8 @@ class Surface:
         _, place, coefficients, verdicts = self.cells
         free = place.max() + 1
         if free == len(verdicts):
-            coefficients = np.concatenate([coefficients] * 2)
+            more = aligned(2 * free, *coefficients.shape[1:])
+            coefficients = np.concatenate([coefficients] * 2, out=more)
             verdicts = np.concatenate([verdicts] * 2)
         place[cell] = free
         coefficients[free], verdicts[free] = self.window(cell, self._x_edges, self._bins)
@@ -141,13 +143,13 @@ class Surface:
         values = np.empty((count, len(y), (bins.stop - bins.start) * ORDER))
         for start, stop in pairwise([0, *np.flatnonzero(np.diff(cells)) + 1, len(y)]):
             table = self.window(cells[start], x_edges, bins)[0][:count]
-            np.matmul(powers[start:stop], table, out=values[:, start:stop])
+            np.matmul(powers[start:stop], table.swapaxes(1, 2), out=values[:, start:stop])
         return values
 
     def window(self, cell: int, x_edges: Floats, bins: slice) -> tuple[Floats, np.ndarray]:
         """`table`, on some `bins`. It is made for a round number of them, to serve again."""
         powers, verdicts = self.table(cell, x_edges[: 1 + -(-bins.stop // PAGE) * PAGE])
-        return powers[..., bins.start * ORDER : bins.stop * ORDER], verdicts[:, bins]
+        return powers[:, bins.start * ORDER : bins.stop * ORDER], verdicts[:, bins]
 
     def table(self, cell: int, x_edges: Floats) -> tuple[Floats, np.ndarray]:
         """A cell of y's coefficients and verdicts."""
@@ -186,8 +188,8 @@ class Surface:
                 values[k, 1:] += before
             if integrand.slope:
                 values[k] = DIFFERENTIATE @ values[k] * (2 / np.diff(y_edges) * bool(cell))
-        powers = np.nan_to_num(TO_POWERS @ values @ TO_POWERS.T).swapaxes(1, 2)
-        return powers.reshape(len(values), ORDER, -1), verdicts
+        powers = np.nan_to_num(TO_POWERS @ values @ TO_POWERS.T).swapaxes(2, 3)
+        return powers.reshape(len(values), -1, ORDER), verdicts
 
 
 @lru_cache(maxsize=32)

@@ -52,7 +52,7 @@ class WeightedSums(NamedTuple):
     """Sums in each step of a grid, in the notation of independence, with w_i = 1 / v_i."""
 
     at_risk: Floats  # W = Σ Y_i w_i, at the step's end
-    mean_at_risk: Floats  # the mean of W over the step
+    span: tuple[Floats, Floats]  # W as the step starts, and just before its jump
     deaths: Floats  # Σ w_i dN_i
     deaths_squared: Floats  # Σ w_i² dN_i
     drift: Floats  # ∫ Σ Y_i w_i dΛ_Pi / W
@@ -61,6 +61,11 @@ class WeightedSums(NamedTuple):
 
     def untraced(self) -> "WeightedSums":
         return WeightedSums(*map(plain, self))
+
+    @property
+    def mean_at_risk(self) -> Floats:
+        """The mean of W over the step."""
+        return log_mean(*self.span)
 
     def hazard(self) -> Hazard:
         jump, variance = (
@@ -72,7 +77,10 @@ class WeightedSums(NamedTuple):
 
 def ratio(top: Floats, bottom: Floats, empty: float = 0.0) -> Floats:
     """`top / bottom`, and `empty` where nobody is at risk."""
-    return np.divide(top, bottom, out=np.full(np.shape(top), empty), where=bottom != 0)
+    known = np.asarray(bottom != 0)
+    if known.all():
+        return np.divide(top, bottom)
+    return np.divide(top, bottom, out=np.full(np.shape(top), empty), where=known)
 
 
 def log_mean(start: Floats, end: Floats) -> Floats:
@@ -99,7 +107,7 @@ def independent_sums(grid: Grid, counted: Bools | None = None) -> WeightedSums:
     w = w * dying
     return WeightedSums(
         at_risk=end,
-        mean_at_risk=log_mean(start, end),
+        span=(start, end),
         deaths=grid.exits(w),
         deaths_squared=grid.at_exit(cohort.squared_weight * w * w),
         drift=drift,

@@ -1,6 +1,8 @@
 """A cohort's log-likelihood, as a function of a model's parameters."""
 
 from collections.abc import Callable, Iterator
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +29,8 @@ class Value(NamedTuple):
 class Likelihood:
     def __init__(self, model: Model, cohort: Cohort, design: Floats, copula: Copula | None) -> None:
         self.model, self.design, self.copula = model, design, copula
-        self.weight, self.parts = cohort.weight, parts_of(cohort, ROWS)
+        weight, self.parts = cohort.weight, parts_of(cohort, ROWS)
+        self.weights = [part.sign * weight[part.rows] for part in self.parts]
         self.kept = list(map(self._at, self.parts)) if len(cohort) <= KEPT_UP_TO else []
 
     @np.errstate(invalid="ignore")
@@ -36,7 +39,7 @@ class Likelihood:
         places = range(len(self.parts))
         spread = map if self.kept else thread_map
         sums = list(spread(lambda k: self._sums(k, params), places))
-        value, gradient, hessian = (np.sum(each, axis=0) for each in zip(*sums, strict=True))
+        value, gradient, hessian = (reduce(add, each) for each in zip(*sums, strict=True))
         finite = np.isfinite(value) and np.isfinite(hessian).all() and np.isfinite(gradient).all()
         return Value(value if finite else -np.inf, gradient, hessian)
 
@@ -76,7 +79,7 @@ class Likelihood:
     @np.errstate(all="ignore")
     def _sums(self, k: int, params: Floats) -> Value:
         part, terms, slopes = self._piece(k, params)
-        weight = part.sign * self.weight[part.rows]
+        weight = self.weights[k]
         dh, dg = terms.cumulative_gradient, terms.log_hazard_gradient
         h, g = weight * slopes.h, weight * slopes.g
         hessian = terms.curvature(h, g)
@@ -88,4 +91,4 @@ class Likelihood:
             hessian += cross(dg, weight * slopes.gg, dg)
         elif joined:
             hessian += cross(dh, weight * slopes.hh, dh)
-        return Value((weight * slopes.value).sum(), h @ dh + g @ dg, hessian)
+        return Value((weight * slopes.value).sum(), h @ dh + g @ dg if dies else h @ dh, hessian)

@@ -41,16 +41,20 @@ class OnBasis(Linear):
             left, right = (
                 (rows, weights * shape) if len(shape) == 1 else (rows @ weights * shape, eye)
             )
-            integrals = np.multiply((left @ (right @ with_ones)).T, level, order="C")
+            integrals = np.multiply((right @ with_ones).T @ left.T, level, order="C")
             cumulative = integrals[0]
-            gradient = beside(cumulative[:, None] * x, outer(z, integrals[1:].T))
+            gradient = np.empty((len(params), len(x))).T
+            np.multiply(cumulative[:, None], x, out=gradient[:, : self.fixed])
+            gradient[:, self.fixed :] = outer(z, integrals[1:].T)
 
             def curvature(c: Floats, d: Floats) -> Floats:
                 top, size = cross(gradient, c, x).T, len(params) - self.fixed
                 totals = (cross(left, c * level, pairs).T @ right).reshape(*[z.shape[1]] * 2, -1)
                 corner = (nodes.T * totals[:, :, None]) @ nodes
-                corner = corner.transpose(0, 2, 1, 3).reshape(size, size)
-                return np.vstack([top, np.hstack([top[:, self.fixed :].T, corner])])
+                whole = np.empty((len(params), len(params)))
+                whole[: self.fixed], whole[:, : self.fixed] = top, top.T
+                whole[self.fixed :, self.fixed :] = corner.transpose(0, 2, 1, 3).reshape(size, size)
+                return whole
 
             hazard = np.exp(direction @ params + offset)
             return Terms(cumulative, hazard, gradient, direction, curvature)

@@ -6,17 +6,19 @@ import numpy as np
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula, is_independent
-from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.arrays import Floats, distinct
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._kernels.dependent import fine_knots, weighted_sums
 from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._likelihood.knots import death_quantiles
 
+DECILES = np.linspace(0.1, 0.9, 9)
+
 
 def rough_hazards(cohort: Cohort, copula: Copula | None) -> Iterator[tuple[Floats, Floats]]:
     """Rising cumulative hazards at some years: the excess one, the all-cause one, then another."""
     per_year = cohort.population.per_year
-    years = np.unique(death_quantiles(cohort, np.linspace(0.1, 0.9, 9)))
+    years = distinct(death_quantiles(cohort, DECILES))
     ends = years * per_year * (1 + ROUNDING)
 
     def lived(time: Floats) -> Floats:
@@ -24,9 +26,10 @@ def rough_hazards(cohort: Cohort, copula: Copula | None) -> Iterator[tuple[Float
         return np.diff([cohort.weight @ np.minimum(time, end) for end in ends], prepend=0)
 
     risk = lived(cohort.time) - (0 if cohort.entry is None else lived(cohort.entry))
-    deaths = np.bincount(np.searchsorted(ends, cohort.time), cohort.weight * cohort.event)
+    dying = cohort.weight * cohort.event
+    deaths = np.diff([dying @ (cohort.time <= end) for end in ends], prepend=0)
     widths = np.diff(ends, prepend=0)
-    observed = np.minimum(deaths[: len(ends)] * widths / np.maximum(risk, 1e-300), 3)
+    observed = np.minimum(deaths * widths / np.maximum(risk, 1e-300), 3)
 
     def plausible(net: Floats) -> tuple[Floats, Floats]:
         return years, np.cumsum(np.fmin(np.fmax(net, 0.05 * observed), 5 * observed))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from operator import add
+from operator import add, attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,15 +10,15 @@ import numpy as np
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula, is_independent
 from netsurv_sk._core.arrays import Floats, Ints
-from netsurv_sk._core.threads import thread_map
+from netsurv_sk._core.threads import SMALLEST_CHUNK, thread_map
 from netsurv_sk._curves.hazard import HazardCurve
 from netsurv_sk._kernels.dependent import horizon_steps, weighted_sums
 from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._kernels.traced import influence, plain, within
-from netsurv_sk._kernels.weighted import WeightedSums, ratio
+from netsurv_sk._kernels.weighted import ratio
 from netsurv_sk._methods.generalised import Generalised
 
-SUMS = WeightedSums._fields.index("stop")  # how many arrays come first
+SUMS = attrgetter("at_risk", "mean_at_risk", "deaths", "deaths_squared", "drift")
 
 
 class Outcome(NamedTuple):
@@ -51,16 +51,19 @@ def logrank(
         )
         times, steps = horizon_steps(stratum, horizons)
         # A group's sums are zero where it is absent or its curve has ended.
-        sums: list[list[Any]] = [[np.zeros((SUMS, len(times)))] * count for _ in copulas]
+        sums: list[list[Any]] = [[np.zeros((5, len(times)))] * count for _ in copulas]
         own = group[cohort.places_of(stratum)]
         present = np.flatnonzero(np.bincount(own)).tolist()
-        grids = [Grid(stratum.take(np.flatnonzero(own == g)), times) for g in present]
-        solved = thread_map(lambda grid: weighted_sums(grid.but(traced=robust), copulas), grids)
+        whole = Grid(stratum, times)
+        grids = [whole.among(np.flatnonzero(own == g)) for g in present]
+        spread = thread_map if len(stratum) * len(copulas) > 2 * SMALLEST_CHUNK else map
+        solved = spread(lambda grid: weighted_sums(grid.but(traced=robust), copulas), grids)
         for g, grid, by_copula in zip(present, grids, solved, strict=True):
             for c, each in enumerate(by_copula):
                 curve = HazardCurve(Generalised(copula=copulas[c]), grid, each.untraced().hazard())
-                kept = is_independent(copulas[c]) | np.isfinite(curve.hazard.jump)
-                sums[c][g] = [within(values, kept) for values in each[:SUMS]]
+                sums[c][g] = SUMS(each)
+                if not is_independent(copulas[c]):
+                    sums[c][g] = [within(v, np.isfinite(curve.hazard.jump)) for v in sums[c][g]]
                 curves[c][g].append(curve)
         for c, s in np.ndindex(shape[:2]):
             compared = [sums[c][g] for g in subsets[s]]

@@ -65,6 +65,7 @@ class Regression(Method):
         model = self.model(cohort, Scaling(cohort.design, cohort.weight, self.ridge > 0))
         return Task(model, cohort, cohort.design, self.copula, self.ridge, self.lasso, self.robust)
 
+    @one_blas_thread()
     def curve(self, cohort: Cohort, times: Floats) -> ModelCurve:
         fit = fit_model(task := self.task(cohort))
         model = task.model

@@ -55,40 +55,65 @@ def locate(axis: Axis, value: float) -> int:
     return cell
 
 
+# A line in its cell: age, date and stratum, row and column, and the next birthday and new year.
+Place = tuple[float, float, int, int, int, float, float]
+
+
 @inline
-def cross(
+def enter(
     lexis: Lexis, age: float, date: float, stratum: int, row: int, column: int
-) -> tuple[float, float, int, int]:
-    """The rate in a line's cell, the time at which it leaves, and the cell that it enters."""
+) -> tuple[float, float, Place]:
+    """The rate in a line's cell, the time at which it leaves, and its place."""
     birthday = lexis.ages.ends[np.uint64(column)] - age
     new_year = lexis.years.ends[np.uint64(row)] - date
     rate = lexis.rates[np.uint64(stratum), np.uint64(row), np.uint64(column)]
-    older = birthday <= new_year
-    return rate, birthday if older else new_year, row + (not older), column + older
+    end = birthday if birthday < new_year else new_year
+    return rate, end, (age, date, stratum, row + 0, column + 0, birthday, new_year)
+
+
+@inline
+def begin(lexis: Lexis, lines: Lines, i: int) -> tuple[float, float, Place]:
+    """`enter` the cell in which line `i` starts."""
+    age, date = lines.age[i], lines.date[i]
+    row, column = locate(lexis.years, date), locate(lexis.ages, age)
+    return enter(lexis, age, date, lines.stratum[i], row, column)
+
+
+@inline
+def cross(lexis: Lexis, place: Place) -> tuple[float, float, Place]:
+    """As `enter`, for the cell after one that ends."""
+    age, date, stratum, row, column, birthday, new_year = place
+    # The two mostly take turns, so the processor guesses this branch and runs ahead.
+    if birthday <= new_year:
+        column += 1
+        birthday = lexis.ages.ends[np.uint64(column)] - age
+    else:
+        row += 1
+        new_year = lexis.years.ends[np.uint64(row)] - date
+    rate = lexis.rates[np.uint64(stratum), np.uint64(row), np.uint64(column)]
+    end = birthday if birthday < new_year else new_year
+    return rate, end, (age, date, stratum, row, column, birthday, new_year)
 
 
 @kernel
 def hazard_at_start(lexis: Lexis, lines: Lines, out: Floats) -> None:
     """Each line's rate where it starts."""
     for i in range(len(out)):
-        row = locate(lexis.years, lines.date[i])
-        out[i] = lexis.rates[lines.stratum[i], row, locate(lexis.ages, lines.age[i])]
+        out[i] = begin(lexis, lines, i)[0]
 
 
 @kernel
 def integrate(lexis: Lexis, lines: Lines, times: Floats, out: Floats, peak: Floats) -> None:
     """Each line's cumulative hazard at its own row of rising `times`, and its highest rate."""
     for i in range(len(out)):
-        age, date, stratum = lines.age[i], lines.date[i], lines.stratum[i]
-        row, column = locate(lexis.years, date), locate(lexis.ages, age)
-        rate, end, row, column = cross(lexis, age, date, stratum, row, column)
+        rate, end, place = begin(lexis, lines, i)
         start, total, highest = 0.0, 0.0, abs(rate)  # a difference of tables has negative ones
         for j in range(out.shape[1]):
             time = times[i if len(times) > 1 else 0, j]
             while end < time:
                 total += rate * (end - start)
                 start = end
-                rate, end, row, column = cross(lexis, age, date, stratum, row, column)
+                rate, end, place = cross(lexis, place)
                 highest = abs(rate) if abs(rate) > highest else highest
             out[i, j] = total + (rate * (time - start) if rate != 0 else 0.0)
         peak[i] = highest
@@ -98,16 +123,15 @@ def integrate(lexis: Lexis, lines: Lines, times: Floats, out: Floats, peak: Floa
 def invert(lexis: Lexis, lines: Lines, targets: Floats, out: Floats) -> None:
     """When each line's cumulative hazard reaches its target."""
     for i in range(len(out)):
-        age, date, stratum = lines.age[i], lines.date[i], lines.stratum[i]
-        row, column = locate(lexis.years, date), locate(lexis.ages, age)
+        rate, end, place = begin(lexis, lines, i)
         start, left = 0.0, targets[i]
         while left > 0:
-            rate, end, row, column = cross(lexis, age, date, stratum, row, column)
             if end == np.inf or rate * (end - start) >= left:
                 start += left / rate
                 break
             left -= rate * (end - start)
             start = end
+            rate, end, place = cross(lexis, place)
         out[i] = start
 
 
@@ -126,16 +150,17 @@ def _dying(x: float) -> float:
 def expectation(lexis: Lexis, lines: Lines, out: Floats) -> None:
     """Each line's mean remaining life: the integral of its survival, cell by cell."""
     for i in range(len(out)):
-        age, date, stratum = lines.age[i], lines.date[i], lines.stratum[i]
-        row, column = locate(lexis.years, date), locate(lexis.ages, age)
+        rate, end, place = begin(lexis, lines, i)
         start, alive, total = 0.0, 1.0, 0.0
-        while start < np.inf and alive > 0:
-            rate, end, row, column = cross(lexis, age, date, stratum, row, column)
+        while True:
             if rate > 0:
                 dying = alive * _dying(rate * (end - start))
                 total += dying / rate
                 alive -= dying
             else:
                 total += alive * (end - start)
+            if not (end < np.inf and alive > 0):
+                break
             start = end
+            rate, end, place = cross(lexis, place)
         out[i] = total

@@ -12,7 +12,7 @@ import numpy as np
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.errors import RateTableWarning, warn
 from netsurv_sk._core.threads import chunks, thread_map
-from netsurv_sk._core.units import DAYS_PER_YEAR, PER_YEAR, ROUNDING, new_year
+from netsurv_sk._core.units import DAYS_PER_YEAR, PER_YEAR, ROUNDING
 from netsurv_sk._population import lexis
 from netsurv_sk._population.rates import Rates
 
@@ -103,7 +103,7 @@ class Population:
     def warn_diagnosed_outside_table(self) -> None:
         """Say how many were diagnosed outside the table's calendar years."""
         first, last = self.rates.span
-        opens, closes = new_year(np.array([first, last]))
+        opens, closes = self.rates.days
         if outside := np.count_nonzero((self.day < opens) | (self.day >= closes)):
             warn(
                 f"{outside:,} of {len(self):,} rows were diagnosed outside the rate table's years, "
@@ -114,8 +114,8 @@ class Population:
     def warn_outside_table(self, time: Floats, count: Floats, name: str = "rate table") -> None:
         """Say how much of the follow-up falls outside the table's calendar years."""
         first, last = self.rates.span
-        opens, closes = new_year(np.array([first, last]))
-        latest = self.day.max() + time.max() * DAYS_PER_YEAR / self.per_year
+        opens, closes = self.rates.days
+        latest = (self.day + time * (DAYS_PER_YEAR / self.per_year)).max()
         if opens <= self.day.min() and latest <= closes:
             return
         # Weights count from diagnosis, so early years matter under late entry too.

@@ -31,11 +31,25 @@ class Rates:
         years = make_axis(new_year(self.years) / DAYS_PER_YEAR)
         return Lexis(make_axis(self.ages), years, self.values.reshape(-1, *self.values.shape[-2:]))
 
-    @property
+    @cached_property
+    def lowest(self) -> float:
+        """The lowest rate, which a difference of tables has below zero."""
+        return self.values.min()
+
+    @cached_property
+    def highest(self) -> float:
+        return self.values.max()
+
+    @cached_property
     def span(self) -> tuple[float, float]:
         """The calendar time covered: the last period is as long as the shortest one."""
         steps = np.diff(self.years)
         return self.years[0], self.years[-1] + (steps.min() if len(steps) else 1)
+
+    @cached_property
+    def days(self) -> Floats:
+        """`span`, as days since 1970-01-01."""
+        return new_year(np.array(self.span))
 
     def cells(self, strata: Any, years: Floats, ages: Floats) -> Floats:
         """The rates of some flattened `strata` at other `years` and `ages`."""

@@ -77,7 +77,8 @@ def test_pseudo_observations_with_weights_and_bad_calls():
     pseudo = partial(ns.pseudo_observations, ESTIMATORS[0], "time", "status")
     weighted = pseudo(df, times=3, weights="weight")
     assert weighted.isna().iloc[:, 0].tolist() == (df["weight"] == 0).tolist()
-    assert_allclose(weighted.loc[df.index.repeat(df["weight"])], pseudo(repeated(df), times=3))
+    copies = weighted.loc[df.index.repeat(df["weight"])]
+    assert_allclose(copies, pseudo(repeated(df), times=3), rtol=0, atol=1e-12)  # one of them is 0
     with pytest.raises(ValueError, match="no estimate at time 7"):
         pseudo(df, times=[1, 7])
     with pytest.raises(TypeError, match="non-parametric"):
