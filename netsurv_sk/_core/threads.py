@@ -19,9 +19,9 @@ SMALLEST_CHUNK = 10_000  # below this, waking a thread costs more than it saves
 _state = threading.local()
 
 
-def chunks(n: int, size: int = CHUNK) -> list[slice]:
+def chunks(n: int, size: int = CHUNK, smallest: int = SMALLEST_CHUNK) -> list[slice]:
     """Split `n` rows in a way that ignores the thread count."""
-    size = min(size, max((n + 1) // 2, SMALLEST_CHUNK))
+    size = min(size, max((n + 1) // 2, smallest))
     return [slice(start, start + size) for start in range(0, n, size)]
 
 

@@ -28,12 +28,12 @@ PIECE = np.dtype(
 def make_walkers(grid: Grid, weight: Floats, members: Ints) -> np.ndarray:
     """The `members` of the cohort, at diagnosis."""
     people, walkers = grid.cohort.population, np.empty(len(members), dtype=WALKER)
-    _start(people.rates.lexis, people.lines, grid.first, grid.last, weight, members, walkers)
+    set_out(people.rates.lexis, people.lines, grid.first, grid.last, weight, members, walkers)
     return walkers
 
 
 @kernel
-def _start(
+def set_out(
     lexis: Lexis, lines: Lines, first: Ints, last: Ints, weight: Floats, members: Ints, out: Any
 ) -> None:
     for j in range(len(members)):

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.compile import kernel, leaf
 from netsurv_sk._core.scratch import scratch
@@ -25,14 +26,15 @@ from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._kernels.lanes import WIDTH, ZEROS, lane, lanes, load, move, powers, store, total
 from netsurv_sk._kernels.pieces import (
     PIECE,
+    WALKER,
     cut,
-    make_walkers,
     most_pieces,
     remaining,
+    set_out,
 )
 from netsurv_sk._kernels.search import Ruler, count_before
 from netsurv_sk._kernels.traced import trace
-from netsurv_sk._population.lexis import Lexis
+from netsurv_sk._population.lexis import Lexis, Lines, integrate
 
 # A row of changes holds a series, a head count, and the value and slope of Σ weight · Λ_Pi.
 TERMS, ROW = 13, 16
@@ -106,85 +108,112 @@ def _with_ends(grid: Grid, weight: Floats, power: int, staying: Floats) -> StepS
 def _staying(grid: Grid, weight: Floats, power: int) -> Floats:
     """The sums for `power` and for power 0, over those at risk in steps k and k + 1."""
     cohort, years, people = grid.cohort, grid.years, grid.cohort.population
-    lexis, peak = people.rates.lexis, cohort.exposure[1]
-    late = cohort.entry is not None and power != 0
-    tier = _tiers(peak * abs(power), terms(weight, cohort.hazard_at_entry, power) if late else None)
+    lexis, lines, band = people.rates.lexis, people.lines, _bands(cohort, weight, power)
     middle = 0.0 if people.rates.lowest < 0 else 0.5
     longest = min(len(grid), max(2**14, len(grid) // 16))  # a block, for the cache and for memory
+    size = BATCH + most_pieces(lexis)
+    # Threads gain on a small cohort only if each has one long call, so that finds the exposure too.
+    known = "exposure" in vars(cohort)
+    at_exit, peak = cohort.exposure if known else np.empty((2, len(cohort)))
 
-    members = tier.argsort(kind="stable")
-
-    def run(part: slice) -> Floats:
-        out, size, rows = np.zeros((2, len(grid))), BATCH + most_pieces(lexis), members[part]
+    def run(rows: slice) -> Floats:
+        out, n = np.zeros((2, len(grid))), len(band[rows])
         _sweep(
             lexis,
             years,
-            make_walkers(grid, weight, rows),
-            tier[rows],
+            lines.take(rows),
+            grid.first[rows],
+            grid.last[rows],
+            weight[rows],
+            band[rows],
+            known,
+            at_exit[rows].reshape(-1, 1),
             peak[rows],
             float(power),
             middle,
+            scratch("members", n, dtype=np.int32),
+            scratch("walkers", n, dtype=WALKER),
             scratch("pieces", size, dtype=PIECE),
-            scratch("values", max(size, longest)),
+            scratch("values", max(size, longest, n)),
             scratch("changes", longest + 1, ROW),
             out,
         )
         return out
 
     # Each task passes over the grid, so a long grid gets few tasks.
-    tasks = chunks(len(cohort), max(CHUNK, len(grid) // 2 + 1))
-    return reduce(iadd, thread_map(run, tasks))
+    tasks = chunks(len(cohort), max(CHUNK, len(grid) // 2 + 1), smallest=2000)
+    sums = reduce(iadd, thread_map(run, tasks))
+    vars(cohort)["exposure"] = at_exit, peak
+    return sums
 
 
-def _tiers(rate: Floats, size: Floats | None) -> Ints:
-    """Sort patients by their highest rate, in powers of 4, and by their `size` at entry."""
-    tier = np.zeros(len(rate), dtype=np.int16)
-    fast = np.flatnonzero(rate > USUAL_RATE)
-    tier[fast] = np.minimum(np.ceil(np.log2(rate[fast] / USUAL_RATE) / 2), 7)
-    if size is not None:
-        logs = np.log(np.maximum(size, 1e-300))
-        tier += 8 * ((logs - logs.min()) / ENTRY_BAND).astype(np.int16)
-    return tier
+def _bands(cohort: Cohort, weight: Floats, power: int) -> Ints:
+    """Sort late entrants by their size at entry, leaving room for the tiers of their rates."""
+    if cohort.entry is None or not power:
+        return np.zeros(len(cohort), dtype=np.int16)
+    logs = np.log(np.maximum(terms(weight, cohort.hazard_at_entry, power), 1e-300))
+    return 8 * ((logs - logs.min()) / ENTRY_BAND).astype(np.int16)
 
 
 @kernel
 def _sweep(
     lexis: Lexis,
     years: Ruler,
-    walkers: Any,
+    lines: Lines,
+    first: Ints,
+    last: Ints,
+    weight: Floats,
     tiers: Ints,
+    known: bool,
+    at_exit: Floats,
     peaks: Floats,
     power: float,
     middle: float,
+    members: Ints,
+    walkers: Any,
     pieces: Any,
     values: Floats,
     changes: Floats,
     out: Floats,
 ) -> None:
-    """Add the `walkers` to `out`, tier by tier and block by block. `changes` is left at zero.
+    """Add these patients to `out`, tier by tier and block by block. `changes` is left at zero.
 
     The series is taken around the rate that is the share `middle` of the tier's highest.
     """
-    following = 0
-    while following < len(walkers):
-        first, peak, stop = following, 0.0, 0
-        while following < len(walkers) and tiers[following] == tiers[first]:
-            peak = peaks[following] if peaks[following] > peak else peak
-            stop = walkers[following].last if walkers[following].last > stop else stop
-            following += 1
-        tier, opening, typical = walkers[first:following], ZERO, peak * middle
+    if not known:
+        for i in range(len(last)):
+            at_exit[i, 0] = years.times[last[i]]
+        integrate(lexis, lines, at_exit, at_exit, peaks)
+    for i in range(len(tiers)):
+        rate = peaks[i] * abs(power)
+        while rate > USUAL_RATE and tiers[i] % 8 < 7:
+            rate /= 4
+            tiers[i] += 1
+    tier = 0
+    while tier < 2**15:
+        n, following = 0, 2**15
+        for i in range(len(tiers)):
+            members[np.uint64(n)], n = i, n + (tiers[i] == tier)
+            later = tiers[i] if tiers[i] > tier else following
+            following = later if later < following else following
+        peak, stop = 0.0, 0
+        for j in range(n):
+            peak = peaks[members[j]] if peaks[members[j]] > peak else peak
+            stop = last[members[j]] if last[members[j]] > stop else stop
+        set_out(lexis, lines, first, last, weight, members[:n], walkers)
+        tier, opening, typical = following, ZERO, peak * middle
         while opening < stop:
             until = years.times[opening] + 2 * REACH / abs(power * (peak - typical))
             closing = count_before(years, until) if until < years.times[stop - 1] else stop
             closing = closing if closing < opening + len(changes) else opening + len(changes) - 1
             closing = closing if closing > opening else opening + 1
             times, done = years.times[opening:closing], 0
-            while done < len(tier):
-                moved, count = cut(lexis, years, opening, closing, tier[done:], pieces)
+            while done < n:
+                moved, count = cut(lexis, years, opening, closing, walkers[done:n], pieces)
                 _expand(pieces[:count], values, opening, times, power, typical, changes)
                 done += moved
             _accumulate(changes, values, opening, times, power, typical, out)
-            tier, opening = tier[: remaining(tier, closing)], closing
+            n, opening = remaining(walkers[:n], closing), closing
 
 
 @leaf
