@@ -54,6 +54,14 @@ class Cohort:
         """Cumulative population hazard at exit, and the highest rate met before it."""
         return self.population.exposure(self.time)
 
+    @property
+    def knows_exposure(self) -> bool:
+        return "exposure" in self.__dict__
+
+    def keep_exposure(self, at_exit: Floats, peak: Floats) -> None:
+        """For a walk that has found the `exposure` on its way."""
+        self.__dict__["exposure"] = at_exit, peak
+
     @cached_property
     def hazard_at_entry(self) -> Floats:
         """Cumulative population hazard at entry."""
@@ -93,8 +101,8 @@ class Cohort:
         arrays = {name: value[rows] for name, value in values if isinstance(value, np.ndarray)}
         arrays["row"] = self.rows[rows]
         part = replace(self, population=self.population.take(rows), **arrays)
-        if "exposure" in self.__dict__:
-            part.__dict__["exposure"] = self.exposure[0][rows], self.exposure[1][rows]
+        if self.knows_exposure:
+            part.keep_exposure(self.exposure[0][rows], self.exposure[1][rows])
         return part
 
     def but(self, **changes: Any) -> Self:

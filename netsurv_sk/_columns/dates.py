@@ -41,7 +41,7 @@ def _to_open_days(column: pd.Series, dayfirst: bool | None, rule: str | None) ->
         return _from_objects(column, dayfirst, rule)
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         column = column.dt.tz_localize(None)
-    return _from_stamps(column, column.to_numpy())
+    return _from_stamps(column, column.values)
 
 
 def _from_stamps(column: pd.Series, stamps: np.ndarray) -> Floats:

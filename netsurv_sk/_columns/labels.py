@@ -36,16 +36,19 @@ def plain(axis: str, label: Any) -> Hashable:
 def match(column: pd.Series, axis: str, levels: Sequence[Any]) -> Ints:
     """Each row's position in `levels`."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, labels = column.array.codes, column.dtype.categories
+        codes, labels = column.values.codes, column.dtype.categories
     else:
         codes, labels = pd.factorize(column)
     if (codes < 0).any():
         reject_missing(column)
     exact = {level: position for position, level in enumerate(levels)}
+    found = [exact.get(label, -1) for label in labels.tolist()]
+    if -1 not in found:
+        return np.array(found, dtype=np.int32).take(codes)
     meanings = [plain(axis, level) for level in levels]
     loose = {key: position for position, key in enumerate(meanings) if meanings.count(key) == 1}
     found = [exact.get(label, loose.get(plain(axis, label), -1)) for label in labels]
-    positions = np.array(found, dtype=np.int32)[codes]
+    positions = np.array(found, dtype=np.int32).take(codes)
     remedy = f"The table's {axis!r} is one of {listing(levels)}: recode the column to these."
     advice = (
         "Numeric codes for sex differ between registries and are never guessed: "

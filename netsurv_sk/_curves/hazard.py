@@ -67,12 +67,12 @@ class HazardCurve(Curve):
         self.on_grid = self._accumulate(hazard)
 
     def _accumulate(self, hazard: Hazard) -> Estimate:
-        cumulative = np.cumsum(hazard.jump - hazard.drift)
+        cumulative = (hazard.jump - hazard.drift).cumsum()
         if self.method.form == "exponential":
             survival = np.exp(-cumulative)
         else:
-            survival = hazard.product_limit() * np.exp(np.cumsum(hazard.drift))
-        return Estimate(survival, np.cumsum(hazard.variance), cumulative)
+            survival = hazard.product_limit() * np.exp(hazard.drift.cumsum())
+        return Estimate(survival, hazard.variance.cumsum(), cumulative)
 
     def at(self, times: Floats) -> Estimate:
         if times is self.times:

@@ -153,7 +153,7 @@ def warn_of_fractions(patients: Patients, cohort: Cohort) -> None:
 def _tied(cohort: Cohort) -> Cohort:
     """Times that differ by rounding alone, as 0.3 and 0.1 + 0.2 do, become the first of them."""
     knots = cohort.knots
-    apart = np.diff(knots) > TIED * max(knots[-1], cohort.population.per_year)
+    apart = knots[1:] - knots[:-1] > TIED * max(knots[-1], cohort.population.per_year)
     if apart.all():
         return cohort
     firsts = knots[np.append(True, apart)]

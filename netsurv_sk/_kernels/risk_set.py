@@ -113,7 +113,7 @@ def _staying(grid: Grid, weight: Floats, power: int) -> Floats:
     longest = min(len(grid), max(2**14, len(grid) // 16))  # a block, for the cache and for memory
     size = BATCH + most_pieces(lexis)
     # Threads gain on a small cohort only if each has one long call, so that finds the exposure too.
-    known = "exposure" in vars(cohort)
+    known = cohort.knows_exposure
     at_exit, peak = cohort.exposure if known else np.empty((2, len(cohort)))
 
     def run(rows: slice) -> Floats:
@@ -143,7 +143,7 @@ def _staying(grid: Grid, weight: Floats, power: int) -> Floats:
     # Each task passes over the grid, so a long grid gets few tasks.
     tasks = chunks(len(cohort), max(CHUNK, len(grid) // 2 + 1), smallest=2000)
     sums = reduce(iadd, thread_map(run, tasks))
-    vars(cohort)["exposure"] = at_exit, peak
+    cohort.keep_exposure(at_exit, peak)
     return sums
 
 

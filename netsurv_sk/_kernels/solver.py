@@ -8,12 +8,12 @@ again with one more whenever it reaches past them.
 """
 
 from math import log1p
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats, Ints
-from netsurv_sk._core.compile import kernel, leaf
+from netsurv_sk._core.compile import bare_leaf, kernel, leaf
 from netsurv_sk._kernels.lanes import ZEROS, lanes, load, store
 from netsurv_sk._kernels.moments import ORDER
 from netsurv_sk._kernels.surface import FLOOR, HOPELESS, SMOOTH
@@ -38,7 +38,7 @@ class Slots(NamedTuple):
     first_alike: Ints  # the first slot with the same channel and integrand
 
 
-@leaf
+@bare_leaf
 def _sum(slot: int, y: float, loaded: Floats) -> float:
     """One sum at `y`; NaN if it is not loaded, or has no value there."""
     y, row = 0.0 if y < 0 else y, np.uint64(0)
@@ -56,7 +56,7 @@ def _sum(slot: int, y: float, loaded: Floats) -> float:
     return even + s * odd
 
 
-@leaf
+@bare_leaf
 def _fall(y: float, loaded: Floats) -> float:
     """How far the population term would lower Λ_E over the whole step, were u held at exp(-y).
 
@@ -70,7 +70,7 @@ def _fall(y: float, loaded: Floats) -> float:
     return gained / start * log1p(growth) / growth
 
 
-@leaf
+@bare_leaf
 def _drift(y: float, loaded: Floats) -> float:
     """Λ_E after the step's population term, by Runge-Kutta on as many parts as it takes."""
     left, part = 1.0, 1.0
@@ -98,7 +98,7 @@ def _drift(y: float, loaded: Floats) -> float:
     return np.nan
 
 
-@leaf
+@bare_leaf
 def _jump(y: float, loaded: Floats) -> float:
     """The first root of x = Σ (dN / a) / D at y + x; infinite if there is none up to 1."""
     low, high, x, previous, previous_gap = 0.0, np.inf, 0.0, np.nan, np.nan
@@ -130,20 +130,25 @@ def _jump(y: float, loaded: Floats) -> float:
 
 
 @leaf
-def _contract(moments: Floats, table: Floats, verdicts: np.ndarray, out: Floats) -> int:
-    """Sum over the patients, which leaves a polynomial in y. Returns the surface's verdict."""
-    verdict = SMOOTH
+def _contract(
+    moments: Floats, c: int, k: int, tables: Floats, verdicts: np.ndarray, place: int, f: int
+) -> tuple[Any, int]:
+    """Sum over the patients, which leaves a polynomial in y; and the surface's verdict.
+
+    It takes whole arrays, since counting references to their rows would cost more than the sum.
+    """
+    verdict, at = SMOOTH, (place * tables.shape[1] + f) * tables.shape[2] * ORDER
     even = odd = lanes(ZEROS)
-    for b in range(len(moments)):
-        if moments[b, 0] != 0:
-            verdict, at = verdict or verdicts[b], b * ORDER * ORDER
+    for b in range(moments.shape[2]):
+        if moments[c, k, b, 0] != 0:
+            verdict = verdict or verdicts[place, f, b]
             early = late = lanes(ZEROS)
             for p in range(0, ORDER, 2):
-                early = early + moments[b, p] * load(table, at + p * ORDER)
-                late = late + moments[b, p + 1] * load(table, at + (p + 1) * ORDER)
+                early = early + moments[c, k, b, p] * load(tables, at + p * ORDER)
+                late = late + moments[c, k, b, p + 1] * load(tables, at + (p + 1) * ORDER)
             even, odd = even + early, odd + late
-    store(out, 0, (np.nan if verdict else 1.0) * (even + odd))
-    return verdict
+        at += ORDER * ORDER
+    return (np.nan if verdict else 1.0) * (even + odd), verdict
 
 
 @kernel
@@ -182,11 +187,10 @@ def solve(
                 if slots[3, slot] == slot and (drifts or (slot != G_START and slot != G_END)):
                     if place[cell] < 0:
                         return NEEDS_CELL, k, y, cell, slot
-                    m, f = moments[slots[0, slot], k], slots[1, slot]
-                    polynomial = loaded[row, FIRST + slot * ORDER :]
-                    verdict = _contract(
-                        m, tables[place[cell], f], verdicts[place[cell], f], polynomial
+                    polynomial, verdict = _contract(
+                        moments, slots[0, slot], k, tables, verdicts, place[cell], slots[1, slot]
                     )
+                    store(loaded, row * loaded.shape[1] + FIRST + slot * ORDER, polynomial)
                     if verdict != SMOOTH and verdict != HOPELESS:
                         return NEEDS_CELL, k, y, cell, slot
             loaded[row, LOW], loaded[row, HIGH] = y_edges[cell], y_edges[cell + 1]

@@ -29,7 +29,7 @@ class Hazard(NamedTuple):
 
     def product_limit(self) -> Floats:
         """Π (1 - jump)."""
-        return product_limit(self.jump) if self.spared is None else np.cumprod(self.spared)
+        return product_limit(self.jump) if self.spared is None else self.spared.cumprod()
 
     def log_gains(self, form: str) -> Floats:
         """What each step adds to the logarithm of survival; nothing where it falls to 0."""
@@ -77,8 +77,7 @@ class WeightedSums(NamedTuple):
 
 def ratio(top: Floats, bottom: Floats, empty: float = 0.0) -> Floats:
     """`top / bottom`, and `empty` where nobody is at risk."""
-    known = np.asarray(bottom != 0)
-    if known.all():
+    if np.count_nonzero(known := bottom != 0) == np.size(known):
         return np.divide(top, bottom)
     return np.divide(top, bottom, out=np.full(np.shape(top), empty), where=known)
 
