@@ -1,8 +1,11 @@
 """A validated cohort: plain arrays, one row per patient, in one time unit."""
 
 import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import pairwise
+from operator import itemgetter
 from typing import Any, Self
 
 import numpy as np
@@ -75,6 +78,11 @@ class Cohort:
         return np.arange(len(self), dtype=np.int32) if self.row is None else self.row
 
     @property
+    def has_fractions(self) -> bool:
+        """Whether some row stands for no whole number of patients."""
+        return bool((self.count != np.rint(self.count)).any())
+
+    @property
     def is_sample(self) -> bool:
         """Whether sampling weights or clusters call for the robust variance."""
         return self.scale is not None or self.cluster is not None
@@ -97,12 +105,29 @@ class Cohort:
         return np.sqrt(self.squared_weight)
 
     def take(self, rows: Any) -> Self:
-        values = ((field.name, getattr(self, field.name)) for field in fields(self))
-        arrays = {name: value[rows] for name, value in values if isinstance(value, np.ndarray)}
-        arrays["row"] = self.rows[rows]
-        part = replace(self, population=self.population.take(rows), **arrays)
+        return self._rearranged(itemgetter(rows))
+
+    def split(self, members: Sequence[Ints]) -> list[Self]:
+        """`take` for each of the `members`, which share out all the rows."""
+        place, ends = np.empty(len(self), dtype=np.intp), np.cumsum([0, *map(len, members)])
+        place[np.concatenate(members)] = np.arange(len(self))
+
+        def deal(column: np.ndarray) -> np.ndarray:
+            """Read in order, where each part's `take` would miss the cache at every row."""
+            dealt = np.empty_like(column)
+            dealt[place] = column
+            return dealt
+
+        dealt = self._rearranged(deal)
+        return [dealt.take(slice(start, stop)) for start, stop in pairwise(ends)]
+
+    def _rearranged(self, move: Callable[[np.ndarray], np.ndarray]) -> Self:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values["row"] = self.rows
+        arrays = {name: move(v) for name, v in values.items() if isinstance(v, np.ndarray)}
+        part = replace(self, population=self.population.rearranged(move), **arrays)
         if self.knows_exposure:
-            part.keep_exposure(self.exposure[0][rows], self.exposure[1][rows])
+            part.keep_exposure(*map(move, self.exposure))
         return part
 
     def but(self, **changes: Any) -> Self:

@@ -128,7 +128,8 @@ def survival_table(
 
     # Each task's groups share its worker's threads; there are enough tasks for a progress bar.
     size = 1 + len(members) // 32
-    batches = [members[start : start + size] for start in range(0, len(members), size)]
+    parts = cohort.split(members)
+    batches = [parts[start : start + size] for start in range(0, len(parts), size)]
     one = partial(
         _group,
         study.method,
@@ -138,14 +139,14 @@ def survival_table(
         crude=crude,
         min_size=min_size,
     )
-    tasks = ((one, thread_map(cohort.take, batch)) for batch in batches)
+    tasks = ((one, batch) for batch in batches)
     title = "Survival table" if progress else None
     done = parallel_map(thread_map, tasks, len(batches), n_jobs, title, prefer="threads")
     results = [result for batch in done for result in batch]
     _warn_of_remarks(labels if len(keys.columns) else None, results)
     numbers = np.concatenate([result.numbers for result in results], axis=1)
     table = pd.DataFrame(dict(zip(names, numbers, strict=True)))
-    if not (cohort.count % 1).any():
+    if not cohort.has_fractions:
         table = table.astype(dict.fromkeys(COUNTS, np.int64))
     reasons = pd.Series([reason for result in results for reason in result.reasons], dtype=object)
     table = pd.concat([keys, table.assign(unreliable=reasons != "", reason=reasons)], axis=1)
@@ -210,9 +211,10 @@ def _counts(cohort: Cohort, times: Floats, given: float | None) -> Floats:
     """Patients, deaths and the number at risk at each of `times`."""
     count, time = cohort.count, cohort.time
     dying = count * cohort.event * (given is None or time > given * (1 + ROUNDING))
-    entry = -1.0 if cohort.entry is None else np.where(cohort.entry > 0, cohort.entry, -1)
-    rows = []
+    rows, patients = [], count.sum()
     for early, late in zip(times * (1 - ROUNDING), times * (1 + ROUNDING), strict=True):
-        at_risk = count * ((entry < early) & (time >= early))
-        rows.append((count.sum(), (dying * (time <= late)).sum(), at_risk.sum()))
+        at_risk = time >= early
+        if cohort.entry is not None:
+            at_risk &= (cohort.entry < early) | (cohort.entry == 0)
+        rows.append((patients, (dying * (time <= late)).sum(), (count * at_risk).sum()))
     return np.transpose(rows)

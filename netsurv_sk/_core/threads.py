@@ -21,7 +21,7 @@ _state = threading.local()
 
 def chunks(n: int, size: int = CHUNK, smallest: int = SMALLEST_CHUNK) -> list[slice]:
     """Split `n` rows in a way that ignores the thread count."""
-    size = min(size, max((n + 1) // 2, smallest))
+    size = min(size, (n + 1) // 2 if n >= 2 * smallest else max(n, 1))
     return [slice(start, start + size) for start in range(0, n, size)]
 
 

@@ -64,7 +64,10 @@ class HazardCurve(Curve):
         self.end = self.runaway.start if self.runaway else last
         self._gaps = self._find_gaps(grid)
         self._latest: HazardCurve | None = None
-        self.on_grid = self._accumulate(hazard)
+
+    @cached_property
+    def on_grid(self) -> Estimate:
+        return self._accumulate(self.hazard)
 
     def _accumulate(self, hazard: Hazard) -> Estimate:
         cumulative = (hazard.jump - hazard.drift).cumsum()

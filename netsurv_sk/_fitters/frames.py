@@ -55,4 +55,4 @@ def event_frame(cohort: Cohort) -> pd.DataFrame:
         },
         index=pd.Index(times, name="event_at"),
     )
-    return table if (cohort.count % 1).any() else table.astype(np.int64)
+    return table if cohort.has_fractions else table.astype(np.int64)

@@ -123,7 +123,7 @@ class LifeTableFitter(NonParametricFitter):
 def life_table_frame(fitted: Curve, interval: Interval) -> pd.DataFrame:
     """See `LifeTableFitter.life_table_`."""
     curve = plug_in_curve(fitted)
-    ends, whole = curve.breaks[1:], not (curve.cohort.count % 1).any()
+    ends, whole = curve.breaks[1:], not curve.cohort.has_fractions
     net, (disease, other) = fitted.at(ends), curve.crude(ends)
     reasons = reasons_for_doubt(curve, ends, curve.support(ends), net.std_error)
     columns = {

@@ -142,7 +142,7 @@ def read_weights(rows: Rows, weights: Any) -> Floats:
 
 def warn_of_fractions(patients: Patients, cohort: Cohort) -> None:
     """Weights that are no counts were probably meant as sampling weights."""
-    if "weights" in patients and not cohort.is_sample and (cohort.count % 1).any():
+    if "weights" in patients and not cohort.is_sample and cohort.has_fractions:
         warn(
             "The weights are not whole numbers, but count as numbers of patients, so standard "
             "errors and tests are wrong if they come from sampling or a propensity score.",

@@ -1,7 +1,7 @@
 """Grafféo's test: Z_g = N_g - ∫ R_g Σ_h dN_h, with N the excess deaths and R the share at risk."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from operator import add, attrgetter
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from netsurv_sk._core.threads import SMALLEST_CHUNK, thread_map
 from netsurv_sk._curves.hazard import HazardCurve
 from netsurv_sk._kernels.dependent import horizon_steps, weighted_sums
 from netsurv_sk._kernels.grid import Grid
+from netsurv_sk._kernels.risk_set import weighted_risk
 from netsurv_sk._kernels.traced import influence, plain, within
 from netsurv_sk._kernels.weighted import ratio
 from netsurv_sk._methods.generalised import Generalised
@@ -56,6 +57,8 @@ def logrank(
         present = np.flatnonzero(np.bincount(own)).tolist()
         whole = Grid(stratum, times)
         grids = [whole.among(np.flatnonzero(own == g)) for g in present]
+        if all(map(is_independent, copulas)):  # the long calls first, which threads share well
+            thread_map(partial(weighted_risk, power=1), grids)
         spread = thread_map if len(stratum) * len(copulas) > 2 * SMALLEST_CHUNK else map
         solved = spread(lambda grid: weighted_sums(grid.but(traced=robust), copulas), grids)
         for g, grid, by_copula in zip(present, grids, solved, strict=True):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,10 @@ class Population:
         return len(self.age)
 
     def take(self, rows: Any) -> Population:
-        return replace(self, age=self.age[rows], day=self.day[rows], stratum=self.stratum[rows])
+        return self.rearranged(itemgetter(rows))
+
+    def rearranged(self, move: Callable[[np.ndarray], np.ndarray]) -> Population:
+        return replace(self, age=move(self.age), day=move(self.day), stratum=move(self.stratum))
 
     @property
     def per_year(self) -> float:
