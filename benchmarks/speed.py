@@ -106,7 +106,7 @@ def colrec():
     found, rows = {}, []
     for name in dict.fromkeys(name for _, name, _ in calls):
         with peer(name) as once:
-            for _ in range(5):
+            for _ in range(11):
                 found.setdefault(name, []).append(once())
                 for label, call in ((label, call) for label, of, call in calls if of == name):
                     found.setdefault(label, []).append(median(call, 9))

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from itertools import pairwise
 from operator import itemgetter
 from typing import Any, Self
@@ -11,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from netsurv_sk._core.arrays import Bools, Floats, Ints, distinct
+from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._population.people import Population
 
@@ -124,7 +124,7 @@ class Cohort:
     def _rearranged(self, move: Callable[[np.ndarray], np.ndarray]) -> Self:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         values["row"] = self.rows
-        arrays = {name: move(v) for name, v in values.items() if isinstance(v, np.ndarray)}
+        arrays: Any = {name: move(v) for name, v in values.items() if isinstance(v, np.ndarray)}
         part = replace(self, population=self.population.rearranged(move), **arrays)
         if self.knows_exposure:
             part.keep_exposure(*map(move, self.exposure))

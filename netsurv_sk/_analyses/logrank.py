@@ -215,9 +215,10 @@ class Comparison:
         stops = [
             (*end, g, copula)
             for copula, groups in zip(copulas, curves, strict=True)
+            if not is_independent(copula)
             for g, strata in enumerate(groups)
             for end in map(ending, strata)
-            if end and not is_independent(copula)
+            if end
         ]
         if stops:
             time, reason, g, copula = min(stops, key=lambda stop: stop[:3])

@@ -49,7 +49,7 @@ def runaway_note(
     rows = np.flatnonzero(cohort.exposure[0] > 0.3)
     for years in range(int(ages.min() - 2) // AGE_STEP * AGE_STEP, YOUNGEST_LIMIT - 1, -AGE_STEP):
         ends = np.clip((years - people.age[rows]) * people.per_year, 0, cohort.time[rows])
-        steps = np.searchsorted(grid.times, ends)
+        steps = grid.place(ends)
         too_heavy = ~(unit[rows] * weights(rows, steps, ends) < np.maximum(at_risk[steps], fewest))
         if not too_heavy.any():
             age = years * PER_YEAR[people.age_unit]

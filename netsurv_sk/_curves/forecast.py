@@ -1,7 +1,6 @@
 """What a model says of each patient, as functions of its parameters, and their delta method."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from netsurv_sk._copulas.base import is_independent
 from netsurv_sk._copulas.families import Independence
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.blas import one_blas_thread
+from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.threads import chunks
 from netsurv_sk._curves.model import ModelCurve, panel_edges, with_slopes

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.carriers import runaway_note
 from netsurv_sk._curves.curve import SURVIVAL, Climb, Curve, Estimate, Measure, Note
@@ -51,19 +51,27 @@ class HazardCurve(Curve):
     def __init__(
         self, method: Equation, grid: Grid, hazard: Hazard, coarser: HazardCurve | None = None
     ) -> None:
-        self.runaway: Runaway | None = (
-            coarser.runaway
-            if coarser
-            else find_runaway(grid.times, grid.cohort.population.per_year, hazard)
-        )
-        if self.runaway:
-            hazard = hazard.until(grid.times <= self.runaway.start * (1 + ROUNDING))
-        self.method, self.times, self.hazard = method, grid.times, hazard
-        self.grid, self.cohort = grid, grid.cohort
-        last = float(self.times[np.isfinite(hazard.jump)].max(initial=0))
-        self.end = self.runaway.start if self.runaway else last
-        self._gaps = self._find_gaps(grid)
+        self.method, self.grid, self.times, self.cohort = method, grid, grid.times, grid.cohort
+        self._uncut = hazard
         self._latest: HazardCurve | None = None
+        if coarser:
+            self.runaway = coarser.runaway
+
+    @cached_property
+    def runaway(self) -> Runaway | None:
+        return find_runaway(self.times, self.cohort.population.per_year, self._uncut)
+
+    @cached_property
+    def hazard(self) -> Hazard:
+        if not self.runaway:
+            return self._uncut
+        return self._uncut.until(self.times <= self.runaway.start * (1 + ROUNDING))
+
+    @cached_property
+    def end(self) -> float:  # type: ignore[override]
+        if self.runaway:
+            return self.runaway.start
+        return float(self.times[np.isfinite(self.hazard.jump)].max(initial=0))
 
     @cached_property
     def on_grid(self) -> Estimate:
@@ -81,18 +89,16 @@ class HazardCurve(Curve):
         if times is self.times:
             return self.on_grid
         times = snap(times, self.times)
-        steps = np.searchsorted(self.times, times)
-        off = np.flatnonzero(np.append(self.times, np.inf)[steps] != times)
-        off = off[times[off] <= self.end]
+        steps = self.times.searchsorted(times)
+        off = ((self.times.take(steps, mode="clip") != times) & (times <= self.end)).nonzero()[0]
         if len(off) > FEW_STEPS:
             curve = self.through(times)
             return Estimate(*(lookup(curve.times, values, times) for values in curve.on_grid))
         # Between two times of the grid nobody dies, and only the population term moves the curve.
         steps[off] -= 1
         lost = times > self.end * (1 + ROUNDING)
-        survival, variance, hazard = (
-            np.where(lost, np.nan, values.take(steps, mode="clip")) for values in self.on_grid
-        )
+        survival, variance, hazard = (values.take(steps, mode="clip") for values in self.on_grid)
+        survival[lost] = variance[lost] = hazard[lost] = np.nan
         for j in off:
             drift = self.method.drift_until(self.grid, steps[j] + 1, times[j], hazard[j])
             survival[j], hazard[j] = survival[j] * np.exp(drift), hazard[j] - drift
@@ -187,7 +193,7 @@ class HazardCurve(Curve):
                 "there and leaves out whatever happened then.",
                 until=end,
             )
-            for start, end in self._gaps
+            for start, end in self._find_gaps(self.grid)
         ]
         if (
             zero := self.times[self.on_grid.survival == 0].min(initial=np.inf)

@@ -1,11 +1,11 @@
 """The curve of a life table: exact at its breaks, and straight between them."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.units import DAYS_PER_YEAR
 from netsurv_sk._curves.carriers import runaway_note
 from netsurv_sk._curves.curve import (

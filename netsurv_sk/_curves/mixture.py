@@ -1,12 +1,12 @@
 """Curves over age bands."""
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property
 
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.threads import thread_map
 from netsurv_sk._curves.curve import (
     SURVIVAL,

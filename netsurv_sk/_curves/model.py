@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy.optimize import brentq
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Bools, Floats
+from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.threads import chunks
 from netsurv_sk._core.units import ROUNDING

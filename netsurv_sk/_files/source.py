@@ -87,7 +87,7 @@ def open_file(path: str | os.PathLike[str], limit: int) -> Source:
             if data.startswith(magic):
                 data = _read_up_to(unpack(io.BytesIO(data)), unpacked_limit(data, limit))
                 break
-        if not data.strip():
+        if not data or data.isspace():
             raise InputError("The file is empty.")
     return Source(path.name, data)
 

@@ -330,9 +330,10 @@ class Fitter(BaseEstimator):
             grid = np.linspace(0, min(self._fitted.end, self._cohort.time.max()), 33)[1:]
             return 1 - self.predict_survival_function(X, True, times=grid).mean(axis=1)
         wanted = times if X is None else X
-        estimate = self._estimate_at(wanted)
-        if np.ndim(wanted) > 0:
-            return estimate
+        return self._estimate_at(wanted) if np.ndim(wanted) else self._estimate_at_one(wanted)
+
+    def _estimate_at_one(self, time: Any) -> Any:
+        estimate = self._estimate_at(time)
         return estimate.iloc[0] if estimate.ndim > 1 else float(estimate.iloc[0])
 
     def _estimate_at(self, times: Any) -> Any:

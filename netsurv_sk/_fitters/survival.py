@@ -90,6 +90,9 @@ class SurvivalFitter(Fitter, NonParametricUnivariateFitter):
 
     _estimate_at = survival_function_at_times
 
+    def _estimate_at_one(self, time: Any) -> float:
+        return float(self._fitted.values(self._asked(time))[0])
+
     def cumulative_hazard_at_times(self, times: Any, label: str | None = None) -> pd.Series:
         """The cumulative excess hazard at these times."""
         return self._series(times, label, lambda t: self._fitted.at(t).cumulative_hazard)

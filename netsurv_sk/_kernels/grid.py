@@ -2,13 +2,13 @@
 
 import copy
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Bools, Floats, Ints, distinct
+from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.threads import chunks, thread_map
 from netsurv_sk._kernels.search import Ruler, make_ruler, positions, snap
 from netsurv_sk._kernels.traced import trace
@@ -19,11 +19,11 @@ def tally(places: Ints, values: Floats, length: int) -> Floats:
     return np.bincount(places, values, length).astype(np.float64, copy=False)
 
 
-def lookup(grid: Floats, values: Floats, times: Floats) -> Floats:
-    """`values` at `times`, each of which is on the `grid` or else past its end."""
+def lookup(grid: Floats, values: Floats, times: Floats, past: float = np.nan) -> Floats:
+    """`values` at `times`, each of which is on the `grid` or else `past` its end."""
     if times is grid:
         return values
-    return np.append(values, np.nan)[np.searchsorted(grid, times)]
+    return np.concatenate([values, [past]])[grid.searchsorted(times)]
 
 
 def with_times(grid: Floats, times: Floats) -> Floats:
@@ -65,10 +65,10 @@ class Grid:
         self.cohort, self.times = cohort, times
         self.known: dict[Any, Any] = {}  # sums that are dear to make again
         self._ruler = make_ruler(times)
-        self.last = self._place(cohort.time)
+        self.last = self.place(cohort.time)
         self.first: Ints = np.zeros(len(cohort), dtype=np.int32)
         if cohort.entry is not None:
-            self.first = self._place(cohort.entry) + (cohort.entry > 0)
+            self.first = self.place(cohort.entry) + (cohort.entry > 0)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -81,9 +81,10 @@ class Grid:
 
     def among(self, rows: Ints) -> Self:
         """The same times, for some `rows` of the cohort."""
-        part = self.but(cohort=self.cohort.take(rows), first=self.first[rows], last=self.last[rows])
+        first, last = self.first[rows], self.last[rows]
+        part = self.but(cohort=self.cohort.take(rows), first=first, last=last, known={})
         part.__dict__.pop("occupied", None)
-        return part.but(known={})
+        return part
 
     def but(self, **changes: Any) -> Self:
         """A copy that is traced, or whose cohort has other marks."""
@@ -142,7 +143,8 @@ class Grid:
         leaving = np.bincount(self.last, minlength=len(self))
         return entered - leaving.cumsum() + leaving > 0
 
-    def _place(self, times: Floats) -> Ints:
+    def place(self, times: Floats) -> Ints:
+        """The step of each of `times`, which lie within the grid."""
         out = np.empty(len(times), dtype=np.int32)
         tasks = chunks(len(times), 2**18)
         thread_map(lambda rows: positions(self._ruler, times[rows], out[rows]), tasks)

@@ -131,7 +131,7 @@ def _staying(grid: Grid, weight: Floats, power: int) -> Floats:
             peak[rows],
             float(power),
             middle,
-            scratch("members", n, dtype=np.int32),
+            scratch("members", n, dtype=np.intp),
             scratch("walkers", n, dtype=WALKER),
             scratch("pieces", size, dtype=PIECE),
             scratch("values", max(size, longest, n)),

@@ -65,6 +65,6 @@ def find_cell(ends: Floats, value: float) -> int:
 
 def snap(times: Floats, grid: Floats) -> Floats:
     """Move each time onto the last grid time that differs from it by rounding alone."""
-    place = np.searchsorted(grid, times * (1 + ROUNDING), side="right") - 1
-    nearest = grid[np.maximum(place, 0)]
+    place = grid.searchsorted(times * (1 + ROUNDING), side="right") - 1
+    nearest = grid.take(place, mode="clip")
     return np.where(np.abs(nearest - times) <= ROUNDING * nearest, nearest, times)

@@ -77,7 +77,7 @@ class WeightedSums(NamedTuple):
 
 def ratio(top: Floats, bottom: Floats, empty: float = 0.0) -> Floats:
     """`top / bottom`, and `empty` where nobody is at risk."""
-    if np.count_nonzero(known := bottom != 0) == np.size(known):
+    if (known := np.not_equal(bottom, 0)).all():
         return np.divide(top, bottom)
     return np.divide(top, bottom, out=np.full(np.shape(top), empty), where=known)
 

@@ -1,12 +1,13 @@
 """Crude probabilities of death: Kaplan-Meier's deaths, split between the disease and the rest."""
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.caching import cached_property
 from netsurv_sk._curves.hazard import HazardCurve
 from netsurv_sk._curves.robust import RobustCurve, interpolated, plug_in_curve, variances
 from netsurv_sk._kernels.grid import lookup

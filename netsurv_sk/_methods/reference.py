@@ -6,7 +6,6 @@ With r_i the survival in that table and w_i = r_i / v_i, the hazard is
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -14,6 +13,7 @@ import numpy as np
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.caching import cached_property
 from netsurv_sk._curves.curve import Curve, Measure
 from netsurv_sk._curves.hazard import HazardCurve
 from netsurv_sk._kernels.grid import Grid, holding, subdivide

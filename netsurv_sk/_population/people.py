@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.errors import RateTableWarning, warn
 from netsurv_sk._core.threads import chunks, thread_map
 from netsurv_sk._core.units import DAYS_PER_YEAR, PER_YEAR, ROUNDING

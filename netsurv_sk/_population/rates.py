@@ -2,12 +2,12 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.units import DAYS_PER_YEAR, new_year
 from netsurv_sk._population.lexis import Lexis, make_axis
 

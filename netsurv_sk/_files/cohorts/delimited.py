@@ -124,7 +124,7 @@ def _surprises(
     zeros = suspect and re.search(rf"0(?<={edge}0)\d+(?={edge}|$)".encode(), data)
 
     def surprising(name: str, column: pd.Series) -> bool:
-        plain = not any(re.search(r"[^\d\s+-]", cell) for cell in sample[name])
+        plain = not any(re.search(r"[^\d\s+-]|\d-\d", cell) for cell in sample[name])
         if column.dtype.kind not in "fiu":
             return plain or pd.api.types.infer_dtype(column) not in ("string", "boolean")
         fractions = plain and column.dtype.kind == "f" and (column % 1 > 0).any()
