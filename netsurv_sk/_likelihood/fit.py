@@ -13,7 +13,7 @@ from netsurv_sk._core.errors import InputError, listing
 from netsurv_sk._likelihood.likelihood import Likelihood, Value
 from netsurv_sk._likelihood.model import Model
 from netsurv_sk._likelihood.newton import Optimum, maximize
-from netsurv_sk._likelihood.starts import rough_hazards
+from netsurv_sk._likelihood.starts import rough_hazards, with_effects
 
 LARGE = 50_000  # patients; more start from a fit to some of them
 PILOT = 25_000
@@ -127,11 +127,14 @@ def _starts(task: Task, given: Floats | None) -> Iterator[tuple[bool, Iterator[F
         given = _pilot(task)
     if given is not None:
         yield True, iter([given])
-    for years, cumulative in rough_hazards(task.cohort, task.copula):
+    one_peak = is_independent(task.copula) and not task.model.cures
+    for k, (years, cumulative) in enumerate(rough_hazards(task.cohort, task.copula)):
+        if k == 0 and one_peak and not (large or task.ridge or task.lasso):
+            yield True, with_effects(task.model, task.cohort, task.design, years, cumulative)
         # A copula that is 0 on a region allows every patient only if the hazard is low enough.
         lower = np.outer(0.5 ** np.arange(25), cumulative)
         yield (
-            large or (is_independent(task.copula) and not task.model.cures),
+            large or one_peak,
             map(task.model.start, [years] * len(lower), lower),
         )
 

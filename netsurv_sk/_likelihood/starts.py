@@ -11,8 +11,12 @@ from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._kernels.dependent import fine_knots, weighted_sums
 from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._likelihood.knots import death_quantiles
+from netsurv_sk._likelihood.linear import Linear
+from netsurv_sk._likelihood.model import Model, cross
 
 DECILES = np.linspace(0.1, 0.9, 9)
+FEW_EXCESS = 0.2  # of the deaths
+LARGEST_EFFECT = 2.0  # of a standardised covariate
 
 
 def rough_hazards(cohort: Cohort, copula: Copula | None) -> Iterator[tuple[Floats, Floats]]:
@@ -44,3 +48,37 @@ def rough_hazards(cohort: Cohort, copula: Copula | None) -> Iterator[tuple[Float
         excess = weighted_sums(grid, [copula])[0].hazard()
         net = np.diff(np.cumsum(excess.jump - excess.drift)[steps], prepend=0)
         yield from map(plausible, (net, observed, observed - expected))
+
+
+@np.errstate(all="ignore")
+def with_effects(
+    model: Model, cohort: Cohort, design: Floats, years: Floats, cumulative: Floats
+) -> Iterator[Floats]:
+    """A start with rough effects of the covariates, if the excess deaths suggest moderate ones.
+
+    They are those that tilt the covariates' mean from the exposure's to the excess deaths'.
+    Newton's step from none would use the exposure's covariance alone, and overshoot.
+    """
+    if not isinstance(model, Linear) or model.fixed == 1:
+        return
+    x, _, offset = model.columns(design)
+    starts = np.append(0, years[:-1]) * cohort.population.per_year
+    rates = np.diff(cumulative, prepend=0) / np.diff(years, prepend=0)
+
+    def accrued(time: Floats) -> Floats:
+        return np.diff(rates, prepend=0) @ np.maximum(time - starts[:, None], 0)
+
+    exposure = accrued(cohort.time) - (0 if cohort.entry is None else accrued(cohort.entry))
+    exposure *= cohort.weight * np.exp(offset - model.scaling.offset)
+    deaths = cohort.weight * cohort.event
+    excess = deaths - cohort.weight * (cohort.exposure[0] - cohort.hazard_at_entry)
+    if not excess.sum() > FEW_EXCESS * deaths.sum():
+        return
+    exposure, deaths, excess = (each / each.sum() for each in (exposure, deaths, excess))
+    covariance = cross(x, (exposure + deaths) / 2, x) + 1e-9 * np.eye(model.fixed)
+    effects = np.linalg.solve(covariance, (excess - exposure) @ x)
+    effects[0] -= np.log(exposure @ np.exp(x @ effects))
+    if np.abs(effects).max() < LARGEST_EFFECT:
+        params = model.start(years, cumulative)
+        params[: model.fixed] += effects
+        yield params
