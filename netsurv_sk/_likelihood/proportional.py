@@ -32,6 +32,7 @@ class OnBasis(Linear):
     def at(self, design: Floats, years: Floats) -> Callable[[Floats], Terms]:
         (x, z, offset), (rows, weights) = self.columns(design), self.basis.factored(years)
         direction, nodes = beside(x, outer(z, self.basis(years)[:, 1:])), self.on_nodes
+        x = direction[:, : self.fixed]  # the same, in memory that is touched anyway
         with_ones, pairs = np.column_stack([np.ones(len(nodes)), nodes]), outer(z, z)
         eye = np.eye(len(nodes))
 

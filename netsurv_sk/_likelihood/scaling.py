@@ -36,8 +36,10 @@ class Scaling:
 
     def __call__(self, design: Floats) -> Floats:
         """A column of ones, and the standardised columns. Each lies together in memory."""
-        columns = np.ones((1 + len(self.kept), len(design)))
-        np.subtract(design.T[self.kept], self.mean[:, None], out=columns[1:])
+        columns = np.empty((1 + len(self.kept), len(design)))
+        columns[0] = 1
+        for column, k, mean in zip(columns[1:], self.kept, self.mean, strict=True):
+            np.subtract(design[:, k], mean, out=column)
         columns[1:] /= self.spread[:, None]
         return columns.T
 

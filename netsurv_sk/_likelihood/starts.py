@@ -15,6 +15,7 @@ from netsurv_sk._likelihood.linear import Linear
 from netsurv_sk._likelihood.model import Model, cross
 
 DECILES = np.linspace(0.1, 0.9, 9)
+FOREVER = 1e6  # years
 FEW_EXCESS = 0.2  # of the deaths
 LARGEST_EFFECT = 2.0  # of a standardised covariate
 
@@ -62,13 +63,13 @@ def with_effects(
     if not isinstance(model, Linear) or model.fixed == 1:
         return
     x, _, offset = model.columns(design)
-    starts = np.append(0, years[:-1]) * cohort.population.per_year
-    rates = np.diff(cumulative, prepend=0) / np.diff(years, prepend=0)
-
-    def accrued(time: Floats) -> Floats:
-        return np.diff(rates, prepend=0) @ np.maximum(time - starts[:, None], 0)
-
-    exposure = accrued(cohort.time) - (0 if cohort.entry is None else accrued(cohort.entry))
+    # Past the last of the `years`, the hazard goes on as it was.
+    knots, rising = np.array([0, *years, FOREVER]), np.array([0, *cumulative, 0])
+    rising[-1] = rising[-2] + (rising[-2] - rising[-3]) * FOREVER / (knots[-2] - knots[-3])
+    knots *= cohort.population.per_year
+    exposure = np.interp(cohort.time, knots, rising)
+    if cohort.entry is not None:
+        exposure -= np.interp(cohort.entry, knots, rising)
     exposure *= cohort.weight * np.exp(offset - model.scaling.offset)
     deaths = cohort.weight * cohort.event
     excess = deaths - cohort.weight * (cohort.exposure[0] - cohort.hazard_at_entry)
