@@ -19,32 +19,27 @@ def _offered(**options: bool) -> dict[str, bool]:
     return {name: value for name, value in options.items() if hasattr(known, name)}
 
 
-def _compile(function: F, liberties: set[str], **options: Any) -> F:
+def _compile(function: F, **options: Any) -> F:
     options |= _offered(no_cfunc_wrapper=True)
-    return njit(error_model="numpy", fastmath={"contract", *liberties}, **options)(function)
+    return njit(error_model="numpy", fastmath={"contract"}, **options)(function)
 
 
-def kernel(function: F, *liberties: str) -> F:
+def kernel(function: F) -> F:
     """Compile `function` on first use, free of the GIL, and cache it on disk if possible."""
     try:
-        return _compile(function, {*liberties}, nogil=True, cache=True)
+        return _compile(function, nogil=True, cache=True)
     except RuntimeError:  # neither the install nor the home folder is writable
-        return _compile(function, {*liberties}, nogil=True)
-
-
-def summing(function: F) -> F:
-    """A `kernel` whose sums may be reordered, which lets them be vectorised."""
-    return kernel(function, "reassoc")
+        return _compile(function, nogil=True)
 
 
 def leaf(function: F) -> F:
     """Compile a helper that only kernels call, which spares the time for Python's wrapper."""
-    return _compile(function, set(), **_offered(no_cpython_wrapper=True))
+    return _compile(function, **_offered(no_cpython_wrapper=True))
 
 
 def bare_leaf(function: F) -> F:
     """A `leaf` that makes no array, and so need not count references to those that it is given."""
-    return _compile(function, set(), **_offered(no_cpython_wrapper=True, _nrt=False))
+    return _compile(function, **_offered(no_cpython_wrapper=True, _nrt=False))
 
 
 def inline(function: F) -> F:

@@ -10,8 +10,9 @@ from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.threads import thread_map
 from netsurv_sk._kernels import solver
+from netsurv_sk._kernels.binning import ORDER
 from netsurv_sk._kernels.grid import Grid
-from netsurv_sk._kernels.moments import ORDER, Block, Channel, Step, blocks
+from netsurv_sk._kernels.moments import Block, Channel, Step, blocks
 from netsurv_sk._kernels.solver import AFTER_JUMP, BEFORE_JUMP, STEP_START
 from netsurv_sk._kernels.surface import (
     SPLIT_X,

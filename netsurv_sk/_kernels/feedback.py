@@ -12,10 +12,11 @@ import numpy as np
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.compile import kernel
+from netsurv_sk._kernels.binning import ORDER
 from netsurv_sk._kernels.equation import AT_RISK, DEATH, POPULATION, Solution, Tally, solve
 from netsurv_sk._kernels.gather import Walk, on_rows, read_bins, read_points, running_products
 from netsurv_sk._kernels.grid import Grid
-from netsurv_sk._kernels.moments import ORDER, Channel, block_starts, by_block
+from netsurv_sk._kernels.moments import Channel, block_starts, by_block
 from netsurv_sk._kernels.solver import AFTER_JUMP, BEFORE_JUMP, STEP_START
 from netsurv_sk._kernels.surface import bins_over
 from netsurv_sk._kernels.traced import Traced, plain, trace

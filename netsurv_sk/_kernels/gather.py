@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats, Ints
-from netsurv_sk._core.compile import inline, kernel, summing
+from netsurv_sk._core.compile import inline, kernel
 from netsurv_sk._core.threads import chunks, thread_map
+from netsurv_sk._kernels.binning import BINOMIALS, ORDER, ROW, STEEPEST, products
+from netsurv_sk._kernels.exponential import exp
 from netsurv_sk._kernels.grid import Grid
-from netsurv_sk._kernels.moments import BINOMIALS, ORDER, STEEPEST
+from netsurv_sk._kernels.lanes import WIDTH, ZEROS, lanes, load, powers, store, total
 from netsurv_sk._kernels.pieces import PIECE, cut, make_walkers, most_pieces, remaining
 from netsurv_sk._kernels.search import find_cell
 
-SERIES = 11  # terms of exp, exact to 3e-8 where its argument is within 1
-PRODUCTS = ORDER * (ORDER + 1) // 2
+SERIES = 2 * WIDTH  # terms of exp, exact to 1e-13 where its argument is within 1
 MOST_VALUES = 2**22  # for patients by segments, at a time
 
 
@@ -101,19 +102,19 @@ def follow_series(
     years, rate = grid.years.times, max(grid.cohort.exposure[1].max() * abs(power), 0.1)
     marks = np.floor(years * (rate / 2)) + np.arange(len(years)) // 2**15
     walk = Walk(grid, np.flatnonzero(np.diff(marks, prepend=-1)), stops)
-    total = np.zeros((at_start.shape[1], len(grid.cohort)))
+    so_far = np.zeros((at_start.shape[1], len(grid.cohort)))
     for steps, segments, span, rows in walk.blocks():
         laid, out = (
             on_rows(rows, at_start[steps], at_end[steps]),
-            np.zeros((len(segments), *total.shape)),
+            np.zeros((len(segments), *so_far.shape)),
         )
         walk.gather(
             _read_series, steps, span, float(power), laid, _running_series(laid, span.years), out
         )
         for segment, part in zip(segments, out, strict=True):
-            total += part
+            so_far += part
             if walk.wanted[segment]:
-                yield total
+                yield so_far
 
 
 @inline
@@ -123,17 +124,30 @@ def _scale(years: Floats) -> tuple[float, float]:
 
 @inline
 def _spread(
-    span: Span, low: int, high: int, basis: Floats, running: Floats, i: int, out: Floats
+    span: Span,
+    low: int,
+    high: int,
+    basis: Floats,
+    size: int,
+    running: Floats,
+    at: int,
+    i: int,
+    out: Floats,
 ) -> None:
-    """Add basis · (the series' sum over the rows `low` to `high - 1`) to each segment's total."""
+    """Add basis · (the series' sum over the rows `low` to `high - 1`) to each segment's total.
+
+    The series has `size` terms, and its rows start at the flat position `at`.
+    """
+    targets = out.shape[1]
     while low < high:
         segment = span.segment[low]
         upto = min(high, span.ends[segment])
-        for c in range(out.shape[1]):
-            total = 0.0
-            for q in range(len(basis)):
-                total += basis[q] * (running[upto, c, q] - running[low, c, q])
-            out[segment, c, i] += total
+        for c in range(targets):
+            sums = lanes(ZEROS)
+            top, bottom = (upto * targets + c) * size + at, (low * targets + c) * size + at
+            for q in range(0, size, WIDTH):
+                sums = sums + load(basis, q) * (load(running, top + q) - load(running, bottom + q))
+            out[segment, c, i] += total(sums)
         low = upto
 
 
@@ -150,13 +164,14 @@ def _running_series(laid: Floats, years: Floats) -> Floats:
     return running
 
 
-@summing
+@kernel
 def _read_series(
     pieces: Any, span: Span, power: float, laid: Floats, running: Floats, out: Floats
 ) -> None:
     centre, radius = _scale(span.years)
     basis = np.zeros(SERIES)
-    for piece in pieces:
+    for p in range(len(pieces)):
+        piece = pieces[p]
         low, high = span.place[piece.low - span.opening], span.place[piece.high - span.opening]
         i, x, growth = int(piece.weight), piece.hazard + piece.rate * centre, piece.rate * radius
         if abs(power * growth) > 1.01:
@@ -168,48 +183,48 @@ def _read_series(
         if power == 0:
             basis[0], basis[1] = x, growth
         else:
-            term = np.exp(power * x)
-            for q in range(SERIES):
-                basis[q] = term
-                term *= power * growth
-        _spread(span, low, high, basis, running, i, out)
+            series = exp(power * x) * powers(power * growth)
+            store(basis, 0, series)
+            store(basis, WIDTH, (power * growth) ** WIDTH * series)
+        _spread(span, low, high, basis, SERIES, running, 0, i, out)
 
 
 @kernel
 def running_products(laid: Floats, years: Floats) -> Floats:
-    """From polynomials in x of (row, target, bin, power), the running sums that go with αⁱβʲ."""
+    """From polynomials in x of (row, target, bin, power), the running sums for `products`."""
     centre, radius = _scale(years)
-    running = np.empty((laid.shape[2], len(laid) + 1, laid.shape[1], PRODUCTS))
+    running = np.zeros((laid.shape[2], len(laid) + 1, laid.shape[1], ROW))
     for b in range(len(running)):
-        running[b, 0] = 0.0
         for r in range(len(laid)):
             for c in range(laid.shape[1]):
-                q, power = 0, 1.0
+                power = 1.0
                 for j in range(ORDER):
-                    for i in range(ORDER - j):
-                        term = BINOMIALS[j, i] * power * laid[r, c, b, i + j]
+                    for p in range(j, ORDER):
+                        q = j * WIDTH + p if j <= 4 else (ORDER - j) * WIDTH + p - j
+                        term = BINOMIALS[j, p] * power * laid[r, c, b, p]
                         running[b, r + 1, c, q] = running[b, r, c, q] + term
-                        q += 1
                     power *= (years[r] - centre) / radius
     return running
 
 
 @inline
 def _polynomial(coefficients: Floats, edges: Floats, b: int, x: float) -> float:
-    s, total = (2 * x - edges[b] - edges[b + 1]) / (edges[b + 1] - edges[b]), 0.0
+    s, value = (2 * x - edges[b] - edges[b + 1]) / (edges[b + 1] - edges[b]), 0.0
     for p in range(ORDER - 1, -1, -1):
-        total = total * s + coefficients[p]
-    return total
+        value = value * s + coefficients[p]
+    return value
 
 
-@summing
+@kernel
 def read_bins(
     pieces: Any, span: Span, edges: Floats, laid: Floats, running: Floats, out: Floats
 ) -> None:
     """As `_read_series`, for polynomials on the bins of x; there x scales to α + β·τ."""
     centre, radius = _scale(span.years)
-    basis, ends, years = np.empty(PRODUCTS), edges[1:], span.years
-    for piece in pieces:
+    basis, ends, years = np.empty(ROW), edges[1:], span.years
+    per_bin = running.size // len(running)
+    for p in range(len(pieces)):
+        piece = pieces[p]
         low, high = span.place[piece.low - span.opening], span.place[piece.high - span.opening]
         i = int(piece.weight)
         while low < high:
@@ -228,14 +243,9 @@ def read_bins(
                     for c in range(out.shape[1]):
                         out[span.segment[r], c, i] += _polynomial(laid[r, c, b], edges, b, x)
             else:
-                q, factor = 0, 1.0
-                for j in range(ORDER):
-                    term = factor
-                    for _ in range(ORDER - j):
-                        basis[q] = term
-                        q, term = q + 1, term * a
-                    factor *= beta
-                _spread(span, low, upto, basis, running[b], i, out)
+                for j, row in enumerate(products(1.0, a, beta)):
+                    store(basis, j * WIDTH, row)
+                _spread(span, low, upto, basis, ROW, running, b * per_bin, i, out)
             low = upto
 
 

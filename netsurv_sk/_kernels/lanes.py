@@ -1,4 +1,4 @@
-"""Eight numbers at once, for kernels. They can be added and multiplied, also by a number.
+"""Eight numbers at once, for kernels. They take +, - and *, also with a number on the left.
 
 They are small arrays as defined here, and the processor's vectors wherever numba allows.
 """

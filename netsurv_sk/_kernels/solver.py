@@ -14,8 +14,8 @@ import numpy as np
 
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.compile import bare_leaf, kernel, leaf
+from netsurv_sk._kernels.binning import ORDER
 from netsurv_sk._kernels.lanes import ZEROS, lanes, load, store
-from netsurv_sk._kernels.moments import ORDER
 from netsurv_sk._kernels.surface import FLOOR, HOPELESS, SMOOTH
 
 # D = Σ Y / c and G = Σ Y ∫ b / (a c) dx as the step starts and ends, and Σ dN / a. They are

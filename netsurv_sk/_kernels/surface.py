@@ -17,7 +17,7 @@ from netsurv_sk._copulas.base import Copula
 from netsurv_sk._copulas.families import Independence
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.scratch import aligned
-from netsurv_sk._kernels.moments import ORDER
+from netsurv_sk._kernels.binning import ORDER
 
 FLOOR = 2.0**-20  # an estimate within this of 1, or above it, counts as 1
 CORNER, WIDEST = 0.125, 0.5

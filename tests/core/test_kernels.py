@@ -1,0 +1,101 @@
+"""The compiled parts that have a plain counterpart."""
+
+from itertools import pairwise
+
+import numba
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import netsurv_sk as ns
+from netsurv_sk._core.scratch import MOST_KEPT, scratch
+from netsurv_sk._kernels.binning import ORDER
+from netsurv_sk._kernels.grid import Grid, subdivide
+from netsurv_sk._kernels.lanes import lane, lanes, load, move, pick, powers, store, total
+from netsurv_sk._kernels.moments import Channel, blocks
+from netsurv_sk._kernels.risk_set import weighted_risk
+from netsurv_sk._kernels.surface import halve
+from netsurv_sk._likelihood.likelihood import Likelihood
+from netsurv_sk.datasets import load_colrec, make_cohort
+
+
+def test_lanes_do_what_arrays_do():
+    @numba.njit
+    def work(a, x):
+        v = (x * load(a, 3) + powers(x)) * lanes((1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0))
+        store(a, 12, pick(v - load(a, 0), (7, 0, 0, 1, 2, 3, 4, 5)))
+        move(a, 21, 30, v)
+        return total(v), lane(v, 6)
+
+    a = np.random.default_rng(0).normal(size=40)
+    v, expected = (0.7 * a[3:11] + 0.7 ** np.arange(8)) * np.arange(1, 9), a.copy()
+    expected[12:20] = (v - a[:8])[[7, 0, 0, 1, 2, 3, 4, 5]]
+    expected[21:29] -= v
+    expected[30:38] += v
+    assert work(a.reshape(5, 8), 0.7) == pytest.approx((v.sum(), v[6]), rel=1e-14)
+    assert_allclose(a, expected, rtol=1e-13)
+
+
+def test_scratch_is_aligned_and_only_small_pieces_are_kept():
+    small = scratch("test", 3, 5)
+    small += 1
+    assert small.ctypes.data % 64 == 0 and (scratch("test", 15) == 1).all()
+    scratch("test", MOST_KEPT)[:] = 2
+    assert not scratch("test", MOST_KEPT).any()
+
+
+def weighted_grid(n, late):
+    df = make_cohort(n, age=(50, 98), whole_days=True, random_state=0)
+    rng = np.random.default_rng(1)
+    more = {"entry": df["time"] * rng.random(n) * (rng.random(n) < 0.5)} if late else {}
+    fitter = ns.EdererIIFitter("slopop", max_time=14)
+    fitter.fit("time", "status", df, weights=rng.integers(1, 4, n), timeline=[0], **more)
+    cohort = fitter._cohort.observed()
+    grid = Grid(cohort, subdivide(cohort.knots, 0.1))
+    steps = np.arange(len(grid))
+    weight = cohort.weight[:, None] * (grid.first[:, None] <= steps) * (steps <= grid.last[:, None])
+    return grid, weight, cohort.population.hazards_at(grid.times)
+
+
+@pytest.mark.filterwarnings("ignore::netsurv_sk.NetSurvivalWarning")
+@pytest.mark.parametrize("late", [False, True])
+@pytest.mark.parametrize("powers", [(1, 0), (0, 2), (-1, 0)])
+def test_one_walk_gives_a_power_and_the_hazard_itself(late, powers):
+    grid, weight, x = weighted_grid(400, late)
+    for power in powers:
+        expected = (weight * (np.exp(power * x) if power else x)).sum(axis=0)
+        assert_allclose(weighted_risk(grid, power).end, expected, rtol=3e-12, atol=1e-13)
+
+
+@pytest.mark.filterwarnings("ignore::netsurv_sk.NetSurvivalWarning")
+@pytest.mark.parametrize("late", [False, True])
+def test_moments_stay_right_as_bins_are_halved(late):
+    grid, weight, x = weighted_grid(300, late)
+    for block in blocks(grid):
+        edges = np.linspace(0, block.span[1] * 1.01 + 1e-6, 6)
+        for rough in [], [2], [0], [1, 4], [8]:
+            edges = halve(edges, np.array(rough, dtype=int))
+            own, present = x[:, block.steps], weight[:, block.steps]
+            expected = [
+                [
+                    (present * (own >= a) * (own < b) * ((2 * own - a - b) / (b - a)) ** p).sum(0)
+                    for p in range(ORDER)
+                ]
+                for a, b in pairwise(edges)
+            ]
+            found = block.moments(edges, [Channel("end", grid.cohort.weight)])[0]
+            assert_allclose(found, np.transpose(expected, (2, 0, 1)), atol=1e-4)
+
+
+@pytest.mark.parametrize("baseline", ["piecewise", "spline", "weibull", "royston-parmar"])
+def test_a_start_with_effects_reaches_the_same_maximum_sooner(monkeypatch, baseline):
+    df, call, passes = load_colrec().query("time > 0"), Likelihood.__call__, []
+    monkeypatch.setattr(Likelihood, "__call__", lambda *given: passes.append(1) or call(*given))
+    model = ns.ExcessHazardRegression(
+        "sex + age + stage", baseline, rate_table="slopop", max_time=5
+    )
+    quick, few = model.fit("time", "status", df).summary, len(passes)
+    monkeypatch.setattr("netsurv_sk._likelihood.fit.with_effects", lambda *given: iter(()))
+    plain = model.fit("time", "status", df).summary
+    assert ((quick["coef"] - plain["coef"]).abs() < 2e-5 * plain["se(coef)"]).all()
+    assert few < len(passes) - few
