@@ -13,7 +13,8 @@ from netsurv_sk._kernels.solver import RUNAWAY
 from netsurv_sk._kernels.weighted import Hazard
 
 CEILING = (1.2, 1.5)  # twice the lowest earlier value is believed, within these bounds
-FASTEST_RISE = 0.05  # in the logarithm over a year; a faster one is part of the runaway
+# In the logarithm over a year; a faster one is part of the runaway. A round rate can tie with 0.05.
+FASTEST_RISE = 0.05 + 1e-9
 MARKS = 100  # a year, at which that is checked
 
 

@@ -96,6 +96,16 @@ def test_a_table_sees_a_runaway_that_has_only_begun(colrec):
         )
 
 
+@pytest.mark.parametrize("rate", [0.1, 0.125])
+@pytest.mark.parametrize("n", [1, 7, 30])
+def test_rounding_does_not_move_the_start_of_a_runaway(rate, n):
+    df, times = patients([9.0] * n, 0), np.arange(0.005, 9, 0.01)
+    with pytest.warns(EstimateWarning, match="runs away"):
+        fitter = ns.PoharPermeFitter(flat_table(rate)).fit("time", "status", df, timeline=times)
+    # Log survival is rate × time, and is kept until it has risen by 0.05.
+    assert (fitter.predict(times).notna() == (times < 0.05 / rate)).all()
+
+
 def test_an_honest_estimate_above_one_stays():
     fitter = ns.PoharPermeFitter(flat_table(0.02)).fit("time", "status", patients([5.0] * 30, 0))
     assert fitter.predict(5) == pytest.approx(np.exp(0.1))
