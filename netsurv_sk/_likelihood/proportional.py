@@ -10,6 +10,8 @@ from netsurv_sk._likelihood.linear import Layout, Linear, beside, outer
 from netsurv_sk._likelihood.model import Terms, cross, line_through, log_time
 from netsurv_sk._likelihood.scaling import Scaling
 
+SLACK = 1e-3  # in a cumulative hazard
+
 
 class OnBasis(Linear):
     """A piecewise-constant or spline baseline, integrated on nodes that all patients share."""
@@ -43,7 +45,8 @@ class OnBasis(Linear):
                 (rows, weights * shape) if len(shape) == 1 else (rows @ weights * shape, eye)
             )
             integrals = np.multiply((right @ with_ones).T @ left.T, level, order="C")
-            cumulative = integrals[0]
+            # A spline too wild for its nodes can integrate to below 0, which a search would chase.
+            cumulative = np.where(integrals[0] > -SLACK, integrals[0], np.nan)
             gradient = np.empty((len(params), len(x))).T
             np.multiply(cumulative[:, None], x, out=gradient[:, : self.fixed])
             gradient[:, self.fixed :] = outer(z, integrals[1:].T)

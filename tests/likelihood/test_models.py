@@ -294,6 +294,15 @@ def test_a_fit_that_does_not_converge_says_so(capsys):
     assert model.standard_errors_.isna().all()
 
 
+@pytest.mark.parametrize("seed", [22, 29])
+def test_a_spline_without_a_maximum_gains_nothing_from_negative_hazards(seed):
+    df = make_cohort(100, excess=500, random_state=seed)
+    with pytest.warns(EstimateWarning) as caught:
+        model = ExcessHazardRegression("age + sex", rate_table="slopop").fit("time", "status", df)
+    assert any("did not converge" in str(each.message) for each in caught)
+    assert model.log_likelihood_ < 0  # or AIC would choose it
+
+
 def test_bad_covariates(colrec):
     model = ExcessHazardRegression("age + site", rate_table="slopop").fit("time", "status", colrec)
     with pytest.raises(ValueError, match="'site' has a new level in 5 rows: 0 .liver"):
