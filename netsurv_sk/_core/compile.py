@@ -37,11 +37,6 @@ def leaf(function: F) -> F:
     return _compile(function, **_offered(no_cpython_wrapper=True))
 
 
-def bare_leaf(function: F) -> F:
-    """A `leaf` that makes no array, and so need not count references to those that it is given."""
-    return _compile(function, **_offered(no_cpython_wrapper=True, _nrt=False))
-
-
 def inline(function: F) -> F:
     """Compile a small helper into the kernels that call it."""
     return njit(inline="always", error_model="numpy")(function)

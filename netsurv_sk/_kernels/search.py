@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats, Ints
-from netsurv_sk._core.compile import bare_leaf, kernel
+from netsurv_sk._core.compile import kernel, leaf
 from netsurv_sk._core.units import ROUNDING
 
 
@@ -29,7 +29,7 @@ def make_ruler(times: Floats) -> Ruler:
     return Ruler(times, np.arange(len(times) + 1, dtype=np.int32).repeat(reach), scale)
 
 
-@bare_leaf
+@leaf
 def count_before(ruler: Ruler, time: float) -> int:
     """How many of the ruler's times lie before `time`, which is within their range."""
     bucket = np.uint64(time * ruler.buckets_per_time)
@@ -52,7 +52,7 @@ def positions(ruler: Ruler, times: Floats, out: Ints) -> None:
         out[i] = count_before(ruler, times[i])
 
 
-@bare_leaf
+@leaf
 def find_cell(ends: Floats, value: float) -> int:
     """The first cell that ends after `value`, or else the last."""
     low, size = 0, len(ends)

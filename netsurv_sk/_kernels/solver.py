@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats, Ints
-from netsurv_sk._core.compile import bare_leaf, kernel, leaf
+from netsurv_sk._core.compile import kernel, leaf
 from netsurv_sk._kernels.binning import ORDER
 from netsurv_sk._kernels.lanes import ZEROS, lanes, load, store
 from netsurv_sk._kernels.surface import FLOOR, HOPELESS, SMOOTH
@@ -38,7 +38,7 @@ class Slots(NamedTuple):
     first_alike: Ints  # the first slot with the same channel and integrand
 
 
-@bare_leaf
+@leaf
 def _sum(slot: int, y: float, loaded: Floats) -> float:
     """One sum at `y`; NaN if it is not loaded, or has no value there."""
     y, row = 0.0 if y < 0 else y, np.uint64(0)
@@ -56,7 +56,7 @@ def _sum(slot: int, y: float, loaded: Floats) -> float:
     return even + s * odd
 
 
-@bare_leaf
+@leaf
 def _fall(y: float, loaded: Floats) -> float:
     """How far the population term would lower Λ_E over the whole step, were u held at exp(-y).
 
@@ -70,7 +70,7 @@ def _fall(y: float, loaded: Floats) -> float:
     return gained / start * log1p(growth) / growth
 
 
-@bare_leaf
+@leaf
 def _drift(y: float, loaded: Floats) -> float:
     """Λ_E after the step's population term, by Runge-Kutta on as many parts as it takes."""
     left, part = 1.0, 1.0
@@ -98,7 +98,7 @@ def _drift(y: float, loaded: Floats) -> float:
     return np.nan
 
 
-@bare_leaf
+@leaf
 def _jump(y: float, loaded: Floats) -> float:
     """The first root of x = Σ (dN / a) / D at y + x; infinite if there is none up to 1."""
     low, high, x, previous, previous_gap = 0.0, np.inf, 0.0, np.nan, np.nan

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats, Ints
-from netsurv_sk._core.compile import bare_leaf, inline, kernel
+from netsurv_sk._core.compile import inline, kernel, leaf
 
 MARKS_PER_YEAR = 16
 
@@ -43,7 +43,7 @@ class Lines(NamedTuple):
         return Lines(self.age[rows], self.date[rows], self.stratum[rows])
 
 
-@bare_leaf
+@leaf
 def locate(axis: Axis, value: float) -> int:
     """The first cell that ends after `value`."""
     mark = (value - axis.origin) * MARKS_PER_YEAR
@@ -59,7 +59,7 @@ def locate(axis: Axis, value: float) -> int:
 Place = tuple[float, float, int, int, int, float, float]
 
 
-@bare_leaf
+@leaf
 def enter(
     lexis: Lexis, age: float, date: float, stratum: int, row: int, column: int
 ) -> tuple[float, float, Place]:
@@ -79,7 +79,7 @@ def begin(lexis: Lexis, lines: Lines, i: int) -> tuple[float, float, Place]:
     return enter(lexis, age, date, lines.stratum[i], row, column)
 
 
-@bare_leaf
+@leaf
 def cross(lexis: Lexis, place: Place) -> tuple[float, float, Place]:
     """As `enter`, for the cell after one that ends."""
     age, date, stratum, row, column, birthday, new_year = place
