@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from netsurv_sk._core.arrays import Bools, Floats, Ints, distinct
+from netsurv_sk._core.arrays import Bools, Floats, Ints, distinct_times
 from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._population.people import Population
@@ -50,7 +50,7 @@ class Cohort:
     def knots(self) -> Floats:
         """Zero, and every time at which someone enters or leaves."""
         columns = [self.time] if self.entry is None else [self.time, self.entry]
-        return distinct([0.0], *columns)
+        return distinct_times(*columns)
 
     @cached_property
     def exposure(self) -> tuple[Floats, Floats]:

@@ -9,11 +9,24 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
+BUCKETS = 2**14  # more than the days of any usual follow-up
+
 
 def distinct(*parts: Any) -> Floats:
-    """The sorted distinct values of finite `parts`: `np.union1d`, at half the cost."""
+    """The sorted distinct values of finite `parts`, each of which is short or already sorted."""
     values = np.concatenate(parts)
-    values.sort()
+    values.sort(kind="stable")  # which merges sorted runs in linear time
     new = np.empty(len(values), dtype=bool)
     new[:1], new[1:] = True, values[1:] != values[:-1]
     return values[new]
+
+
+def distinct_times(*columns: Floats) -> Floats:
+    """Zero and the distinct times in `columns`, which are finite and not negative.
+
+    Whole days each find a bucket of their own, so only finer times are left to sort.
+    """
+    times, kept = np.concatenate([*columns, [0.0]]), np.full(BUCKETS + 1, -1.0)
+    bucket = (times * (BUCKETS / max(times.max(), 1e-9))).astype(np.intp)
+    kept[bucket] = times
+    return distinct(kept.compress(kept >= 0), np.sort(times[kept.take(bucket) != times]))

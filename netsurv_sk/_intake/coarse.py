@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._core.arrays import Floats, distinct
+from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import EstimateWarning, warn
 from netsurv_sk._core.units import DAYS_PER_YEAR, ROUNDING
 from netsurv_sk._kernels.search import snap
@@ -36,7 +36,8 @@ def _are_middles(years: Floats) -> bool:
 def warn_if_coarse(cohort: Cohort) -> Cohort:
     """Taken as exact, completed units put deaths early: the curve is too low by a unit's deaths."""
     deaths = np.flatnonzero(cohort.event)
-    years = distinct(cohort.time[deaths[:: 1 + len(deaths) // SAMPLE]]) / cohort.population.per_year
+    some = deaths[:: 1 + len(deaths) // SAMPLE]
+    years = np.unique(cohort.time[some]) / cohort.population.per_year
     if _are_middles(years) and cohort.count[deaths].sum() >= FEWEST_DEATHS:
         warn(
             "The times of death are the middles of years. A continuous-time method is then right "

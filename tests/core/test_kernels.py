@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import netsurv_sk as ns
+from netsurv_sk._core.arrays import distinct_times
 from netsurv_sk._core.scratch import MOST_KEPT, scratch
 from netsurv_sk._kernels.binning import ORDER
 from netsurv_sk._kernels.grid import Grid, subdivide
@@ -17,6 +18,15 @@ from netsurv_sk._kernels.risk_set import weighted_risk
 from netsurv_sk._kernels.surface import halve
 from netsurv_sk._likelihood.likelihood import Likelihood
 from netsurv_sk.datasets import load_colrec, make_cohort
+
+
+@pytest.mark.parametrize("n", [0, 1, 500, 100_000])
+@pytest.mark.parametrize("unit", [0, 1e-320, 1 / 365.241, 1, 1e300])
+def test_distinct_times_are_numpy_s(n, unit):
+    rng = np.random.default_rng(0)
+    days = rng.integers(9000, size=n) * float(unit)
+    for entry in days[:0], days * rng.random(n), np.nextafter(days, 0):
+        assert np.array_equal(distinct_times(days, entry), np.unique([0, *days, *entry]))
 
 
 def test_lanes_do_what_arrays_do():
