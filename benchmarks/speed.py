@@ -256,9 +256,9 @@ def registry():
         )
 
     df = large(10 * MILLION).assign(group=np.random.default_rng(0).integers(200, size=10 * MILLION))
-    one, rows = median(limits(ns.PoharPermeFitter("slopop"), df), 2), []
-    for jobs in (None, 2):
-        seconds = median(table(df, "group", n_jobs=jobs), 1)
+    rows, tables = [], {jobs: table(df, "group", n_jobs=jobs) for jobs in (None, 2)}
+    one, *grouped = medians(limits(ns.PoharPermeFitter("slopop"), df), *tables.values())
+    for jobs, seconds in zip(tables, grouped, strict=True):
         rows.append(
             {
                 "Table": f"Ten million in 200 groups, `n_jobs={jobs}`",
@@ -302,28 +302,41 @@ def fresh(code, **environment):
         capture_output=True,
         check=True,
     )
-    return float(done.stdout)
+    return list(map(float, done.stdout.split()))
+
+
+def first_fits():
+    """From an empty cache: Pohar Perme and a copula in one process, then the first in another."""
+    ready = "import netsurv_sk as ns; df = ns.datasets.load_colrec(); start = now()"
+    plain, copula = (
+        f"ns.{fitter}.fit('time', 'status', df).confidence_interval_"
+        for fitter in (
+            "PoharPermeFitter('slopop')",
+            "CopulaPoharPerme('slopop', copula=ns.Frank(0.3))",
+        )
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        both = fresh(f"{ready}; {plain}; print(now() - start); {copula}", NUMBA_CACHE_DIR=folder)
+        return both + fresh(f"{ready}; {plain}", NUMBA_CACHE_DIR=folder)
 
 
 def overheads():
     hosts = "import lifelines, sklearn.base; start = now(); import netsurv_sk"
-    rows = {
-        "Import, after lifelines and scikit-learn": f"{min(fresh(hosts) for _ in range(5)):.2f} s"
-    }
-    ready = "import netsurv_sk as ns; df = ns.datasets.load_colrec(); start = now()"
+    steps = [
+        "Import, after lifelines and scikit-learn",
+        "First Pohar Perme fit after installing",
+        "That and the first copula fit",
+        "First Pohar Perme fit of a later process",
+        "relsurv's fit, between those runs",
+    ]
+    with peer("pohar-perme") as once:
+        found = np.median([[*fresh(hosts), *first_fits(), once()] for _ in range(5)], axis=0)
+    rows = {step: f"{seconds:.1f} s" for step, seconds in zip(steps, found, strict=True)}
     with tempfile.TemporaryDirectory() as folder:
-        for label, fitter in [
-            ("First Pohar Perme fit after installing", "PoharPermeFitter('slopop')"),
-            ("First copula fit after that", "CopulaPoharPerme('slopop', copula=ns.Frank(0.3))"),
-            ("First Pohar Perme fit of a later process", "PoharPermeFitter('slopop')"),
-        ]:
-            code = f"{ready}; ns.{fitter}.fit('time', 'status', df).confidence_interval_"
-            rows[label] = f"{fresh(code, NUMBA_CACHE_DIR=folder):.1f} s"
         path = f"{folder}/cohort.csv"
         large(MILLION).iloc[:, :5].to_csv(path, index=False)
-        ours, plain = (
-            median(lambda: ns.read_cohort(path)),
-            median(lambda: pd.read_csv(path, parse_dates=["date"])),
+        ours, plain = medians(
+            lambda: ns.read_cohort(path), lambda: pd.read_csv(path, parse_dates=["date"]), rounds=5
         )
     rows["`read_cohort`, a million rows"] = f"{ours:.2f} s, {ours / plain:.2f}× `pandas.read_csv`"
     show("Overheads", [{"Step": step, "Time": seconds} for step, seconds in rows.items()])
