@@ -232,8 +232,13 @@ class Cohort:
         return rows[chosen[rows]]
 
     def censored_at(self, horizon: float) -> Self:
-        """The rows that are at risk by `horizon`, with follow-up cut there."""
-        return self.cut_at(horizon).observed()
+        """The rows that are at risk by `horizon`, with follow-up cut there.
+
+        It moves onto a time that differs by rounding: a death just after would be alone at risk.
+        """
+        times = self.time if self.entry is None else np.append(self.time, self.entry)
+        near = times[(times >= horizon * (1 - ROUNDING)) & (times <= horizon * (1 + ROUNDING))]
+        return self.cut_at(near.max() if len(near) else horizon).observed()
 
     def cut_at(self, end: Floats | float) -> Self:
         """Every row, with follow-up cut at `end`; a death exactly there counts."""

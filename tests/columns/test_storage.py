@@ -78,6 +78,24 @@ def test_times_that_differ_by_rounding_are_tied():
     assert fitter.fit("time", "status", late, entry="entry").predict(0.5) == pytest.approx(1 / 2)
 
 
+@pytest.mark.filterwarnings("ignore::netsurv_sk.NetSurvivalWarning")
+@pytest.mark.parametrize("horizon", [0.3, 0.1 + 0.2, np.nextafter(0.1 + 0.2, 1)])
+def test_a_horizon_that_differs_from_a_death_by_rounding_keeps_its_risk_set(horizon):
+    df = patients([0.1, 0.1 + 0.2, 1, 1, 0.2, 1, 1, 1], 1, k=[0] * 4 + [1] * 4, cause=[1, 0] * 4)
+    rates, data = {"rate_table": flat_table(0.0)}, ("time", "status", df)
+    fitter = ns.CopulaPoharPerme(**rates)
+    for by, expected in (None, [5 / 8]), ("k", [2 / 4, 3 / 4]):
+        table = ns.survival_table(fitter, *data, times=horizon, by=by)
+        assert_allclose(table["net_survival"], expected)
+    assert_allclose(table["effective_size"], [3, 3])
+    sweep = ns.sensitivity_analysis(fitter, *data, taus=[0], times=horizon)
+    assert_allclose(sweep.summary["estimate"], 5 / 8)
+    # Nobody dies from then until time 1.
+    for test, column in (ns.net_logrank_test, "k"), (ns.misclassification_test, "cause"):
+        at, after = (test(*data, column, horizon=h, **rates).p_value for h in (horizon, 0.5))
+        assert at == pytest.approx(after)
+
+
 @pytest.mark.parametrize(
     "times",
     [
