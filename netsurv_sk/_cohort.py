@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from operator import itemgetter, setitem
 from typing import Any, Self
@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from netsurv_sk._core.arrays import Bools, Floats, Ints, distinct_times
+from netsurv_sk._core.arrays import Bools, Floats, Ints, distinct, distinct_times, padded
 from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.threads import chunks, thread_map
 from netsurv_sk._core.units import ROUNDING
@@ -36,6 +36,7 @@ class Cohort:
     opens: float | None = None  # in a period analysis, the first day that is observed
     closes: float | None = None  # and the last
     row: Ints | None = None  # each row's position as the user gave it, once some are taken
+    curve: Ints | None = None  # in a stack of cohorts, each row's own: rising codes from 0
 
     def __len__(self) -> int:
         return len(self.time)
@@ -71,9 +72,25 @@ class Cohort:
 
     @cached_property
     def knots(self) -> Floats:
-        """Zero, and every time at which someone enters or leaves."""
+        """Zero, and every time at which someone enters or leaves. A stack has a row for each."""
         columns = [self.time] if self.entry is None else [self.time, self.entry]
-        return distinct_times(*columns)
+        if self.curve is None:
+            return distinct_times(*columns)
+        sizes = np.diff(self.bounds)
+        rows = np.hstack([np.zeros((len(sizes), 1)), *(padded(each, sizes) for each in columns)])
+        return distinct(np.sort(rows))
+
+    @cached_property
+    def bounds(self) -> Ints:
+        """Where the rows of each cohort of a stack start, and where the last one's end."""
+        assert self.curve is not None
+        return self.curve.searchsorted(np.arange(self.curve[-1] + 2, dtype=self.curve.dtype))
+
+    def by_curve(self, function: np.ufunc, values: np.ndarray) -> Any:
+        """The rows' `values` reduced to one, or to a column with one for each cohort of a stack."""
+        if self.curve is None:
+            return function.reduce(values)
+        return function.reduceat(values, self.bounds[:-1])[:, None]
 
     @cached_property
     def exposure(self) -> tuple[Floats, Floats]:
@@ -154,10 +171,23 @@ class Cohort:
         dealt = self._rearranged(deal)
         return [dealt.take(slice(start, stop)) for start, stop in pairwise(ends)]
 
+    @staticmethod
+    def stack(parts: Sequence["Cohort"]) -> "Cohort":
+        """`observed` parts of one cohort as one, so that short curves can be made together."""
+
+        def joined(owners: Sequence[Any], **changes: Any) -> Any:
+            columns = {
+                n: np.concatenate([getattr(o, n) for o in owners]) for n in _columns(owners[0])
+            }
+            return replace(owners[0], **columns | changes)
+
+        curve = np.arange(len(parts), dtype=np.uint16).repeat(list(map(len, parts)))
+        population = joined([part.population for part in parts])
+        # A patient may go on in another part, and those rows must not be joined.
+        return joined(parts, population=population, curve=curve, state=None)
+
     def _rearranged(self, move: Callable[[np.ndarray], np.ndarray]) -> Self:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        values["row"] = self.rows
-        arrays: Any = {name: move(v) for name, v in values.items() if isinstance(v, np.ndarray)}
+        arrays: Any = {n: move(v) for n, v in (_columns(self) | {"row": self.rows}).items()}
         part = replace(self, population=self.population.rearranged(move), **arrays)
         if self.knows_exposure:
             part.keep_exposure(*map(move, self.exposure))
@@ -185,6 +215,12 @@ class Cohort:
         if self.entry is None:
             return self.count > 0
         return (self.count > 0) & ((self.entry < self.time) | (self.entry == 0))
+
+    def entered_by(self, horizon: float) -> Bools:
+        """Whether each row's follow-up has begun by then."""
+        if self.entry is None:
+            return np.ones(len(self), dtype=bool)
+        return (self.entry == 0) | (self.entry < horizon * (1 - ROUNDING))
 
     def observed(self) -> Self:
         """The rows that are ever at risk. Those that continue another are joined to it."""
@@ -251,3 +287,9 @@ class Cohort:
             time = np.maximum(time, self.entry)
         count = self.count if np.min(end) >= 0 else self.count * (np.asarray(end) >= 0)
         return replace(self, time=time, event=self.event & within, cause=cause, count=count)
+
+
+def _columns(owner: Any) -> dict[str, np.ndarray]:
+    """A dataclass's fields that are arrays."""
+    values = ((name, getattr(owner, name)) for name in owner.__dataclass_fields__)
+    return {name: value for name, value in values if isinstance(value, np.ndarray)}

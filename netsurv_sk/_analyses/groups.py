@@ -24,15 +24,14 @@ from netsurv_sk._curves.display import Display
 from netsurv_sk._curves.reliability.rules import reasons_for_doubt
 from netsurv_sk._curves.reliability.runaway import believable
 from netsurv_sk._curves.uncertainty.intervals import Interval, published_limits
-from netsurv_sk._curves.uncertainty.robust import RobustCurve
 from netsurv_sk._fitters.fitted import warn_if_interpolated
 from netsurv_sk._fitters.models.base import ModelFitter
 from netsurv_sk._fitters.nonparametric.columns import CRUDE, crude_columns
 from netsurv_sk._fitters.unwrap import read_for
 from netsurv_sk._intake.times import check_given, read_times
-from netsurv_sk._methods.method import Method, curves_up_to
+from netsurv_sk._methods.method import Method
 from netsurv_sk._methods.reference import ReferenceAdjusted
-from netsurv_sk._methods.robust import Robust, plug_in_method
+from netsurv_sk._methods.robust import Robust
 from netsurv_sk._methods.standardized import Standardized
 from netsurv_sk._plots.labels import group_words
 
@@ -46,6 +45,7 @@ ESTIMATES = (
     "upper",
     "effective_size",
 )
+BATCHES = 8
 MOST_REMARKS = 5
 TITLE = "Survival table"
 
@@ -187,14 +187,13 @@ def tabulate(groups: Groups, request: Request) -> tuple[pd.DataFrame, Display]:
     words = ["approach"] * (request.trend is not None) + ["unreliable", "reason"]
     check_group_names(keys.columns, (*names, *words), "by")
 
-    # Each task's groups share its worker's threads; there are enough tasks for a progress bar.
-    size = 1 + len(parts) // 32
-    work = [(_only_for(study.method, part), part) for part in parts]
-    batches = [work[start : start + size] for start in range(0, len(parts), size)]
-    one = partial(_task, study.interval, request._replace(by=None))
-    tasks = ((one, batch) for batch in batches)
+    # A task's groups share its worker's threads and stacks; there are enough for a progress bar.
+    size = 1 + len(parts) // BATCHES
+    batches = [parts[start : start + size] for start in range(0, len(parts), size)]
+    one = partial(_groups, interval=study.interval, request=request._replace(by=None))
+    tasks = ((_only_for(study.method, batch), batch) for batch in batches)
     title = TITLE if request.progress else None
-    done = parallel_map(thread_map, tasks, len(batches), request.n_jobs, title, prefer="threads")
+    done = parallel_map(one, tasks, len(batches), request.n_jobs, title, prefer="threads")
     results = [result for batch in done for result in batch]
     _warn_of_remarks(keys, results, request.suppress)
     drawn = [result.display for result in results if result.display] or [Display()]
@@ -253,35 +252,40 @@ def _warn_of_remarks(keys: pd.DataFrame, results: list[Group], suppress: Suppres
         warn(" ".join(said[:MOST_REMARKS]) + like, EstimateWarning)
 
 
-def _only_for(method: Method, cohort: Cohort) -> Method:
-    """`method`, without what it holds of other rows, which the cohort's worker need not be sent."""
+def _only_for(method: Method, cohorts: list[Cohort]) -> Method:
+    """`method`, without what it holds of other rows, which the cohorts' worker need not be sent."""
     if isinstance(method, Robust | Standardized):
-        method = replace(method, inner=_only_for(method.inner, cohort))
+        method = replace(method, inner=_only_for(method.inner, cohorts))
     if isinstance(method, Standardized) and (layer := method.standard.layer):
-        return replace(method, standard=method.standard._replace(layer=layer.only(cohort)))
+        return replace(method, standard=method.standard._replace(layer=layer.only(cohorts)))
     if isinstance(method, ReferenceAdjusted):
-        return replace(method, tables=replace(method.tables, pair=method.tables.pair.only(cohort)))
+        return replace(method, tables=replace(method.tables, pair=method.tables.pair.only(cohorts)))
     return method
 
 
-def _task(interval: Interval, request: Request, work: tuple[Method, Cohort]) -> Group:
-    return _group(work[0], interval, work[1], request=request)
+def _groups(
+    method: Method, cohorts: list[Cohort], interval: Interval, request: Request
+) -> list[Group]:
+    cohorts, times, given = [cohort.observed() for cohort in cohorts], request.times, request.given
+    shown = [
+        each for each in cohorts if len(each) and not request.suppress.hides_group(each, given)
+    ]
+    wanted = times if given is None else np.append(times, given)
+    curves = dict(zip(shown, method.tabulated(shown, wanted), strict=True))
+    return thread_map(lambda each: _group(each, curves.get(each), interval, request), cohorts)
 
 
-def _group(method: Method, interval: Interval, cohort: Cohort, request: Request) -> Group:
-    cohort, times, given = cohort.observed(), request.times, request.given
+def _group(
+    cohort: Cohort, curve: Curve | ValueError | None, interval: Interval, request: Request
+) -> Group:
+    times, given = request.times, request.given
     numbers = np.full((len(_number_columns(request)), len(times)), np.nan)
     numbers[0] = times
-    if request.suppress.hides_group(cohort, given):
+    if curve is None and len(cohort):
         return Group(numbers, [request.suppress.of_group] * len(times))
     numbers[1:4] = _counts(cohort, times, given)
-    if not len(cohort):
-        return Group(numbers, ["Nobody is at risk."] * len(times))
-    wanted = times if given is None else np.append(times, given)
-    try:
-        curve = _curve(method, cohort, wanted)
-    except ValueError as error:  # the options were checked before, so it is this group's data
-        return Group(numbers, [str(error)] * len(times))
+    if not isinstance(curve, Curve):  # the options were checked before, so it is this group's data
+        return Group(numbers, [str(curve or "Nobody is at risk.")] * len(times))
     net = curve.at(times) if given is None else believable(curve.conditional(times, given))
     support = curve.support(times)
     numbers[4:] = (
@@ -298,13 +302,6 @@ def _group(method: Method, interval: Interval, cohort: Cohort, request: Request)
     about = " ".join(note.text for note in notes if note.in_row)
     remarks = tuple(note.text for note in notes if not note.in_row)
     return Group(numbers, reasons, about, remarks, curve.display)
-
-
-def _curve(method: Method, cohort: Cohort, times: Floats) -> Curve:
-    if not isinstance(inner := plug_in_method(method), Standardized):
-        return curves_up_to(method, cohort, times)[0]
-    curve = inner.curve_up_to(cohort, times)
-    return curve if inner is method else RobustCurve(curve)
 
 
 def _counts(cohort: Cohort, times: Floats, given: float | None) -> Floats:

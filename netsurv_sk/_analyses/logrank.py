@@ -177,8 +177,7 @@ class Comparison:
         for position, g in enumerate(present):
             self.group[members[g]] = position
         self.cohort, self.horizons = cohort, read_horizons(horizon, cohort.observed())
-        if cohort.entry is not None:
-            seen &= (cohort.entry == 0) | (cohort.entry < self.horizons.max())
+        seen &= cohort.entered_by(self.horizons.max())
         self.strata: list[Ints] = [np.flatnonzero(seen)]
         if strata is not None:
             self.strata = [among[seen[among]] for among in rows.groups(strata, "strata")[1]]

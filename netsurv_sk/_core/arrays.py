@@ -12,13 +12,31 @@ Bools = NDArray[np.bool_]
 BUCKETS = 2**14  # more than the days of any usual follow-up
 
 
+def padded(values: Floats, sizes: Ints) -> Floats:
+    """Runs of `values`, of these `sizes`, as rows. A short row repeats its last value."""
+    rows = np.empty((len(sizes), sizes.max()))
+    rows[:] = values[sizes.cumsum() - 1, None]
+    rows[np.arange(rows.shape[1]) < sizes[:, None]] = values
+    return rows
+
+
 def distinct(*parts: Any) -> Floats:
-    """The sorted distinct values of finite `parts`, each of which is short or already sorted."""
-    values = np.concatenate(parts)
+    """The sorted distinct values of finite `parts`, each of which is short or already sorted.
+
+    Rows are taken each on its own, and come back `padded`.
+    """
+    values = np.concatenate(parts, axis=-1)
     values.sort(kind="stable")  # which merges sorted runs in linear time
-    new = np.empty(len(values), dtype=bool)
-    new[:1], new[1:] = True, values[1:] != values[:-1]
-    return values[new]
+    new = np.empty(values.shape, dtype=bool)
+    new[..., :1], new[..., 1:] = True, values[..., 1:] != values[..., :-1]
+    return values[new] if values.ndim == 1 else padded(values[new], np.count_nonzero(new, axis=1))
+
+
+def picked(values: np.ndarray, places: Ints) -> np.ndarray:
+    """`values` at `places`, which have a row for each of its rows."""
+    if values.ndim == 1:
+        return values.take(places, mode="clip")
+    return values[np.arange(len(values))[:, None], places]
 
 
 def distinct_times(*columns: Floats) -> Floats:

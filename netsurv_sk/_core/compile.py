@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.core import event
 
 from netsurv_sk._core.progress import restart_clock
@@ -13,6 +14,7 @@ from netsurv_sk._core.progress import restart_clock
 F = TypeVar("F", bound=Callable[..., Any])
 
 njit: Any = numba.njit  # its stubs cannot say that a function keeps its signature
+ZERO: Any = np.int64(0)  # numba would compile a helper anew for Python's
 
 
 def _offered(**options: bool) -> dict[str, bool]:

@@ -3,13 +3,15 @@
 import contextlib
 import inspect
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextvars import ContextVar
 from pathlib import Path
 from string import Formatter
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
+
+R = TypeVar("R")
 
 OURS = str(Path(__file__).parents[1]), contextlib.__file__  # which wraps some of our functions
 
@@ -104,6 +106,18 @@ def warn(
     while frame is not None and frame.f_code.co_filename.startswith(OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(category(facts, advice), stacklevel=level)
+
+
+def attempted(function: Callable[..., R]) -> Callable[..., R | ValueError]:
+    """`function`, giving back an error in the data as its result, so that other groups go on."""
+
+    def attempt(*arguments: Any) -> R | ValueError:
+        try:
+            return function(*arguments)
+        except ValueError as error:
+            return error
+
+    return attempt
 
 
 def listing(items: Iterable[Any], most: int = 12) -> str:

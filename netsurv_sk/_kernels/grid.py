@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._core.arrays import Bools, Floats, Ints, distinct
+from netsurv_sk._core.arrays import Bools, Floats, Ints, distinct, padded
 from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.threads import chunks, thread_map
 from netsurv_sk._kernels.search import Ruler, make_ruler, positions, snap
@@ -34,21 +34,23 @@ def with_times(grid: Floats, times: Floats) -> Floats:
 
 
 def holding(knots: Floats, times: Floats) -> Floats:
-    """`knots`, with those of `times` added that differ from them by more than rounding."""
-    return with_times(knots, snap(times, knots)) if len(times) else knots
+    """`knots`, with those of `times` added that fall inside and differ by more than rounding."""
+    if not len(times):
+        return knots
+    return distinct(knots, np.minimum(snap(times, knots), knots[..., -1:]))
 
 
-def subdivide(times: Floats, longest: float) -> Floats:
+def subdivide(times: Floats, longest: Floats | float) -> Floats:
     """`times`, with each gap split evenly into parts of at most `longest`."""
-    gaps = times[1:] - times[:-1]
-    wide = (gaps > longest).nonzero()[0]
-    if not len(wide):
+    gaps = np.diff(times, append=times[..., -1:])
+    if not (gaps > longest).any():
         return times
-    added = np.ceil(gaps[wide] / longest).astype(np.intp) - 1
-    rank = np.arange(1, added.sum() + 1) - (added.cumsum() - added).repeat(added)
-    return distinct(
-        times, times[wide].repeat(added) + rank * (gaps[wide] / (added + 1)).repeat(added)
-    )
+    parts = np.ceil(gaps / longest).astype(np.intp)  # none where a row is padded
+    parts[..., -1] = 1
+    flat, length = parts.ravel(), gaps / np.maximum(parts, 1)
+    rank = np.arange(flat.sum()) - (flat.cumsum() - flat).repeat(flat)
+    finer = times.repeat(flat) + rank * length.repeat(flat)
+    return finer if times.ndim == 1 else padded(finer, parts.sum(axis=1))
 
 
 class Grid:
@@ -57,6 +59,9 @@ class Grid:
     Patient i is at risk in steps ``first[i]`` to ``last[i]``. `times` must hold all of
     the cohort's `knots`, and every row of the cohort must be at risk at some time. On a
     `traced` grid, sums of the patients' weights come as `Traced` values.
+
+    A stack of cohorts has a row of `times` for each `curve`, and so has each sum. A short row ends
+    in steps of no length, with nobody at risk.
     """
 
     traced = False
@@ -65,13 +70,14 @@ class Grid:
         self.cohort, self.times = cohort, times
         self.known: dict[Any, Any] = {}  # sums that are dear to make again
         self._ruler = make_ruler(times)
+        self.curve = np.zeros(len(cohort), np.uint16) if cohort.curve is None else cohort.curve
         self.last = self.place(cohort.time)
         self.first: Ints = np.zeros(len(cohort), dtype=np.int32)
         if cohort.entry is not None:
             self.first = self.place(cohort.entry) + (cohort.entry > 0)
 
     def __len__(self) -> int:
-        return len(self.times)
+        return self.times.shape[-1]
 
     @cached_property
     def years(self) -> Ruler:
@@ -81,10 +87,14 @@ class Grid:
 
     def among(self, rows: Ints) -> Self:
         """The same times, for some `rows` of the cohort."""
-        first, last = self.first[rows], self.last[rows]
-        part = self.but(cohort=self.cohort.take(rows), first=first, last=last, known={})
+        columns = {name: getattr(self, name)[rows] for name in ("curve", "first", "last")}
+        part = self.but(cohort=self.cohort.take(rows), known={}, **columns)
         part.__dict__.pop("occupied", None)
         return part
+
+    def tasks(self, size: int, **options: int) -> list[slice]:
+        """The rows in `chunks`. A stack is small, and has a thread to itself."""
+        return chunks(len(self.cohort), size, **options) if self.times.ndim == 1 else [slice(None)]
 
     def but(self, **changes: Any) -> Self:
         """A copy that is traced, or whose cohort has other marks."""
@@ -104,10 +114,12 @@ class Grid:
 
     def rows_in(self, step: int) -> Ints:
         """The rows at risk in `step`."""
+        return self.within(step).nonzero()[0]
+
+    def within(self, step: Any) -> Bools:
+        """Whether each row is at risk in `step`, which may be its own."""
         staying = self.last >= step
-        return (staying if self.cohort.entry is None else staying & (self.first <= step)).nonzero()[
-            0
-        ]
+        return staying if self.cohort.entry is None else staying & (self.first <= step)
 
     def crossing(self, step: int, time: float) -> tuple[Floats, Floats, Floats]:
         """For the risk set of `step`: weights, and Λ_Pi as it starts and at a `time` within it."""
@@ -118,36 +130,43 @@ class Grid:
 
     def at_exit(self, values: Floats) -> Floats:
         """Patients' `values`, summed in the step that each leaves."""
-        return tally(self.last, values, len(self))
+        return self._tally(self.last, values)
 
     def at_entry(self, values: Floats) -> Floats:
         """Patients' `values`, summed in the first step that each is at risk."""
         if self.cohort.entry is None:
-            total = np.zeros(len(self))
-            total[0] = values.sum()
+            total = np.zeros(self.times.shape)
+            total[..., :1] = self.cohort.by_curve(np.add, values)
             return total
-        return tally(self.first, values, len(self))
+        return self._tally(self.first, values)
+
+    def _tally(self, steps: Ints, values: Any = None) -> Floats:
+        places = steps if self.times.ndim == 1 else steps + self._origins
+        return tally(places, values, self.times.size).reshape(self.times.shape)
+
+    @cached_property
+    def _origins(self) -> Ints:
+        return self.curve.astype(np.intp) * len(self)
 
     def at_risk(self, values: Floats) -> Floats:
         """Patients' constant `values`, summed over each step's risk set."""
         total = _from_the_end(self.at_exit(values))
         if self.cohort.entry is not None:
-            total[:-1] -= _from_the_end(self.at_entry(values))[1:]
+            total[..., :-1] -= _from_the_end(self.at_entry(values))[..., 1:]
             total[~self.occupied] = 0
         return total
 
     @cached_property
     def occupied(self) -> np.ndarray:
         """Whether anyone is at risk in each step."""
-        entered = np.bincount(self.first, minlength=len(self)).cumsum()
-        leaving = np.bincount(self.last, minlength=len(self))
-        return entered - leaving.cumsum() + leaving > 0
+        leaving = self._tally(self.last)
+        return (self._tally(self.first) - leaving).cumsum(axis=-1) + leaving > 0
 
     def place(self, times: Floats) -> Ints:
-        """The step of each of `times`, which lie within the grid."""
-        out = np.empty(len(times), dtype=np.int32)
+        """The step of each of `times`, which lie within the grid; in a stack, one for each row."""
+        out, curve = np.empty(len(times), dtype=np.int32), self.curve
         tasks = chunks(len(times), 2**18)
-        thread_map(lambda rows: positions(self._ruler, times[rows], out[rows]), tasks)
+        thread_map(lambda rows: positions(self._ruler, curve[rows], times[rows], out[rows]), tasks)
         return out
 
 
@@ -176,4 +195,4 @@ class _Present:
 
 
 def _from_the_end(values: Floats) -> Floats:
-    return np.cumsum(values[::-1])[::-1]
+    return values[..., ::-1].cumsum(axis=-1)[..., ::-1]

@@ -6,7 +6,7 @@ import numpy as np
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Bools, Floats
-from netsurv_sk._core.compile import kernel
+from netsurv_sk._core.compile import ZERO, kernel
 from netsurv_sk._core.scratch import aligned
 from netsurv_sk._core.threads import chunks, thread_map
 from netsurv_sk._core.units import ROUNDING
@@ -99,7 +99,7 @@ class Intervals:
         finite = np.minimum(breaks, 1e9)  # the last interval may have no end
         rulers = make_ruler(finite * (1 + ROUNDING)), make_ruler(finite / people.per_year)
         room = (len(breaks) // WIDTH + 3) * WIDTH  # the last lanes run past the last break
-        marks = rulers[1].times.take(np.arange(room), mode="clip")
+        marks = rulers[1].times[0].take(np.arange(room), mode="clip")
 
         def run(rows: slice) -> Floats:
             sums = np.zeros((len(breaks) - 1, len(IntervalSums._fields)))
@@ -142,15 +142,15 @@ def _walk(
     Only the intervals of entry and exit need care. Those between go to `passing`, in lanes.
     `marks` are the breaks in years; `hazard`, `w` and `expected` are room for one patient's values.
     """
-    span, final = passing.shape[1], passed.times[len(breaks) - 1]
+    span, final = passing.shape[1], passed.times[0, len(breaks) - 1]
     for i in range(len(time)):
-        first = count_before(passed, entry[i] if entry[i] < final else final)
-        last = count_before(passed, time[i] if time[i] < final else final)
+        first = count_before(passed, ZERO, entry[i] if entry[i] < final else final)
+        last = count_before(passed, ZERO, time[i] if time[i] < final else final)
         last = last - 1 if last else 0
         rate, crossing, place = begin(lexis, lines, i)
         low, level, finish = 0, 0.0, marks[last + 1]  # Λ_Pi is level + rate · t
         while True:
-            high = last + 2 if crossing >= finish else count_before(years, crossing)
+            high = last + 2 if crossing >= finish else count_before(years, ZERO, crossing)
             for j in range(low, high, WIDTH):  # the next piece overwrites the lanes to spare
                 store(hazard, j, level * load(KEPT, WIDTH * WIDTH) + rate * load(marks, j))
             if crossing >= finish:

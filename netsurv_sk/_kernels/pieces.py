@@ -14,10 +14,11 @@ from netsurv_sk._population.lexis import Lexis, Lines, cross, enter, locate
 WALKER = np.dtype(
     [(name, np.float64) for name in ("age", "date", "weight", "since", "hazard")]
     + [(name, np.int32) for name in ("stratum", "first", "last")]
-    + [(name, np.uint16) for name in ("row", "column")],
+    + [(name, np.uint16) for name in ("row", "column", "curve")],
     align=True,
 )
-# Λ_P is `hazard + rate * t` at the grid's times `low` to `high - 1`, in years.
+# Λ_P is `hazard + rate * t` at the grid's times `low` to `high - 1`, in years. These count
+# through a stack's rows, one after another.
 PIECE = np.dtype(
     [(name, np.float64) for name in ("weight", "hazard", "rate")]
     + [(name, np.int32) for name in ("low", "high")],
@@ -28,19 +29,28 @@ PIECE = np.dtype(
 def make_walkers(grid: Grid, weight: Floats, members: Ints) -> np.ndarray:
     """The `members` of the cohort, at diagnosis."""
     people, walkers = grid.cohort.population, np.empty(len(members), dtype=WALKER)
-    set_out(people.rates.lexis, people.lines, grid.first, grid.last, weight, members, walkers)
+    steps = grid.curve, grid.first, grid.last
+    set_out(people.rates.lexis, people.lines, *steps, weight, members, walkers)
     return walkers
 
 
 @kernel
 def set_out(
-    lexis: Lexis, lines: Lines, first: Ints, last: Ints, weight: Floats, members: Ints, out: Any
+    lexis: Lexis,
+    lines: Lines,
+    curve: Ints,
+    first: Ints,
+    last: Ints,
+    weight: Floats,
+    members: Ints,
+    out: Any,
 ) -> None:
     for j in range(len(members)):
         i, walker = np.uint64(members[j]), out[j]
         walker.age, walker.date, walker.stratum = lines.age[i], lines.date[i], lines.stratum[i]
         walker.first, walker.last, walker.weight = first[i], last[i], weight[i]
         walker.since = walker.hazard = 0.0
+        walker.curve = curve[i]
         walker.row = locate(lexis.years, walker.date)
         walker.column = locate(lexis.ages, walker.age)
 
@@ -68,17 +78,23 @@ def cut(
         high = walker.last if walker.last < closing else closing
         if low >= high:
             continue
-        finish, weight = years.times[np.uint64(high - 1)], walker.weight
-        since, hazard = walker.since, walker.hazard
+        curve, weight, since, hazard = (
+            np.int64(walker.curve),
+            walker.weight,
+            walker.since,
+            walker.hazard,
+        )
+        finish = years.times[np.uint64(curve), np.uint64(high - 1)]
+        origin = curve * years.times.shape[1]
         rate, end, place = enter(
             lexis, walker.age, walker.date, walker.stratum, walker.row, walker.column
         )
         while True:
-            upto = high if end > finish else count_before(years, end)
+            upto = high if end > finish else count_before(years, curve, end)
             if upto > low:
                 piece = pieces[np.uint64(count)]
                 piece.weight, piece.hazard, piece.rate = weight, hazard - rate * since, rate
-                piece.low, piece.high = low, upto
+                piece.low, piece.high = origin + low, origin + upto
                 count, low = count + 1, upto
             if end > finish:
                 break

@@ -61,7 +61,7 @@ class Walk:
             time[rows], time[rows + 1] = steps - 1, steps
             owner[rows] = owner[rows + 1] = segment
             place = np.searchsorted(time, np.arange(opening, stop + 1))
-            years = self.grid.years.times[np.maximum(time, 0)]
+            years = self.grid.years.times[0, np.maximum(time, 0)]
             span = Span(opening, place, owner, np.bincount(owner).cumsum(), years)
             yield slice(start, stop), range(first, last), span, rows
 

@@ -1,5 +1,6 @@
 """A column that a method holds beside the cohort."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ class ByRow(NamedTuple):
         rows = cohort.rows
         return self.codes[rows if self.rows is None else np.searchsorted(self.rows, rows)]
 
-    def only(self, cohort: Cohort) -> "ByRow":
-        """As much as a worker needs for this `cohort` and its parts."""
-        return ByRow(self.of(cohort), cohort.rows)
+    def only(self, cohorts: Sequence[Cohort]) -> "ByRow":
+        """As much as a worker needs for these `cohorts` and their parts."""
+        rows = np.unique(np.concatenate([cohort.rows for cohort in cohorts]))
+        return ByRow(self.codes[rows], rows)

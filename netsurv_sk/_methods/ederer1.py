@@ -17,6 +17,7 @@ from netsurv_sk._methods.ederer2 import EdererII
 @dataclass(frozen=True)
 class EdererI(EdererII):
     max_age: float = np.inf  # the expected cohort is censored there as the patients are
+    stacks = False
 
     def potential(self, cohort: Cohort) -> Floats:
         """How long each patient counts in the expected hazard."""

@@ -48,9 +48,6 @@ class Generalised(HazardMethod):
     def disease_share(self, grid: Grid) -> tuple[Floats, Floats]:
         return dependent.disease_share(self.driven(grid), self.copula, self.drifts)
 
-    def sweep(self, cohort: Cohort, times: Floats, copulas: Sequence[Copula]) -> list[Curve]:
-        return self.under(cohort, times, list(map(Case, copulas)))
-
     def under(
         self, cohort: Cohort, times: Floats, cases: Sequence[Case], early: Sequence[Any] = ()
     ) -> list[Curve]:

@@ -2,22 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import compress, groupby
-from operator import attrgetter
-from typing import Any, Protocol
+from itertools import compress
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats, Ints
-from netsurv_sk._core.errors import InputError
+from netsurv_sk._core.errors import InputError, attempted
+from netsurv_sk._core.threads import thread_map
 from netsurv_sk._curves.curve import Curve
 from netsurv_sk._curves.nonparametric.hazard import HazardCurve
-from netsurv_sk._curves.reliability.runaway import FASTEST_RISE
+from netsurv_sk._curves.reliability.runaway import is_climbing
 from netsurv_sk._kernels.copula.cases import Case
 from netsurv_sk._kernels.grid import Grid, holding
 from netsurv_sk._kernels.independent.weighted import Hazard, effective_size, expected_hazard
+from netsurv_sk._methods.stacks import in_stacks
 
 
 class Method(Protocol):
@@ -36,25 +37,25 @@ class Method(Protocol):
     def curve(self, cohort: Cohort, times: Floats) -> Curve:
         """The estimate, ready at `times`."""
 
-    def sweep(self, cohort: Cohort, times: Floats, copulas: Sequence[Copula]) -> list[Curve]:
-        """The estimate under each of `copulas`."""
-        return [replace(self, copula=copula).curve(cohort, times) for copula in copulas]  # type: ignore[type-var]
+    def tabulated(self, cohorts: Sequence[Cohort], times: Floats) -> list[Curve | ValueError]:
+        """Each cohort's curve, as `curves_up_to` gives it, or else what is wrong with its data."""
+        return thread_map(attempted(lambda cohort: curves_up_to(self, cohort, times)[0]), cohorts)
 
     def under(
         self, cohort: Cohort, times: Floats, cases: Sequence[Case], early: Sequence[Any] = ()
     ) -> list[Curve]:
-        """The estimate in each of the `cases`: by default, from a `sweep` for each factor.
+        """The estimate in each of the `cases`.
 
         It may go on from `early`, the same curves of the cohort `up_to` the last of the `times`.
         """
-        curves = []
-        for factor, same in groupby(cases, attrgetter("factor")):
-            copulas: list[Any] = [case.copula for case in same]
-            curves += self.sweep(cohort.scaled(factor), times, copulas)
-        return curves
+        scaled = {factor: cohort.scaled(factor) for factor in {case.factor for case in cases}}
+        return [
+            replace(self, copula=copula).curve(scaled[factor], times)  # type: ignore[type-var]
+            for copula, factor in cases
+        ]
 
     def reusing(self, tested: Sequence[HazardCurve]) -> list[Curve] | None:
-        """Its `sweep`, if that is the one which a log-rank test has solved already."""
+        """Its curves `under` the cases, if those are what a log-rank test has solved already."""
         return None
 
     def up_to(self, cohort: Cohort, horizon: float) -> Cohort:
@@ -71,6 +72,7 @@ class HazardMethod(Method):
     """A non-parametric method, defined by its `hazard`."""
 
     form: str = "product-limit"
+    stacks: ClassVar[bool] = True  # whether its formulas hold for a stack of cohorts
 
     def hazard(self, grid: Grid) -> Hazard:
         """The excess hazard in each step of `grid`."""
@@ -102,8 +104,25 @@ class HazardMethod(Method):
         return np.ones(len(grid)), np.ones(len(grid))
 
     def curve(self, cohort: Cohort, times: Floats) -> Curve:
-        grid = Grid(cohort, holding(self.knots(cohort), times))
+        grid = self.grid(cohort, times)
         return HazardCurve(self, grid, self.hazard(grid))
+
+    def grid(self, cohort: Cohort, times: Floats) -> Grid:
+        return Grid(cohort, holding(self.knots(cohort), times))
+
+    def tabulated(self, cohorts: Sequence[Cohort], times: Floats) -> list[Curve | ValueError]:
+        horizon, curves = times.max(), dict[int, Any]()
+        if self.stacks:
+            curves = in_stacks(self, dict(enumerate(cohorts)), times, horizon)
+            unsure = [k for k, curve in curves.items() if is_climbing(curve)]
+            longer = {k: cohorts[k] for k in unsure if cohorts[k].time.max() > curves[k].times[-1]}
+            for k, whole in in_stacks(self, longer, times, np.inf).items():
+                if min(whole.end, curves[k].end) < horizon:  # or else later follow-up adds nothing
+                    curves[k] = whole
+        rest = [k for k in range(len(cohorts)) if k not in curves]
+        alone = super().tabulated([cohorts[k] for k in rest], times)
+        curves.update(zip(rest, alone, strict=True))
+        return [curves[k] for k in range(len(cohorts))]
 
     def up_to(self, cohort: Cohort, horizon: float) -> Cohort:
         return cohort.censored_at(horizon)
@@ -130,7 +149,7 @@ def curves_up_to(
     # A test's grid runs to the last exit of all groups, which must be this one's too.
     whole_grid = tested and tested[0].times[-1] == part.time.max()
     curves = (whole_grid and method.reusing(tested)) or fit(part, cases)
-    climbing = [any(rise[-1] > FASTEST_RISE for *_, rise in curve.climbs()) for curve in curves]
+    climbing = list(map(is_climbing, curves))
     if part is cohort or not any(climbing):
         return curves
     whole = iter(fit(cohort, list(compress(cases, climbing)), list(compress(curves, climbing))))

@@ -17,7 +17,7 @@ from netsurv_sk._core.caching import cached_property
 from netsurv_sk._curves.curve import Curve, Measure
 from netsurv_sk._curves.display import Display
 from netsurv_sk._curves.nonparametric.hazard import HazardCurve
-from netsurv_sk._kernels.grid import Grid, holding, subdivide
+from netsurv_sk._kernels.grid import Grid, subdivide
 from netsurv_sk._kernels.independent.weighted import Hazard
 from netsurv_sk._methods.by_row import ByRow
 from netsurv_sk._methods.method import HazardMethod
@@ -60,6 +60,7 @@ class Tables:
 @dataclass(frozen=True)
 class ReferenceAdjusted(HazardMethod):
     tables: Tables = field(kw_only=True)
+    stacks = False
 
     def hazard(self, grid: Grid) -> Hazard:
         return PoharPerme().hazard(self._adjusted(grid))
@@ -71,7 +72,7 @@ class ReferenceAdjusted(HazardMethod):
         return super().drift_until(self._adjusted(grid), step, time, y)
 
     def curve(self, cohort: Cohort, times: Floats) -> Curve:
-        grid = Grid(cohort, holding(cohort.knots, times))
+        grid = self.grid(cohort, times)
         return AdjustedCurve(self, grid, self.hazard(grid))
 
     def _adjusted(self, grid: Grid) -> Grid:

@@ -30,8 +30,9 @@ class Robust(Method):
     def curve(self, cohort: Cohort, times: Floats) -> Curve:
         return RobustCurve(self.inner.curve(cohort, times))
 
-    def sweep(self, cohort: Cohort, times: Floats, copulas: Sequence[Copula]) -> list[Curve]:
-        return [RobustCurve(curve) for curve in self.inner.sweep(cohort, times, copulas)]
+    def tabulated(self, cohorts: Sequence[Cohort], times: Floats) -> list[Curve | ValueError]:
+        curves = self.inner.tabulated(cohorts, times)
+        return [each if isinstance(each, ValueError) else RobustCurve(each) for each in curves]
 
     def under(
         self, cohort: Cohort, times: Floats, cases: Sequence[Case], early: Sequence[Any] = ()

@@ -1,25 +1,33 @@
 """Standardisation: Σ w_g S_g over cells, or one fit with Brenner's individual weights."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats, Ints
-from netsurv_sk._core.errors import InputError
+from netsurv_sk._core.errors import InputError, attempted
 from netsurv_sk._core.threads import thread_map
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Curve, Note
 from netsurv_sk._curves.nonparametric.standardized import MixtureCurve, ReweightedCurve
-from netsurv_sk._curves.reliability.runaway import FASTEST_RISE
 from netsurv_sk._kernels.copula.cases import Case
-from netsurv_sk._methods.method import Method, case_mix, curves_up_to
+from netsurv_sk._methods.method import Method, case_mix
 from netsurv_sk._methods.standard import Standard
 
 MOST_NAMED = 6  # empty cells, in an error
+
+
+class Division(NamedTuple):
+    """The cohorts that a standardised curve needs, and the way from their curves to it."""
+
+    parts: list[Cohort]
+    join: Callable[[Sequence[Any]], Curve]
 
 
 @dataclass(frozen=True)
@@ -35,15 +43,30 @@ class Standardized(Method):
         return self.inner.copula
 
     def curve(self, cohort: Cohort, times: Floats) -> Curve:
-        return self._standardize(cohort, lambda part: [self.inner.curve(part, times)])[0]
-
-    def sweep(self, cohort: Cohort, times: Floats, copulas: Sequence[Copula]) -> list[Curve]:
-        return self._standardize(cohort, lambda part: self.inner.sweep(part, times, copulas))
+        parts, join = self._divided(cohort)
+        return join(thread_map(lambda part: self.inner.curve(part, times), parts))
 
     def under(
         self, cohort: Cohort, times: Floats, cases: Sequence[Case], early: Sequence[Any] = ()
     ) -> list[Curve]:
-        return self._standardize(cohort, lambda part: self.inner.under(part, times, cases))
+        parts, join = self._divided(cohort)
+        fits = thread_map(lambda part: self.inner.under(part, times, cases), parts)
+        return list(map(join, zip(*fits, strict=True)))
+
+    def tabulated(self, cohorts: Sequence[Cohort], times: Floats) -> list[Curve | ValueError]:
+        plans = list(map(attempted(self._divided), cohorts))
+        parts = [part for plan in plans if isinstance(plan, Division) for part in plan.parts]
+        fits = iter(self.inner.tabulated(parts, times))
+
+        def joined(cohort: Cohort, plan: Division | ValueError) -> Curve | ValueError:
+            if isinstance(plan, Division):
+                own = list(islice(fits, len(plan.parts)))
+                if not any(map(partial(_falls_short, times.max()), plan.parts, own)):
+                    return plan.join(own)
+            # What is wrong is told of the whole group, and of its follow-up up to those times.
+            return Method.tabulated(self, [cohort], times)[0]
+
+        return list(map(joined, cohorts, plans))
 
     def up_to(self, cohort: Cohort, horizon: float) -> Cohort:
         # Late entrants past the horizon still count in the individual mix, and in a band's size.
@@ -52,28 +75,14 @@ class Standardized(Method):
             return cohort
         return self.inner.up_to(cohort, horizon)
 
-    def curve_up_to(self, cohort: Cohort, times: Floats) -> Curve:
-        """As `curves_up_to`, but later follow-up is read only in the bands that need it."""
-        part = self.up_to(cohort, horizon := times.max())
-        if self.individual or part is cohort or not len(part):
-            return curves_up_to(self, cohort, times)[0]
-        curve: Any = self.curve(part, times)
-        calm = {name: band for name, band in curve.bands.items() if not _is_climbing(band)}
-        if len(calm) == len(curve.bands):
-            return curve
-        done = {name: [band] for name, band in calm.items() if band.end >= horizon * (1 - ROUNDING)}
-        return self._standardize(cohort, lambda band: [self.inner.curve(band, times)], done)[0]
-
     def strata(self, cohort: Cohort) -> Ints:
         return self.standard.place(cohort)
 
-    def _standardize(self, cohort: Cohort, fit: Any, done: Mapping[str, Any] = {}) -> list[Curve]:
-        """Standardise each of the curves that `fit` makes of a cohort, or has `done` of a band."""
+    def _divided(self, cohort: Cohort) -> Division:
         diagnosed = case_mix(cohort)  # in a period, those who enter late cannot start a curve
         band, names, shares, joined = self.standard.cells(
             cohort, cohort.count * (diagnosed > 0), self.merge_below
         )
-        members: dict[str, Ints] = {name: np.flatnonzero(band == b) for b, name in enumerate(names)}
         mix = diagnosed if self.individual else cohort.weight
         sizes = np.bincount(band, mix, len(names))
         if empty := [name for name, n in zip(names, sizes, strict=True) if n == 0]:
@@ -83,25 +92,24 @@ class Standardized(Method):
                 "estimate cannot be standardised.",
                 "" if self.merge_below else "Use a standard with wider bands, or {merge_below}.",
             )
-        if self.individual:
-            scale = (shares * sizes.sum() / sizes)[band] * (cohort.weight / cohort.count)
-            curves: list[Curve] = [
-                ReweightedCurve(c, cohort, band, mix, names) for c in fit(cohort.but(scale=scale))
-            ]
-        else:
-            fits = thread_map(lambda name: done.get(name) or fit(cohort.take(members[name])), names)
-            curves = [
-                MixtureCurve(
-                    cohort, shares, dict(zip(names, bands, strict=True)), self.small_sample
-                )
-                for bands in zip(*fits, strict=True)
-            ]
+        members: dict[str, Ints] = {name: (band == b).nonzero()[0] for b, name in enumerate(names)}
         remarks = [Note(0.0, text, casts_doubt=False, in_row=True) for text in joined]
         remarks += self._remarks(cohort, members)
-        for curve in curves:
+
+        def join(curves: Sequence[Any]) -> Curve:
+            if self.individual:
+                curve: Curve = ReweightedCurve(curves[0], cohort, band, mix, names)
+            else:
+                bands = dict(zip(names, curves, strict=True))
+                curve = MixtureCurve(cohort, shares, bands, self.small_sample)
             # Past the curve's end, it no longer matters where other bands end.
             curve.remarks = [n for n in remarks if n.time <= curve.end * (1 + 2 * ROUNDING)]
-        return curves
+            return curve
+
+        if not self.individual:
+            return Division(list(map(cohort.take, members.values())), join)
+        scale = (shares * sizes.sum() / sizes)[band] * (cohort.weight / cohort.count)
+        return Division([cohort.but(scale=scale)], join)
 
     def _remarks_on_entry(
         self, cohort: Cohort, entry: Floats, members: dict[str, Ints]
@@ -141,5 +149,8 @@ class Standardized(Method):
         return notes
 
 
-def _is_climbing(curve: Curve) -> bool:
-    return any(rise[-1] > FASTEST_RISE for *_, rise in curve.climbs())
+def _falls_short(horizon: float, part: Cohort, curve: Curve | ValueError) -> bool:
+    """Whether a band fails, or has nobody at risk at the `horizon` though others enter later."""
+    if isinstance(curve, ValueError):
+        return True
+    return part.entry is not None and curve.times[-1] < horizon * (1 - ROUNDING) < part.time.max()

@@ -22,14 +22,14 @@ def client():
 
 def test_a_table_is_identical_and_workers_get_only_their_groups(client, colrec):
     def watch(dask_worker):
-        work, dask_worker.seen = groups._group, []
+        work, dask_worker.seen = groups._groups, []
 
-        def watched(method, interval, cohort, **options):
-            rest = pickle.dumps((method, interval, options))
-            dask_worker.seen.append((cohort.rows.tolist(), len(cohort.population), len(rest)))
-            return work(method, interval, cohort, **options)
+        def watched(method, cohorts, **options):
+            rest = len(pickle.dumps((method, options)))
+            dask_worker.seen += [(c.rows.tolist(), len(c.population), rest) for c in cohorts]
+            return work(method, cohorts, **options)
 
-        groups._group = watched
+        groups._groups = watched
 
     def table(**options):
         fitter, by = ns.CopulaPoharPerme("slopop", copula=ns.Frank(0.3)), ["stage", "sex"]
@@ -50,13 +50,13 @@ def test_a_table_is_identical_and_workers_get_only_their_groups(client, colrec):
 def test_a_worker_gets_no_other_group_s_place_in_a_reference_table_or_a_standard(
     colrec, monkeypatch
 ):
-    work, sent = groups._group, []
+    work, sent = groups._groups, []
 
-    def watched(method, interval, cohort, **options):
+    def watched(method, cohorts, **options):
         sent.append(len(pickle.dumps(method)))
-        return work(method, interval, cohort, **options)
+        return work(method, cohorts, **options)
 
-    monkeypatch.setattr(groups, "_group", watched)
+    monkeypatch.setattr(groups, "_groups", watched)
     inner = ns.ReferenceAdjustedFitter("slopop", reference="survexp_us", variance="influence")
     fitter = ns.AgeStandardized(inner, pd.Series({"male": 0.5, "female": 0.5}).rename_axis("sex"))
     own, tables = colrec[:300].assign(unit=0), []

@@ -293,18 +293,18 @@ def test_crude_probabilities():
 
 @pytest.mark.filterwarnings("ignore::netsurv_sk.NetSurvivalWarning")
 def test_only_a_climbing_band_is_fitted_again_and_the_table_is_the_whole_fit_s(colrec, monkeypatch):
-    df, times, fits, curve = colrec[::3], [2, 10], [], PoharPerme.curve
+    df, times, fits, hazard = colrec[::3], [2, 10], [], PoharPerme.hazard
     spared = (df["age"] >= 75) & df["time"].between(8.5, 10.5)  # so that their curve climbs
     df = df.assign(status=df["status"] * ~spared)
 
-    def counted(method, cohort, times):
-        fits.append(cohort.time.max())
-        return curve(method, cohort, times)
+    def counted(method, grid):
+        fits.extend([] if grid.traced else np.atleast_2d(grid.times)[:, -1])
+        return hazard(method, grid)
 
     fitter = ns.AgeStandardized(ns.PoharPermeFitter("slopop", variance="influence"))
     rows = {"entry": df["time"] * (df.index % 4 == 0) * 0.7}
     whole = fitter.fit("time", "status", df, timeline=times, **rows).summary_at_times(times)
-    monkeypatch.setattr(PoharPerme, "curve", counted)
+    monkeypatch.setattr(PoharPerme, "hazard", counted)
     table = ns.survival_table(fitter, "time", "status", df, times=times, **rows)
     assert max(fits[:5]) <= 10 < min(fits[5:]) and len(fits) < 10
     assert_allclose(table[["net_survival", "std_error"]], whole.iloc[:, :2], rtol=1e-9)

@@ -93,7 +93,7 @@ def test_moments_stay_right_as_bins_are_halved(late):
                 ]
                 for a, b in pairwise(edges)
             ]
-            found = block.moments(edges, [Channel("end", grid.cohort.weight)])[0]
+            found = block.moments(edges, [Channel("end", grid.cohort.weight)])[0, 0]
             assert_allclose(found, np.transpose(expected, (2, 0, 1)), atol=1e-4)
 
 

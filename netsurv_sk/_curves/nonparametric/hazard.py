@@ -45,6 +45,16 @@ def step_means(start: Floats, growth: Floats) -> Floats:
     return start * ratio(np.expm1(growth), growth, empty=1.0)
 
 
+def accumulated(hazard: Hazard, form: str) -> Estimate:
+    """The estimate as each step ends."""
+    cumulative = (hazard.jump - hazard.drift).cumsum(axis=-1)
+    if form == "exponential":
+        survival = np.exp(-cumulative)
+    else:
+        survival = hazard.product_limit() * np.exp(hazard.drift.cumsum(axis=-1))
+    return Estimate(survival, hazard.variance.cumsum(axis=-1), cumulative)
+
+
 class HazardCurve(Curve):
     """A curve that is exact at any time: many off its grid are found by solving on a finer one."""
 
@@ -75,15 +85,7 @@ class HazardCurve(Curve):
 
     @cached_property
     def on_grid(self) -> Estimate:
-        return self._accumulate(self.hazard)
-
-    def _accumulate(self, hazard: Hazard) -> Estimate:
-        cumulative = (hazard.jump - hazard.drift).cumsum()
-        if self.method.form == "exponential":
-            survival = np.exp(-cumulative)
-        else:
-            survival = hazard.product_limit() * np.exp(hazard.drift.cumsum())
-        return Estimate(survival, hazard.variance.cumsum(), cumulative)
+        return accumulated(self.hazard, self.method.form)
 
     def at(self, times: Floats) -> Estimate:
         if times is self.times:
@@ -110,8 +112,8 @@ class HazardCurve(Curve):
         curve = self.through(times)
         later, (jump, drift, variance, stop, spared) = curve.times > times[-1], curve.hazard
         spared = None if spared is None else np.where(later, spared, 1)
-        values = self._accumulate(
-            Hazard(jump * later, drift * later, variance * later, stop, spared)
+        values = accumulated(
+            Hazard(jump * later, drift * later, variance * later, stop, spared), self.method.form
         )
         return Estimate(*(lookup(curve.times, value, times[:-1]) for value in values))
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import minimum_filter1d
 
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._curves.curve import Climb, Estimate
+from netsurv_sk._curves.curve import Climb, Curve, Estimate
 from netsurv_sk._kernels.copula.equation import REASONS
 from netsurv_sk._kernels.copula.solver import RUNAWAY
 from netsurv_sk._kernels.independent.weighted import Hazard
@@ -44,6 +44,11 @@ def climb(times: Floats, per_year: float, corners: Floats) -> Climb:
     path = np.interp(marks, years, corners)
     lowest = minimum_filter1d(path, MARKS + 1, mode="nearest", origin=MARKS // 2)
     return Climb(marks * per_year, path, path - lowest)
+
+
+def is_climbing(curve: Curve) -> bool:
+    """Whether it ends in a rise, which later follow-up could show to be a runaway."""
+    return any(rise[-1] > FASTEST_RISE for *_, rise in curve.climbs())
 
 
 def find_runaway(times: Floats, per_year: float, hazard: Hazard) -> Runaway | None:

@@ -45,16 +45,23 @@ def span_of(times: Floats, pieces: Any) -> tuple[float, float]:
 
 @kernel
 def add_points(
-    rows: Ints, step: Ints, opening: int, x: Floats, weight: Floats, edges: Floats, out: Floats
+    rows: Ints,
+    curve: Ints,
+    step: Ints,
+    opening: int,
+    x: Floats,
+    weight: Floats,
+    edges: Floats,
+    out: Floats,
 ) -> None:
-    """Add each of the `rows` at its own `step` and `x`, to `out` of (step, bin, power)."""
+    """Add each of the `rows` at its own `step` and `x`, to `out` of (curve, step, bin, power)."""
     ends = edges[1:]
     for j in range(len(rows)):
         i = rows[j]
         if weight[i] != 0:
             b = find_cell(ends, x[i])
             s = (2 * x[i] - edges[b] - edges[b + 1]) / (edges[b + 1] - edges[b])
-            at = ((step[i] - opening) * len(ends) + b) * ORDER
+            at = ((curve[i] * out.shape[1] + step[i] - opening) * len(ends) + b) * ORDER
             store(out, at, load(out, at) + weight[i] * powers(s))
 
 
@@ -64,69 +71,76 @@ def bin_pieces(
     weight: Floats,
     years: Ruler,
     origin: int,
-    times: Floats,
+    all_times: Floats,
     edges: Floats,
     first: int,
     changes: Floats,
     heads: Ints,
-    out: Floats,
+    all_out: Floats,
 ) -> None:
-    """Fill `out` for the bins from `first`. `changes` and `heads` are zero before and after.
+    """Fill each curve's bins from the `first`. `changes` and `heads` are zero before and after.
 
     In a bin a piece's scaled x is α + β·τ, with τ in [-1, 1] over the block.
     """
-    centre, radius = (times[-1] + times[0]) / 2, (times[-1] - times[0]) / 2
     ends, (bins, length), last = edges[1:], heads.shape, len(edges) - 2
     floor = edges[first] if first else -np.inf
     ceiling = edges[first + bins] if first + bins <= last else np.inf
-    for k in range(0, len(times) * bins * ORDER, ORDER):
-        store(out, k, lanes(ZEROS))
-    b, previous = 0, -1.0
-    for p in range(len(pieces)):
-        piece = pieces[p]
-        low, high, hazard, rate = piece.low - origin, piece.high - origin, piece.hazard, piece.rate
-        x = hazard + rate * times[np.uint64(low)]
-        highest = hazard + rate * times[np.uint64(high - 1)]
-        if highest < floor or x >= ceiling:
-            continue
-        if piece.weight != previous:
-            previous, b = piece.weight, find_cell(ends, x)
-        w = weight[np.uint64(piece.weight)]
-        while low < high:
-            while b < last and ends[np.uint64(b)] <= hazard + rate * times[np.uint64(low)]:
-                b += 1
-            upto, bottom, top = high, edges[np.uint64(b)], ends[np.uint64(b)]
-            if b < last and top <= highest:
-                leaves, until = (top - hazard) / rate, times[high - 1]
-                leaves = until if leaves > until else leaves if leaves > 0 else 0.0
-                upto = count_before(years, leaves) - origin
-                upto = upto if upto > low else low + 1
-                # Whatever the rounding, x alone says which bin a time is in.
-                while upto > low + 1 and top <= hazard + rate * times[np.uint64(upto - 1)]:
-                    upto -= 1
-            scale, place = 2 / (top - bottom), b - first
-            alpha, beta = (hazard + rate * centre - bottom) * scale - 1, rate * radius * scale
-            if not 0 <= place < bins:
-                pass
-            elif beta > STEEPEST:
-                for k in range(low, upto):
-                    s, at = (
-                        (hazard + rate * times[k] - bottom) * scale - 1,
-                        (k * bins + place) * ORDER,
-                    )
-                    store(out, at, load(out, at) + w * powers(s))
-            else:
-                heads[np.uint64(place), np.uint64(upto)] += 1
-                heads[np.uint64(place), np.uint64(low)] -= 1
-                source, target = (place * length + low) * ROW, (place * length + upto) * ROW
-                zero, one, two, three, four = products(w, alpha, beta)
-                move(changes, source, target, zero)
-                move(changes, source + 8, target + 8, one)
-                move(changes, source + 16, target + 16, two)
-                move(changes, source + 24, target + 24, three)
-                move(changes, source + 32, target + 32, four)
-            low = upto
-    _accumulate(changes, heads, times, out)
+    p, b, previous, width = 0, 0, -1.0, years.times.shape[1]
+    for curve in range(len(all_out)):
+        times, out, shift = all_times[curve], all_out[curve], curve * width + origin
+        centre, radius = (times[-1] + times[0]) / 2, (times[-1] - times[0]) / 2
+        for k in range(0, len(times) * bins * ORDER, ORDER):
+            store(out, k, lanes(ZEROS))
+        while p < len(pieces) and pieces[np.uint64(p)].low < (curve + 1) * width:
+            piece, p = pieces[np.uint64(p)], p + 1
+            low, high, hazard, rate = (
+                piece.low - shift,
+                piece.high - shift,
+                piece.hazard,
+                piece.rate,
+            )
+            x = hazard + rate * times[np.uint64(low)]
+            highest = hazard + rate * times[np.uint64(high - 1)]
+            if highest < floor or x >= ceiling:
+                continue
+            if piece.weight != previous:
+                previous, b = piece.weight, find_cell(ends, x)
+            w = weight[np.uint64(piece.weight)]
+            while low < high:
+                while b < last and ends[np.uint64(b)] <= hazard + rate * times[np.uint64(low)]:
+                    b += 1
+                upto, bottom, top = high, edges[np.uint64(b)], ends[np.uint64(b)]
+                if b < last and top <= highest:
+                    leaves, until = (top - hazard) / rate, times[high - 1]
+                    leaves = until if leaves > until else leaves if leaves > 0 else 0.0
+                    upto = count_before(years, curve, leaves) - origin
+                    upto = upto if upto > low else low + 1
+                    # Whatever the rounding, x alone says which bin a time is in.
+                    while upto > low + 1 and top <= hazard + rate * times[np.uint64(upto - 1)]:
+                        upto -= 1
+                scale, place = 2 / (top - bottom), b - first
+                alpha, beta = (hazard + rate * centre - bottom) * scale - 1, rate * radius * scale
+                if not 0 <= place < bins:
+                    pass
+                elif beta > STEEPEST:
+                    for k in range(low, upto):
+                        s, at = (
+                            (hazard + rate * times[k] - bottom) * scale - 1,
+                            (k * bins + place) * ORDER,
+                        )
+                        store(out, at, load(out, at) + w * powers(s))
+                else:
+                    heads[np.uint64(place), np.uint64(upto)] += 1
+                    heads[np.uint64(place), np.uint64(low)] -= 1
+                    source, target = (place * length + low) * ROW, (place * length + upto) * ROW
+                    zero, one, two, three, four = products(w, alpha, beta)
+                    move(changes, source, target, zero)
+                    move(changes, source + 8, target + 8, one)
+                    move(changes, source + 16, target + 16, two)
+                    move(changes, source + 24, target + 24, three)
+                    move(changes, source + 32, target + 32, four)
+                low = upto
+        _accumulate(changes, heads, times, out)
 
 
 @inline

@@ -9,7 +9,7 @@ import numpy as np
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula, is_independent
 from netsurv_sk._copulas.families import Independence
-from netsurv_sk._core.arrays import Bools, Floats, Ints, distinct, ratio
+from netsurv_sk._core.arrays import Bools, Floats, Ints, picked, ratio
 from netsurv_sk._kernels.copula.cases import scaled_grids
 from netsurv_sk._kernels.copula.equation import (
     AT_RISK,
@@ -44,11 +44,11 @@ def fine_knots(cohort: Cohort, factor: float = 1.0) -> Floats:
 
     They serve for any factor on the rates up to this `factor`.
     """
-    per_year, knots = cohort.population.per_year, cohort.knots
-    months = np.arange(1, knots[-1] * 12 / per_year) * per_year / 12
-    knots = distinct(knots, np.minimum(snap(months, knots), knots[-1]))
-    longest = min(1 / 90, 0.03 / max(factor * cohort.exposure[1].max(), 1)) * per_year
-    return subdivide(knots, max(longest, knots[-1] / 1e5))
+    per_year, last = cohort.population.per_year, cohort.knots[..., -1:]
+    knots = holding(cohort.knots, np.arange(1, last.max() * 12 / per_year) * per_year / 12)
+    peak = factor * cohort.by_curve(np.maximum, cohort.exposure[1])
+    longest = np.minimum(1 / 90, 0.03 / np.maximum(peak, 1)) * per_year
+    return subdivide(knots, np.maximum(longest, last / 1e5))
 
 
 def weighted_sums(
@@ -70,7 +70,7 @@ def weighted_sums(
     if all(map(is_independent, copulas)):
         grids = scaled_grids(grid, factors)
         sums = {own: independent_sums(own, counted) for own in dict.fromkeys(grids)}
-        still: Any = {} if drifts else {"drift": np.zeros(len(grid))}
+        still: Any = {} if drifts else {"drift": np.zeros(grid.times.shape)}
         return [sums[own]._replace(**still) for own in grids]
     tallies = [
         Tally(Channel("exits", cohort.weight * counted), DEATH, AFTER_JUMP),
@@ -106,20 +106,19 @@ def dependent_effective_size(
     """Kish's effective size for the weights 1 / c_i, where Λ_E is `y` before each step's jump."""
     if copula is None or is_independent(copula):
         return effective_size(grid, steps, power=1)
-    if len(steps) <= FEW_STEPS:
+    if steps.shape[-1] <= FEW_STEPS:
+
+        def weights(step: Any, x: Floats) -> Floats:
+            return 1 / copula.cdf(np.exp(-np.maximum(y.take(step), 0)), np.exp(-x))
+
         with np.errstate(all="ignore"):
-            return sizes_one_by_one(
-                grid,
-                steps,
-                lambda k, x: 1 / copula.cdf(np.exp(-max(y[k], 0)), np.exp(-x)),
-                pooled=True,
-            )
+            return sizes_one_by_one(grid, steps, weights, pooled=True)
     tallies = [
         Tally(Channel("end", grid.cohort.weight), AT_RISK, BEFORE_JUMP),
         Tally(Channel("end", grid.cohort.squared_weight), AT_RISK_SQUARED, BEFORE_JUMP),
     ]
     total, squares = solve(grid, [copula], tallies, drifts)[0].tallies
-    return ratio(total**2, squares)[steps]
+    return picked(ratio(total**2, squares), steps)
 
 
 def disease_share(grid: Grid, copula: Copula | None, drifts: bool = True) -> tuple[Floats, Floats]:

@@ -1,6 +1,7 @@
 """The generalised equation under any number of copulas, from one pass over the cohort."""
 
 from collections.abc import Iterable, Sequence
+from math import prod
 from operator import methodcaller
 from typing import Any, NamedTuple
 
@@ -62,7 +63,7 @@ class Solution(NamedTuple):
     span: tuple[Floats, Floats]
     drift: Floats
     tallies: Any  # a row for each
-    stop: str | None
+    stop: Any  # as in `Hazard`
     y: Floats  # Λ_E as each step ends
     surface: Surface
     x_edges: Floats
@@ -85,13 +86,11 @@ def solve(
     cohort = grid.cohort
     equation = _equation(cohort.weight, cohort.weight * cohort.event)
     channels, integrands, slots = _slots([*equation, *tallies])
+    first, starts = resumed or (0, [0.0] * len(copulas))
     paths = [
-        _Path(Surface(copula, integrands), slots, drifts, len(grid), factor=factor)
-        for copula, factor in zip(copulas, factors, strict=True)
+        _Path(Surface(copula, integrands), slots, drifts, grid.times.shape, first, y, factor)
+        for copula, y, factor in zip(copulas, starts, factors, strict=True)
     ]
-    first, starts = resumed or (0, [0.0] * len(paths))
-    for path, y in zip(paths, starts, strict=True):
-        path.step, path.y = first, y
     smallest, most = min(path.surface.smallest for path in paths), max(factors)
     edges = first_edges(most * cohort.exposure[0].max(), smallest) / most
     for path in paths:
@@ -103,10 +102,10 @@ def solve(
 def solve_step(step: Step, weight: Floats, copula: Copula, y: float) -> float:
     """The drift of one `step` from `y`."""
     channels, integrands, slots = _slots(_equation(weight, weight))
-    path = _Path(Surface(copula, integrands), slots, True, 1, y)
+    path = _Path(Surface(copula, integrands), slots, True, (1,), 0, y)
     edges = path.surface.refined(first_edges(step.span[1], path.surface.smallest))
     _follow([path], [step], channels, edges)
-    return np.nan if path.stop else y - path.y
+    return np.nan if path.ended[0] else y - path.y[0]
 
 
 def _equation(weight: Floats, dying: Floats) -> list[Tally]:
@@ -128,14 +127,14 @@ def _follow(
     spans = []
     for block in parts:
         spans.append((block.steps.start, block.steps.stop, *block.span))
-        while going := [path for path in paths if not path.stop and path.step < block.steps.stop]:
+        while going := [path for path in paths if path.is_before(block.steps.stop)]:
             bins = bins_over(edges, *block.span)
             window = edges[bins.start : bins.stop + 1]
             moments = block.moments(window, channels)
             rough = thread_map(methodcaller("advance", block.steps, moments, edges, bins), going)
             if any(map(len, rough)):
                 edges = np.union1d(edges, halve(window, np.concatenate(rough)))
-        if all(path.stop for path in paths):
+        if all(path.ended.all() for path in paths):
             break
     return edges, spans
 
@@ -157,57 +156,66 @@ def _slots(tallies: Sequence[Tally]) -> tuple[list[Channel], list[Integrand], so
 
 
 class _Path:
-    """One copula's solution, as far as it has come."""
+    """One copula's solution for each curve of a grid, as far as it has come."""
 
     def __init__(
         self,
         surface: Surface,
         slots: solver.Slots,
         drifts: bool,
-        steps: int,
-        y: float = 0.0,
+        shape: tuple[int, ...],
+        step: int,
+        y: float,
         factor: float = 1.0,
     ) -> None:
         self.surface, self.slots, self.drifts, self.factor = surface, slots, drifts, factor
-        self.out = np.zeros((steps, len(slots.channel) + 2))
-        self.step, self.y, self._slots = 0, y, np.array(slots)
-        self.stop: str | None = None
+        self.shape, self._slots, curves = shape, np.array(slots), prod(shape[:-1])
+        self.out = np.zeros((curves, shape[-1], len(slots.channel) + 2))
+        self.step, self.y = np.full(curves, step), np.full(curves, y)
+        self.ended = np.zeros(curves, dtype=np.intp)
+
+    def is_before(self, step: int) -> bool:
+        return bool(((self.step < step) & (self.ended == 0)).any())
 
     def advance(self, steps: range, moments: Floats, x_edges: Floats, bins: slice) -> np.ndarray:
         """Solve through `steps`, or return the bins of x that must be halved first."""
-        surface, out = self.surface, self.out[steps.start : steps.stop]
+        surface, flat = self.surface, moments.reshape(len(moments), -1, *moments.shape[-2:])
         surface.reset(self.factor * x_edges, bins)
         while True:
-            status, k, self.y, cell, slot = solver.solve(
-                moments,
+            curve, cell, slot = solver.solve(
+                flat,
                 self._slots,
                 *surface.cells,
                 self.drifts,
-                self.step - steps.start,
+                steps.start,
+                steps.stop,
+                self.step,
                 self.y,
+                self.ended,
                 np.empty((len(surface.y_edges), solver.FIRST + ORDER * len(self.slots.channel))),
-                out,
+                self.out,
             )
-            self.step = steps.start + k
-            if status != solver.NEEDS_CELL:
-                self.stop = REASONS.get(status)
+            if curve < 0:
                 return np.empty(0, dtype=np.intp)
             place = surface.cells.place[cell]
             if place < 0:
                 surface.fill(cell)
                 continue
             verdicts = surface.cells.verdicts[place, self.slots.integrand[slot]]
-            occupied = moments[self.slots.channel[slot], k:, :, 0] != 0
+            later = moments[self.slots.channel[slot], curve, self.step[curve] - steps.start :]
+            occupied = later[:, :, 0] != 0
             if (verdicts[occupied[0]] == SPLIT_Y).any():
                 surface.split(cell)
             else:
                 return np.flatnonzero((verdicts == SPLIT_X) & occupied.any(axis=0))
 
     def solution(self, first_tally: int, x_edges: Floats, spans: list[Any]) -> Solution:
-        self.out[self.step :] = np.nan
-        columns = np.ascontiguousarray(self.out.T)
+        for curve in self.ended.nonzero()[0]:
+            self.out[curve, self.step[curve] :] = np.nan
+        columns = np.ascontiguousarray(self.out.transpose(2, 0, 1)).reshape(-1, *self.shape)
         span = columns[solver.D_START], columns[first_tally - 1]
         at_risk, tallies, (drift, y) = columns[solver.D_END], columns[first_tally:-2], columns[-2:]
-        k = self.factor
+        k, stops = self.factor, list(map(REASONS.get, self.ended.tolist()))
         bins = k * x_edges, [(first, stop, k * low, k * high) for first, stop, low, high in spans]
-        return Solution(at_risk, span, drift, tallies, self.stop, y, self.surface, *bins)
+        stop = stops if self.shape[1:] else stops[0]
+        return Solution(at_risk, span, drift, tallies, stop, y, self.surface, *bins)

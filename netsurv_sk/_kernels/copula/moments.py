@@ -15,7 +15,7 @@ import numpy as np
 
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.scratch import scratch
-from netsurv_sk._core.threads import chunks, thread_map
+from netsurv_sk._core.threads import thread_map
 from netsurv_sk._kernels.copula.binning import ORDER, ROW, add_points, bin_pieces, span_of
 from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._kernels.pieces import PIECE, cut, make_walkers, most_pieces, remaining
@@ -36,25 +36,27 @@ class Block:
         self.entering, self.leaving = ends
         self._known: dict[int, tuple[Floats, Floats]] = {}
         cohort = grid.cohort
-        reached = [x for part in pieces if len(part) for x in span_of(grid.years.times, part)]
+        years = grid.years.times.ravel()
+        reached = [x for part in pieces if len(part) for x in span_of(years, part)]
         for x in cohort.hazard_at_entry[self.entering], cohort.exposure[0][self.leaving]:
             reached += [x.min(), x.max()] if len(x) else []
         self.span = min(reached, default=0.0), max(reached, default=0.0)
 
     def moments(self, edges: Floats, channels: Sequence[Channel]) -> Floats:
-        """An array of (channel, step, bin, power), as `scratch`. `edges` must cover `span`."""
+        """An array of (channel, curve, step, bin, power), as `scratch`. `edges` cover `span`."""
         grid, cohort = self.grid, self.grid.cohort
-        out = scratch("moments", len(channels), len(self.steps), len(edges) - 1, ORDER)
+        shape = len(channels), len(grid.years.times), len(self.steps), len(edges) - 1
+        out = scratch("moments", *shape, ORDER)
         for (over, weight), sums in zip(channels, out, strict=True):
             # The first row of those who stay is the time before the block's first step.
             if over == "start":
-                sums[:] = self._staying(edges, weight)[:-1]
+                sums[:] = self._staying(edges, weight)[:, :-1]
                 rows, step, x = self.entering, grid.first, cohort.hazard_at_entry
             else:
-                sums[:] = self._staying(edges, weight)[1:] if over == "end" else 0
+                sums[:] = self._staying(edges, weight)[:, 1:] if over == "end" else 0
                 rows, step, x = self.leaving, grid.last, cohort.exposure[0]
             if len(rows):
-                add_points(rows, step, self.steps.start, x, weight, edges, sums)
+                add_points(rows, grid.curve, step, self.steps.start, x, weight, edges, sums)
         return out
 
     def _staying(self, edges: Floats, weight: Floats) -> Floats:
@@ -66,8 +68,8 @@ class Block:
             new = np.flatnonzero(np.isin(edges, old, invert=True))
             if len(new) and edges[0] == old[0] and edges[-1] == old[-1]:
                 low, high = new[0] - 1, new[-1] + 1
-                parts = self._sum(edges, low, high, weight), sums[:, high - len(new) :]
-                sums = np.concatenate([sums[:, :low], *parts], axis=1)
+                parts = self._sum(edges, low, high, weight), sums[:, :, high - len(new) :]
+                sums = np.concatenate([sums[:, :, :low], *parts], axis=2)
             else:
                 sums = self._sum(edges, 0, len(edges) - 1, weight)
             self._known[id(weight)] = edges, sums
@@ -75,11 +77,11 @@ class Block:
 
     def _sum(self, edges: Floats, low: int, high: int, weight: Floats) -> Floats:
         origin, years = self.steps.start - 1, self.grid.years
-        times = years.times[np.maximum(np.arange(origin, self.steps.stop), 0)]
-        shape = (high - low, len(times) + 1)
+        times = years.times.take(np.arange(origin, self.steps.stop), axis=1, mode="clip")
+        shape = (high - low, times.shape[1] + 1)
 
         def run(pieces: Any) -> Floats:
-            out = np.empty((len(times), high - low, ORDER))
+            out = np.empty((*times.shape, high - low, ORDER))
             changes, heads = scratch("products", *shape, ROW), scratch("heads", *shape, dtype="i4")
             bin_pieces(pieces, weight, years, origin, times, edges, low, changes, heads, out)
             return out
@@ -96,11 +98,11 @@ class Step:
         self._x, self.span = {"start": start.copy(), "end": end.copy()}, (start.min(), end.max())
 
     def moments(self, edges: Floats, channels: Sequence[Channel]) -> Floats:
-        out, n = np.zeros((len(channels), 1, len(edges) - 1, ORDER)), len(self._x["end"])
-        rows, step = np.arange(n), np.zeros(n, dtype=np.int32)
+        out, n = np.zeros((len(channels), 1, 1, len(edges) - 1, ORDER)), len(self._x["end"])
+        rows, curve, step = np.arange(n), np.zeros(n, np.uint16), np.zeros(n, np.int32)
         for (over, weight), sums in zip(channels, out, strict=True):
             if over in self._x:
-                add_points(rows, step, 0, self._x[over], weight, edges, sums)
+                add_points(rows, curve, step, 0, self._x[over], weight, edges, sums)
         return out
 
 
@@ -110,9 +112,8 @@ def blocks(grid: Grid, first: int = 0) -> Iterator[Block]:
     # Pieces carry their patient's row in place of a weight, so that any weights can be applied.
     rows = np.arange(n)
     numbers = rows.astype(np.float64)
-    tasks = chunks(n, n)
-    walkers = [make_walkers(grid, numbers, rows[task]) for task in tasks]
-    starts = sorted({first, *block_starts(grid.years.times)})
+    walkers = [make_walkers(grid, numbers, rows[task]) for task in grid.tasks(n)]
+    starts = sorted({first, *block_starts(grid)})
     entering, leaving = by_block(grid.first, starts), by_block(grid.last, starts)
     for b in range(starts.index(first), len(starts) - 1):
         steps = range(starts[b], starts[b + 1])
@@ -132,8 +133,9 @@ def blocks(grid: Grid, first: int = 0) -> Iterator[Block]:
         yield Block(grid, steps, (entering[b], leaving[b]), pieces)
 
 
-def block_starts(years: Floats) -> list[int]:
+def block_starts(grid: Grid) -> list[int]:
     """Blocks grow with time, as the bins do with x, up to two years or a bound on memory."""
+    years = grid.years.times.max(axis=0)
     starts, most = [0], max(512, len(years) // 256)
     while (start := starts[-1]) < len(years):
         stop = int(np.searchsorted(years, years[start] + min(5 * years[start], 2)))

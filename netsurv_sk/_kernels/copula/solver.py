@@ -22,7 +22,7 @@ from netsurv_sk._kernels.vector.lanes import ZEROS, lanes, load, store
 # numpy's integers, since numba would compile a helper anew for each of Python's.
 D_START, G_START, D_END, G_END, DEATHS = cast(list[int], np.arange(5))
 STEP_START, BEFORE_JUMP, AFTER_JUMP = range(3)
-DONE, NEEDS_CELL, NO_ROOT, IMPOSSIBLE, RUNAWAY = range(5)
+NO_ROOT, IMPOSSIBLE, RUNAWAY = range(1, 4)
 LARGEST_JUMP = 1 + 1e-6  # 1, but for the surface's error
 # A row of `loaded` is a cell's edges and then each slot's coefficients. The last row in use has a
 # NaN for its low edge, and for its high one any y that was lacking.
@@ -160,58 +160,73 @@ def solve(
     tables: Floats,
     verdicts: np.ndarray,
     drifts: bool,
-    step: int,
-    y: float,
+    opening: int,
+    closing: int,
+    steps: Ints,
+    ys: Floats,
+    ended: Ints,
     loaded: Floats,
     out: Floats,
-) -> tuple[int, int, float, int, int]:
-    """Go on from `step`, writing each step's slots, its drift and its last y in a row of `out`.
+) -> tuple[int, int, int]:
+    """Take each curve on from its place in `steps` and `ys`, to `closing` or until it has `ended`.
 
-    `moments` has the shape (channel, step, bin, power), `slots` holds the rows of a `Slots`, and
-    then come the fields of `Cells`. Returns why it stopped, the step and y to go on from, and the
-    cell and slot that it needs.
+    A row of `out` gets a step's slots, its drift and its last y. `moments` has the shape (channel,
+    curve × step from `opening`, bin, power), `slots` holds the rows of a `Slots`, and then come the
+    fields of `Cells`. Returns the curve that must wait for a cell and slot, or -1.
     """
     n, cell = slots.shape[1], 0
-    for k in range(step, len(out)):
-        at_risk = dying = False
-        for b in range(moments.shape[2]):
-            at_risk |= moments[slots[0, D_END], k, b, 0] != 0
-            dying |= moments[slots[0, DEATHS], k, b, 0] != 0
-        row, wanted, before, after, total = 0, y, y, y, np.nan
-        while wanted < y_edges[-1]:
-            while cell > 0 and wanted < y_edges[cell]:
-                cell -= 1
-            while wanted >= y_edges[cell + 1]:
-                cell += 1
-            for slot in range(n):
-                if slots[3, slot] == slot and (drifts or (slot != G_START and slot != G_END)):
-                    if place[cell] < 0:
-                        return NEEDS_CELL, k, y, cell, slot
-                    polynomial, verdict = _contract(
-                        moments, slots[0, slot], k, tables, verdicts, place[cell], slots[1, slot]
-                    )
-                    store(loaded, row * loaded.shape[1] + FIRST + slot * ORDER, polynomial)
-                    if verdict != SMOOTH and verdict != HOPELESS:
-                        return NEEDS_CELL, k, y, cell, slot
-            loaded[row, LOW], loaded[row, HIGH] = y_edges[cell], y_edges[cell + 1]
-            row += 1
-            loaded[row, LOW] = loaded[row, HIGH] = np.nan
-            before = _drift(y, loaded) if drifts and at_risk else y
-            total = after = before + _jump(before, loaded) if dying else before
-            for slot in range(n):
-                if drifts or (slot != G_START and slot != G_END):
-                    at = (
-                        y
-                        if slots[2, slot] == STEP_START
-                        else before
-                        if slots[2, slot] == BEFORE_JUMP
-                        else after
-                    )
-                    out[k, slot] = _sum(slots[3, slot], at, loaded)
-                    total += out[k, slot]
-            wanted = loaded[row, HIGH]
-        if not abs(total) < np.inf or before < -50:
-            status = RUNAWAY if before < -50 else NO_ROOT if after == np.inf else IMPOSSIBLE
-            return status, k, y, -1, -1
-        out[k, n], out[k, n + 1], y = y - before, after, after
-    return DONE, len(out), y, -1, -1
+    for curve in range(len(out)):
+        while steps[curve] < closing and not ended[curve]:
+            k, y = steps[curve], ys[curve]
+            j = curve * (closing - opening) + k - opening
+            at_risk = dying = False
+            for b in range(moments.shape[2]):
+                at_risk |= moments[slots[0, D_END], j, b, 0] != 0
+                dying |= moments[slots[0, DEATHS], j, b, 0] != 0
+            row, wanted, before, after, total = 0, y, y, y, np.nan
+            while wanted < y_edges[-1]:
+                while cell > 0 and wanted < y_edges[cell]:
+                    cell -= 1
+                while wanted >= y_edges[cell + 1]:
+                    cell += 1
+                for slot in range(n):
+                    if slots[3, slot] == slot and (drifts or (slot != G_START and slot != G_END)):
+                        if place[cell] < 0:
+                            return curve, cell, slot
+                        polynomial, verdict = _contract(
+                            moments,
+                            slots[0, slot],
+                            j,
+                            tables,
+                            verdicts,
+                            place[cell],
+                            slots[1, slot],
+                        )
+                        store(loaded, row * loaded.shape[1] + FIRST + slot * ORDER, polynomial)
+                        if verdict != SMOOTH and verdict != HOPELESS:
+                            return curve, cell, slot
+                loaded[row, LOW], loaded[row, HIGH] = y_edges[cell], y_edges[cell + 1]
+                row += 1
+                loaded[row, LOW] = loaded[row, HIGH] = np.nan
+                before = _drift(y, loaded) if drifts and at_risk else y
+                total = after = before + _jump(before, loaded) if dying else before
+                for slot in range(n):
+                    if drifts or (slot != G_START and slot != G_END):
+                        at = (
+                            y
+                            if slots[2, slot] == STEP_START
+                            else before
+                            if slots[2, slot] == BEFORE_JUMP
+                            else after
+                        )
+                        out[curve, k, slot] = _sum(slots[3, slot], at, loaded)
+                        total += out[curve, k, slot]
+                wanted = loaded[row, HIGH]
+            if not abs(total) < np.inf or before < -50:
+                ended[curve] = (
+                    RUNAWAY if before < -50 else NO_ROOT if after == np.inf else IMPOSSIBLE
+                )
+            else:
+                out[curve, k, n], out[curve, k, n + 1] = y - before, after
+                steps[curve], ys[curve] = k + 1, after
+    return -1, -1, -1

@@ -100,7 +100,7 @@ class _Feedback:
         within = np.union1d(
             stops[stops < known], [max(known - 1, 0)] if stops[-1] >= known else []
         ).astype(np.intp)
-        walk = Walk(grid, np.array(block_starts(grid.years.times)), within)
+        walk = Walk(grid, np.array(block_starts(grid)), within)
         carried, passed = _carry(self._onwards[-1], np.ascontiguousarray(slopes[:, -1]), walk.cuts)
         # The last target is y.
         direct = np.concatenate([slopes[:, :-1], np.zeros((1, self.size - 1, len(grid)))])

@@ -61,10 +61,10 @@ def risk_set_sums(grid: Grid, weight: Floats, power: int) -> StepSums:
 def _with_ends(grid: Grid, weight: Floats, power: int, staying: Floats) -> StepSums:
     """Add those who enter or leave in each step."""
     cohort = grid.cohort
-    at_entry = weight if power else np.zeros(1)
+    at_entry = weight if power else np.zeros(len(weight))
     if cohort.entry is not None:
         at_entry = terms(weight, cohort.hazard_at_entry, power)
     start, end = grid.at_entry(at_entry), grid.at_exit(terms(weight, cohort.exposure[0], power))
-    start[1:] += staying[:-1]
+    start[..., 1:] += staying[..., :-1]
     end += staying
     return StepSums(start, end, staying)

@@ -16,10 +16,10 @@ import numpy as np
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Floats, Ints
-from netsurv_sk._core.compile import kernel, leaf
+from netsurv_sk._core.compile import ZERO, kernel, leaf
 from netsurv_sk._core.progress import tick
 from netsurv_sk._core.scratch import scratch
-from netsurv_sk._core.threads import CHUNK, chunks, thread_map
+from netsurv_sk._core.threads import CHUNK, thread_map
 from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._kernels.pieces import PIECE, WALKER, cut, most_pieces, remaining, set_out
 from netsurv_sk._kernels.search import Ruler, count_before
@@ -42,7 +42,6 @@ TERMS, ROW = 13, 16
 REACH = 0.65  # the most that the series' argument may be: it is then cut at 1e-12
 INVERSES = 1 / np.cumprod([1.0, *range(1, ROW)]) * (np.arange(ROW) < TERMS)  # of factorials
 LATER_TERMS = tuple(float(q < TERMS) for q in range(WIDTH, ROW))
-ZERO: Any = np.int64(0)  # numba would compile a helper anew for Python's
 BATCH = 512  # pieces handled at once
 USUAL_RATE = 0.25  # per year; patients who meet more get shorter blocks of their own
 NO_TIER = 2**15
@@ -62,11 +61,12 @@ def sum_staying(grid: Grid, weight: Floats, power: int) -> Floats:
     at_exit, peak = cohort.exposure if known else np.empty((2, len(cohort)))
 
     def run(rows: slice) -> Floats:
-        out, n = np.zeros((2, len(grid))), len(band[rows])
+        out, n = np.zeros((2, grid.times.size)), len(band[rows])
         arguments = (
             lexis,
             years,
             lines.take(rows),
+            grid.curve[rows],
             grid.first[rows],
             grid.last[rows],
             weight[rows],
@@ -84,17 +84,16 @@ def sum_staying(grid: Grid, weight: Floats, power: int) -> Floats:
             out,
         )
         # Python can neither interrupt a kernel nor show its progress, so a long one pauses.
-        pause = _sweep(*arguments, PAUSE_AFTER, -1, 0, 0)
-        while pause[0] < NO_TIER:
+        pause = _sweep(*arguments, PAUSE_AFTER, 0, -1, 0, 0)
+        while pause[0] < n:
             tick()
             pause = _sweep(*arguments, PAUSE_AFTER, *pause)
         return out
 
     # Each task passes over the grid, so a long grid gets few tasks.
-    tasks = chunks(len(cohort), max(CHUNK, len(grid) // 2 + 1), smallest=2000)
-    sums = reduce(iadd, thread_map(run, tasks))
+    sums = reduce(iadd, thread_map(run, grid.tasks(max(CHUNK, len(grid) // 2 + 1), smallest=2000)))
     cohort.keep_exposure(at_exit, peak)
-    return sums
+    return sums.reshape(2, *grid.times.shape)
 
 
 def _bands(cohort: Cohort, weight: Floats, power: int) -> Ints:
@@ -110,6 +109,7 @@ def _sweep(
     lexis: Lexis,
     years: Ruler,
     lines: Lines,
+    curves: Ints,
     first: Ints,
     last: Ints,
     weight: Floats,
@@ -126,21 +126,22 @@ def _sweep(
     changes: Floats,
     out: Floats,
     budget: int,
+    begin: int,
     tier: int,
     opening: int,
     n: int,
-) -> tuple[int, int, int]:
-    """Add these patients to `out`, tier by tier and block by block. `changes` is left at zero.
+) -> tuple[int, int, int, int]:
+    """Add these patients to `out`, by curve, then tier, then block. `changes` is left at zero.
 
     Unless they are `known`, it first fills `at_exit` and `peaks`. `tiers` come as bands of entry,
     and gain the power of 4 of each peak. The series is taken around the rate that is the share
     `middle` of the tier's highest. It starts from `tier` -1. Once its `budget` is spent, it
-    returns the `tier`, the `opening` and the `n` walkers to go on from.
+    returns the curve's first row, the `tier`, the `opening` and the `n` walkers to go on from.
     """
     if tier < 0:
         if not known:
             for i in range(len(last)):
-                at_exit[i, 0] = years.times[last[i]]
+                at_exit[i, 0] = years.times[curves[i], last[i]]
             integrate(lexis, lines, at_exit, at_exit, peaks)
         for i in range(len(tiers)):
             rate = peaks[i] * abs(power)
@@ -148,37 +149,40 @@ def _sweep(
                 rate /= 4
                 tiers[i] += 1
         tier = 0
-    while tier < NO_TIER:
-        size, following = 0, NO_TIER
-        for i in range(len(tiers)):
-            members[np.uint64(size)], size = i, size + (tiers[i] == tier)
-            later = tiers[i] if tiers[i] > tier else following
-            following = later if later < following else following
+    while begin < len(tiers):
+        curve, i, size, following = np.int64(curves[begin]), begin, 0, NO_TIER
+        while i < len(tiers) and curves[np.uint64(i)] == curve:
+            own = tiers[np.uint64(i)]
+            members[np.uint64(size)], size = i, size + (own == tier)
+            later = own if own > tier else following
+            i, following = i + 1, later if later < following else following
         peak, stop = 0.0, 0
         for j in range(size):
             peak = peaks[members[j]] if peaks[members[j]] > peak else peak
             stop = last[members[j]] if last[members[j]] > stop else stop
         if not opening:
             n = size
-            set_out(lexis, lines, first, last, weight, members[:n], walkers)
-        typical = peak * middle
+            set_out(lexis, lines, curves, first, last, weight, members[:n], walkers)
+        typical, grid, origin = peak * middle, years.times[curve], curve * years.times.shape[1]
         while opening < stop:
             if budget <= 0:
-                return tier, opening, n
-            until = years.times[opening] + 2 * REACH / abs(power * (peak - typical))
-            closing = count_before(years, until) if until < years.times[stop - 1] else stop
+                return begin, tier, opening, n
+            until = grid[opening] + 2 * REACH / abs(power * (peak - typical))
+            closing = count_before(years, curve, until) if until < grid[stop - 1] else stop
             closing = closing if closing < opening + len(changes) else opening + len(changes) - 1
             closing = closing if closing > opening else opening + 1
-            times, done = years.times[opening:closing], 0
+            times, done = grid[opening:closing], 0
             while done < n:
                 moved, count = cut(lexis, years, opening, closing, walkers[done:n], pieces)
-                _expand(pieces[:count], values, opening, times, power, typical, changes)
+                _expand(pieces[:count], values, origin + opening, times, power, typical, changes)
                 done += moved
-            _accumulate(changes, values, opening, times, power, typical, out)
+            _accumulate(changes, values, origin + opening, times, power, typical, out)
             budget -= n + len(times)
             n, opening = remaining(walkers[:n], closing), closing
         tier, opening = following, ZERO
-    return tier, opening, n
+        if tier == NO_TIER:
+            begin, tier = i, ZERO
+    return begin, tier, opening, n
 
 
 @leaf

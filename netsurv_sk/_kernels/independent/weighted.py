@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from netsurv_sk._core.arrays import Bools, Floats, Ints, ratio
+from netsurv_sk._core.arrays import Bools, Floats, Ints, picked, ratio
 from netsurv_sk._kernels.grid import Grid, tally
 from netsurv_sk._kernels.independent.risk_set import risk_set_sums, terms, weighted_risk
 from netsurv_sk._kernels.traced import Traced, plain
@@ -18,18 +18,19 @@ FEW_STEPS = 8  # up to here, summing each risk set on its own beats a sweep over
 class Hazard(NamedTuple):
     """The excess hazard in each step of a grid: dΛ_E = jump - drift.
 
-    If the estimate cannot go on, it is NaN from that step and `stop` says why.
+    If the estimate cannot go on, it is NaN from that step and `stop` says why. A stack's may have
+    a list of reasons, one for each curve.
     """
 
     jump: Floats  # at the step's end, from the deaths there
     drift: Floats  # over the step, from the population
     variance: Floats
-    stop: str | None = None
+    stop: Any = None
     spared: Floats | None = None  # 1 - jump, where one huge weight could cancel all its digits
 
     def product_limit(self) -> Floats:
         """Π (1 - jump)."""
-        return product_limit(self.jump) if self.spared is None else self.spared.cumprod()
+        return product_limit(self.jump) if self.spared is None else self.spared.cumprod(axis=-1)
 
     def log_gains(self, form: str) -> Floats:
         """What each step adds to the logarithm of survival; nothing where it falls to 0."""
@@ -56,7 +57,7 @@ class WeightedSums(NamedTuple):
     deaths: Floats  # Σ w_i dN_i
     deaths_squared: Floats  # Σ w_i² dN_i
     drift: Floats  # ∫ Σ Y_i w_i dΛ_Pi / W
-    stop: str | None = None
+    stop: Any = None
     spared: Floats | None = None
 
     def untraced(self) -> "WeightedSums":
@@ -113,7 +114,7 @@ def observed_hazard(grid: Grid) -> Hazard:
     at_risk = grid.present()
     return Hazard(
         jump=ratio(grid.exits(cohort.event), at_risk),
-        drift=np.zeros(len(grid)),
+        drift=np.zeros(grid.times.shape),
         variance=ratio(grid.at_exit(cohort.squared_weight * cohort.event), plain(at_risk) ** 2),
     )
 
@@ -136,55 +137,65 @@ def effective_size(grid: Grid, steps: Ints, power: int) -> Floats:
     """Kish's (Σ w_i)² / Σ w_i² over the risk sets of `steps`, for w_i = exp(power · Λ_Pi)."""
     cohort = grid.cohort
     if power == 0:
-        total, squares = (grid.at_risk(w)[steps] for w in (cohort.weight, cohort.squared_weight))
-    elif len(steps) > FEW_STEPS:
-        total = weighted_risk(grid, power).end[steps]
-        squares = risk_set_sums(grid, cohort.squared_weight, 2 * power).end[steps]
+        total, squares = map(grid.at_risk, (cohort.weight, cohort.squared_weight))
+    elif steps.shape[-1] > FEW_STEPS:
+        total = weighted_risk(grid, power).end
+        squares = risk_set_sums(grid, cohort.squared_weight, 2 * power).end
     else:
-        return sizes_one_by_one(grid, steps, lambda step, x: np.exp(power * x))
-    return ratio(total**2, squares)
+        return sizes_one_by_one(grid, steps, lambda at, x: np.exp(power * x))
+    return ratio(picked(total, steps) ** 2, picked(squares, steps))
 
 
 def sizes_one_by_one(
-    grid: Grid, steps: Ints, weights: Callable[[int, Floats], Floats], pooled: bool = False
+    grid: Grid, steps: Ints, weights: Callable[[Any, Floats], Floats], pooled: bool = False
 ) -> Floats:
     """Kish's size at a few `steps`, for `weights` that are a function of the step and Λ_Pi.
 
-    If those are dear, patients may be `pooled` by Λ_Pi, which errs by about 1e-7.
+    If those are dear, patients may be `pooled` by Λ_Pi, which errs by about 1e-7. In a stack, a
+    step is a place among all of its rows' steps.
     """
-    total, squares = np.zeros((2, len(steps)))
+    by_time = np.atleast_2d(steps).T
+    total, squares = np.zeros((2, *by_time.shape))
     known = grid.known.setdefault("pools", {}) if pooled else {}  # a sweep's curves share a grid
-    new = sorted({*steps.tolist()} - {*known})
-    for step, found in zip(new, _risk_sets(grid, new), strict=True):
-        known[step] = _pools(*found) if pooled else found
-    for k, step in enumerate(steps):
-        x, weight, squared = known[step]
-        w = weights(step, x)
-        total[k], squares[k] = (weight * w).sum(), (squared * w * w).sum()
-    return ratio(total**2, squares)
+    new = sorted({*map(tuple, by_time.tolist())} - {*known})
+    for own, found in zip(new, _risk_sets(grid, np.array(new)), strict=True):
+        known[own] = _pools(*found) if pooled and len(own) == 1 else found
+    for k, own in enumerate(by_time):
+        curve, x, weight, squared = known[tuple(own.tolist())]
+        w = weights((own + len(grid) * np.arange(len(own)))[curve], x)
+        total[k], squares[k] = (
+            _sums(curve, each, len(own)) for each in (weight * w, squared * w * w)
+        )
+    return ratio(total**2, squares).T.reshape(steps.shape)
 
 
-def _risk_sets(grid: Grid, steps: list[int]) -> Iterator[tuple[Floats, Floats, Floats]]:
-    """Λ_Pi and both weights of those at risk in each of the rising `steps`, from one walk."""
-    if not steps:
+def _sums(curve: Any, values: Floats, count: int) -> Any:
+    return values.sum() if count == 1 else tally(curve, values, count)
+
+
+def _risk_sets(grid: Grid, steps: Ints) -> Iterator[tuple[Any, Floats, Floats, Floats]]:
+    """For each row of rising `steps`, from one walk: the curve, Λ_Pi and weights of its rows."""
+    if not len(steps):
         return
     cohort = grid.cohort
     weight, squared = cohort.weight, cohort.squared_weight
-    hazards = cohort.population.hazards_at(grid.times[steps], until=cohort.time)
+    times = picked(np.atleast_2d(grid.times), steps.T).max(axis=0)
+    hazards = cohort.population.hazards_at(times, until=cohort.time)
     for step, x in zip(steps, hazards.T, strict=True):
-        rows = grid.rows_in(step)
-        yield x[rows], weight[rows], squared[rows]
+        rows = grid.rows_in(step[0] if len(step) == 1 else step.repeat(np.diff(cohort.bounds)))
+        curve = 0 if len(step) == 1 else grid.curve[rows].astype(np.intp)
+        yield curve, x[rows], weight[rows], squared[rows]
 
 
-def _pools(x: Floats, weight: Floats, squared: Floats) -> tuple[Floats, Floats, Floats]:
+def _pools(curve: int, x: Floats, weight: Floats, squared: Floats) -> tuple[Any, ...]:
     if len(x) < POOLS_PER_UNIT * 5:
-        return x, weight, squared
+        return curve, x, weight, squared
     pool = (x * POOLS_PER_UNIT).astype(np.intp)
     moment, total, squares = (tally(pool, each, 0) for each in (x * weight, weight, squared))
-    return moment[total > 0] / total[total > 0], total[total > 0], squares[total > 0]
+    return curve, moment[total > 0] / total[total > 0], total[total > 0], squares[total > 0]
 
 
 def product_limit(jump: Floats) -> Floats:
     """Π (1 - jump). A jump that is 1 but for rounding takes the curve to exactly 0."""
     spared: Floats = np.where(jump > 1 - 1e-13, 0.0, 1 - jump)
-    return spared.cumprod()
+    return spared.cumprod(axis=-1)

@@ -1,0 +1,63 @@
+"""A table's small curves are made in stacks, and must be what each would be alone."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import YEAR, quiet
+
+import netsurv_sk as ns
+from netsurv_sk._curves.nonparametric.stack import Stack
+from netsurv_sk._methods.method import HazardMethod
+
+FITTERS = {
+    "Pohar Perme": ns.PoharPermeFitter,
+    "Ederer II": ns.EdererIIFitter,
+    "Frank": lambda table: ns.CopulaPoharPerme(table, copula=ns.Frank(0.5)),
+    "standardised": lambda table: ns.AgeStandardized(ns.PoharPermeFitter(table)),
+    "standardised Clayton": lambda table: ns.AgeStandardized(
+        ns.CopulaPoharPerme(table, copula=ns.Clayton(0.3))
+    ),
+    "individual": lambda table: ns.AgeStandardized(ns.PoharPermeFitter(table), method="individual"),
+}
+OPTIONS = {
+    "past follow-up": {"times": [0, 1, 5, 15, 21, 30]},
+    "weights and late entry": {"weights": "weight", "entry": "entry"},
+    "period and given": {"period": ("1999-01-01", "2002-12-31"), "given": 0.5},
+    "many times": {"times": np.arange(1, 13) * 0.9},
+    "crude and sampled": {"crude": True, "sampling_weights": "weight"},
+    "days": {"times": np.array([1, 5, 10]) * YEAR},
+    "patients who change group": {"entry": "entry", "id": "id"},
+}
+
+
+def rows_for(case, colrec):
+    df = colrec[::5].assign(weight=lambda df: 1 + df.index % 3, id=lambda df: df.index)
+    df = df.assign(entry=df["time"] * (df.index % 4 == 0) * 0.6, unit=np.sqrt(df.index) // 26)
+    if case == "days":
+        return df.assign(time=df["time"] * YEAR)
+    if case != "patients who change group":
+        return df
+    first = df.assign(entry=0.0, time=df["time"] / 2, status=0)
+    return pd.concat([first, df.assign(entry=first["time"], unit=df.index % 3)], ignore_index=True)
+
+
+@pytest.mark.parametrize("case", OPTIONS)
+@pytest.mark.parametrize("name", FITTERS)
+def test_a_stacked_table_is_that_of_separate_curves(colrec, monkeypatch, name, case):
+    unit, df = "days" if case == "days" else "years", rows_for(case, colrec)
+    fitter = FITTERS[name](ns.RateTableTransformer("slopop", time_unit=unit))
+    options, made, curves = {"times": [1, 5, 10], "by": "unit"} | OPTIONS[case], [], Stack.curves
+    monkeypatch.setattr(Stack, "curves", lambda *call: made.append(1) or curves(*call))
+    # One batch, as a registry's groups come.
+    monkeypatch.setattr("netsurv_sk._analyses.groups.BATCHES", 1)
+    with quiet():
+        stacked = ns.survival_table(fitter, "time", "status", df, **options)
+        assert made
+        monkeypatch.setattr(HazardMethod, "stacks", False)
+        alone = ns.survival_table(fitter, "time", "status", df, **options)
+    assert stacked["net_survival"].notna().any()
+    # A copula's bins depend on the stack, and each solution is right to about 1e-6.
+    tolerance = 1e-6 if "Frank" in name or "Clayton" in name else 1e-9
+    sizes = [each.pop("effective_size") for each in (stacked, alone)]
+    pd.testing.assert_frame_equal(stacked, alone, rtol=tolerance, atol=tolerance)
+    pd.testing.assert_series_equal(*sizes, rtol=100 * tolerance)
