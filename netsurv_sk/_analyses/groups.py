@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from joblib import effective_n_jobs
 
 from netsurv_sk._analyses.periods import Groups, groups_of
 from netsurv_sk._analyses.results import check_group_names
@@ -17,7 +18,7 @@ from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import EstimateWarning, InputError, warn
 from netsurv_sk._core.parallel import parallel_map
 from netsurv_sk._core.progress import waiting
-from netsurv_sk._core.threads import thread_map
+from netsurv_sk._core.threads import CHUNK, in_turns, thread_map
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Curve
 from netsurv_sk._curves.display import Display
@@ -45,7 +46,7 @@ ESTIMATES = (
     "upper",
     "effective_size",
 )
-BATCHES = 8
+BATCHES = 16  # enough for a progress bar; each one's groups share stacks
 MOST_REMARKS = 5
 TITLE = "Survival table"
 
@@ -187,14 +188,7 @@ def tabulate(groups: Groups, request: Request) -> tuple[pd.DataFrame, Display]:
     words = ["approach"] * (request.trend is not None) + ["unreliable", "reason"]
     check_group_names(keys.columns, (*names, *words), "by")
 
-    # A task's groups share its worker's threads and stacks; there are enough for a progress bar.
-    size = 1 + len(parts) // BATCHES
-    batches = [parts[start : start + size] for start in range(0, len(parts), size)]
-    one = partial(_groups, interval=study.interval, request=request._replace(by=None))
-    tasks = ((_only_for(study.method, batch), batch) for batch in batches)
-    title = TITLE if request.progress else None
-    done = parallel_map(one, tasks, len(batches), request.n_jobs, title, prefer="threads")
-    results = [result for batch in done for result in batch]
+    results = _in_batches(study.method, parts, study.interval, request._replace(by=None))
     _warn_of_remarks(keys, results, request.suppress)
     drawn = [result.display for result in results if result.display] or [Display()]
     asked = np.append(times, request.given or 0)
@@ -250,6 +244,25 @@ def _warn_of_remarks(keys: pd.DataFrame, results: list[Group], suppress: Suppres
         rest = sum(map(len, list(whose.values())[MOST_REMARKS:]))
         like = f" The same holds in {rest} more groups." * bool(rest)
         warn(" ".join(said[:MOST_REMARKS]) + like, EstimateWarning)
+
+
+def _in_batches(
+    method: Method, cohorts: list[Cohort], interval: Interval, request: Request
+) -> list[Group]:
+    size = 1 + len(cohorts) // BATCHES
+    batches = [cohorts[start : start + size] for start in range(0, len(cohorts), size)]
+    one = partial(_groups, interval=interval, request=request)
+    title = TITLE if request.progress else None
+    if method.stacks and size > 1 and effective_n_jobs(request.n_jobs) == 1:
+        # One thread can then finish its groups while another sweeps its stacks.
+        each = partial(one, method)
+        done = thread_map(
+            each if max(map(len, cohorts)) > CHUNK else in_turns(each), batches, title
+        )
+    else:
+        tasks = ((_only_for(method, batch), batch) for batch in batches)
+        done = parallel_map(one, tasks, len(batches), request.n_jobs, title, prefer="threads")
+    return [group for batch in done for group in batch]
 
 
 def _only_for(method: Method, cohorts: list[Cohort]) -> Method:

@@ -2,9 +2,9 @@
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -17,6 +17,7 @@ R = TypeVar("R")
 
 CHUNK = 2**15  # patients per task: their state fits a core's cache
 SMALLEST_CHUNK = 10_000  # below this, waking a thread costs more than it saves
+WORKING = "Working"
 
 _state = threading.local()
 
@@ -27,7 +28,9 @@ def chunks(n: int, size: int = CHUNK, smallest: int = SMALLEST_CHUNK) -> list[sl
     return [slice(start, start + size) for start in range(0, n, size)]
 
 
-def thread_map(function: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
+def thread_map(
+    function: Callable[[T], R], tasks: Sequence[T], title: str | None = WORKING
+) -> list[R]:
     """Map in order, on as many threads as numba is allowed (joblib lowers that in its workers).
 
     The caller works too, and never waits for a helper that has not started, so a busy pool only
@@ -37,8 +40,41 @@ def thread_map(function: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
         results = [function(task) for task in tasks]
         tick()
         return results
-    with waiting("Working", len(tasks)) as advance:
+    with waiting(title, len(tasks), asked_for=title != WORKING) as advance:
         return _shared(function, tasks, advance)
+
+
+def in_turns(function: Callable[..., R]) -> Callable[..., R]:
+    """`function`, for threads to run one at a time but for what it does `aside`.
+
+    numpy lets go of the interpreter in every call. If the calls are short, two threads spend more
+    on handing it over than they gain.
+    """
+    turn = threading.RLock()
+
+    def run(*arguments: Any) -> R:
+        try:
+            turn.acquire()
+            _state.turn = turn
+            return function(*arguments)
+        finally:
+            _state.turn = None
+            with suppress(RuntimeError):  # it is not held after an error aside, or an interrupt
+                turn.release()
+
+    return run
+
+
+@contextmanager
+def aside() -> Iterator[None]:
+    """Let another thread have its turn during work on long arrays. An error ends this one's."""
+    turn, _state.turn = getattr(_state, "turn", None), None
+    if turn:
+        turn.release()
+    yield
+    if turn:
+        turn.acquire()
+    _state.turn = turn
 
 
 def _shared(function: Callable[[T], R], tasks: Sequence[T], advance: Any) -> list[R]:

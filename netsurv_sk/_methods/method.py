@@ -34,6 +34,11 @@ class Method(Protocol):
         """Whether its variance comes from the influence, whatever the cohort."""
         return False
 
+    @property
+    def stacks(self) -> bool:
+        """Whether its formulas hold for a stack of cohorts."""
+        return False
+
     def curve(self, cohort: Cohort, times: Floats) -> Curve:
         """The estimate, ready at `times`."""
 
@@ -72,7 +77,7 @@ class HazardMethod(Method):
     """A non-parametric method, defined by its `hazard`."""
 
     form: str = "product-limit"
-    stacks: ClassVar[bool] = True  # whether its formulas hold for a stack of cohorts
+    stacks: ClassVar[bool] = True
 
     def hazard(self, grid: Grid) -> Hazard:
         """The excess hazard in each step of `grid`."""

@@ -6,7 +6,7 @@ from typing import Any
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._core.threads import CHUNK, thread_map
+from netsurv_sk._core.threads import CHUNK, aside, thread_map
 from netsurv_sk._curves.curve import Curve
 from netsurv_sk._curves.nonparametric.stack import Stack
 
@@ -20,9 +20,11 @@ def in_stacks(
     """The curves up to `horizon` of those `cohorts` that fit into a stack, read at `times`."""
 
     def solve(keys: list[int]) -> list[Curve]:
-        stack = Cohort.stack([cohorts[k] for k in keys])
-        stack = stack.censored_at(horizon) if horizon < stack.time.max() else stack
-        return Stack(method, method.grid(stack, times)).curves(times)
+        with aside():
+            rows = Cohort.stack([cohorts[k] for k in keys])
+            rows = rows.censored_at(horizon) if horizon < rows.time.max() else rows
+            stack = Stack(method, method.grid(rows, times))
+        return stack.curves(times)
 
     stacks = list(_shared_out(cohorts, times.max()))
     solved = zip(stacks, thread_map(solve, stacks), strict=True)

@@ -42,6 +42,10 @@ class Standardized(Method):
     def copula(self) -> Copula | None:
         return self.inner.copula
 
+    @property
+    def stacks(self) -> bool:
+        return self.inner.stacks
+
     def curve(self, cohort: Cohort, times: Floats) -> Curve:
         parts, join = self._divided(cohort)
         return join(thread_map(lambda part: self.inner.curve(part, times), parts))

@@ -10,7 +10,7 @@ from helpers import quiet
 
 import netsurv_sk as ns
 from netsurv_sk._core import progress
-from netsurv_sk._core.threads import thread_map
+from netsurv_sk._core.threads import aside, in_turns, thread_map
 from netsurv_sk._kernels.independent import series
 
 
@@ -45,7 +45,36 @@ def test_a_map_counts_all_of_its_tasks_but_not_in_a_worker(capsys, monkeypatch):
     assert not titles(capsys)
 
 
-def test_an_interrupt_stops_a_map_and_leaves_no_wait_behind(capsys, monkeypatch, request):
+def test_threads_in_turns_overlap_only_aside():
+    within, most = [], []
+
+    def task(k):
+        within.append(k)
+        time.sleep(0.001)
+        most.append(len(within))
+        within.remove(k)
+        with aside():
+            time.sleep(0.001)
+            return 1 / k
+
+    assert thread_map(turns := in_turns(task), range(1, 21)) == [1 / k for k in range(1, 21)]
+    assert set(most) == {1}
+    with pytest.raises(ZeroDivisionError):
+        thread_map(turns, range(-5, 5))
+    assert thread_map(turns, [1, 2, 4]) == [1, 0.5, 0.25]
+
+
+def test_a_table_of_many_groups_counts_its_batches(colrec, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "DELAY", 0)
+    call = {"estimator": ns.PoharPermeFitter("slopop"), "times": 1, "by": colrec.index % 40}
+    data = {"durations": "time", "event_observed": "status", "covariates": colrec}
+    for shown in True, False:
+        ns.survival_table(**call, **data, progress=shown)
+        assert ("14/14" in capsys.readouterr().err) is shown
+
+
+@pytest.mark.parametrize("taking", [lambda task: task, in_turns])
+def test_an_interrupt_stops_a_map_and_leaves_no_wait_behind(capsys, monkeypatch, request, taking):
     # A run in the background inherits a handler that ignores interrupts.
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
@@ -58,7 +87,7 @@ def test_an_interrupt_stops_a_map_and_leaves_no_wait_behind(capsys, monkeypatch,
         time.sleep(0.002)
 
     with pytest.raises(KeyboardInterrupt), progress.waiting(None):
-        thread_map(task, range(5000))
+        thread_map(taking(task), range(5000))
     assert len(begun) < 2500
     monkeypatch.setattr(progress, "DELAY", 0)
     thread_map(abs, range(2))

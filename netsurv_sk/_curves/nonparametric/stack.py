@@ -7,10 +7,12 @@ import numpy as np
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Bools, Floats, picked, ratio
 from netsurv_sk._core.caching import cached_property
+from netsurv_sk._core.threads import aside
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Climb, Curve, Estimate, Note, Support
 from netsurv_sk._curves.nonparametric.hazard import Equation, HazardCurve, accumulated
-from netsurv_sk._curves.reliability.runaway import FASTEST_RISE
+from netsurv_sk._curves.reliability.rules import LARGEST_RISE
+from netsurv_sk._curves.reliability.runaway import CEILING, FASTEST_RISE, MARKS
 from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._kernels.independent.weighted import Hazard, observed_hazard, product_limit
 from netsurv_sk._kernels.search import reached
@@ -38,11 +40,16 @@ class Stack:
         self.steady = self._steady()
 
     def _steady(self) -> Bools:
-        """Whether each curve is too plain to climb, to run away or to need a note."""
+        """Whether each curve is too plain to soar, run away, end in a climb or need a note."""
         grid, (jump, drift, *_) = self.grid, self.hazard
-        fallen = (jump - drift).cumsum(axis=1)  # at a death, log survival falls further still
-        rise = np.maximum.accumulate(fallen, axis=1)[:, :-1] - (fallen - jump)[:, 1:]
-        steady = (rise.max(axis=1, initial=0) < FASTEST_RISE) & np.isfinite(fallen[:, -1])
+        after = (drift - jump).cumsum(axis=1)  # at a death, log survival falls further still
+        before, last = after + jump, self.sizes - 1
+        rise = before[:, 1:] - np.minimum.accumulate(after, axis=1)[:, :-1]
+        steady = rise.max(axis=1, initial=0) < np.log(min(LARGEST_RISE, CEILING[0]))
+        since = grid.times[:, -1:] - (1 + 2 / MARKS) * grid.cohort.population.per_year
+        lately = (grid.times[:, 1:] >= since) & (np.arange(len(grid) - 1) < last)
+        lowest = after[:, :-1].min(axis=1, where=lately, initial=np.inf)
+        steady &= picked(before, last)[:, 0] - lowest < FASTEST_RISE
         if grid.cohort.entry is None:
             return steady
         unbroken = (grid.occupied & (jump < 0.99)) | (np.arange(len(grid)) >= self.sizes)
@@ -52,7 +59,9 @@ class Stack:
         """The curves, read at these `times`, which the grid holds."""
         curves = [StackedCurve(self, k) for k in range(len(self.sizes))]
         self.times, self._readings = np.unique(times), dict[bytes, Any]()
-        self._all = np.stack(self._read(np.array([[curve.end] for curve in curves])), axis=1)
+        ends = np.array([[curve.end] for curve in curves])
+        with aside():
+            self._all = np.stack(self._read(ends), axis=1)
         return list(curves)
 
     def _read(self, ends: Floats) -> Readings:
