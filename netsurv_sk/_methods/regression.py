@@ -104,6 +104,12 @@ class Regression(Method):
         if not fit.task.sandwich:
             design = fit.task.design[:, [*range(count), -1]]
             return against(fit_model(null.task(fit.task.cohort.but(design=design))), fit)
+        if time and not any(
+            each.time_knots and CONSTANT in each.columns for each in layout.smooths
+        ):
+            # Each level has its own smooth of time, and only what they do not share is an effect.
+            shared = replace(self, layout=layout._replace(smooths=[*time, *layout.smooths]))
+            fit = fit_model(shared.task(fit.task.cohort))
         # What moves one patient's hazard as it moves another's of the stratum is no effect.
         design, model = fit.task.design, fit.task.model.core
         assert isinstance(model, Linear)

@@ -225,6 +225,21 @@ def test_the_tests_find_an_effect_that_fades_and_no_other(colrec):
         assert model.log_likelihood_ratio_test().p_value > 0.05
 
 
+def test_the_robust_test_of_no_effect_sees_hazards_that_cross():
+    df, rng = make_cohort(4000, age=(40, 45), max_time=3, random_state=0), np.random.default_rng(0)
+    shape = rng.choice([0.7, 1.4], len(df))
+    time = 2 * rng.weibull(shape)
+    df = df.assign(kind=shape > 1, time=time.clip(max=3), status=time < 3)
+    plain, robust = (
+        regression("s(_t, by=kind)", robust=robust)
+        .fit("time", "status", df)
+        .log_likelihood_ratio_test()
+        for robust in (False, True)
+    )
+    assert robust.test_statistic == pytest.approx(plain.test_statistic, rel=0.3)
+    assert robust.p_value < 1e-30
+
+
 def test_the_pictures():
     model = regression("te(_t, age, k=4) + re(hospital)").fit(
         "time", "status", hospitals(800, 8, 0)
