@@ -61,3 +61,17 @@ def test_a_stacked_table_is_that_of_separate_curves(colrec, monkeypatch, name, c
     sizes = [each.pop("effective_size") for each in (stacked, alone)]
     pd.testing.assert_frame_equal(stacked, alone, rtol=tolerance, atol=tolerance)
     pd.testing.assert_series_equal(*sizes, rtol=100 * tolerance)
+
+
+@pytest.mark.parametrize("name", ["standardised", "Frank"])
+def test_many_groups_give_the_same_bits_however_they_are_shared(colrec, monkeypatch, name):
+    def table(threads, n_jobs=None):
+        monkeypatch.setattr("netsurv_sk._core.threads.thread_count", lambda: threads)
+        options = {"times": [1, 5, 15], "by": colrec.index % 40, "n_jobs": n_jobs}
+        with quiet():
+            return ns.survival_table(FITTERS[name]("slopop"), "time", "status", colrec, **options)
+
+    alone = table(1)
+    assert alone["net_survival"].notna().any()
+    assert alone.equals(table(2))
+    assert alone.equals(table(2, n_jobs=2))

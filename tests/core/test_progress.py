@@ -57,7 +57,8 @@ def test_threads_in_turns_overlap_only_aside():
             time.sleep(0.001)
             return 1 / k
 
-    assert thread_map(turns := in_turns(task), range(1, 21)) == [1 / k for k in range(1, 21)]
+    turns = in_turns(task)
+    assert thread_map(turns, range(1, 21)) == [1 / k for k in range(1, 21)]
     assert set(most) == {1}
     with pytest.raises(ZeroDivisionError):
         thread_map(turns, range(-5, 5))
