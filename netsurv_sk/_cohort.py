@@ -120,7 +120,8 @@ class Cohort:
     @property
     def has_fractions(self) -> bool:
         """Whether some row stands for no whole number of patients."""
-        return bool((self.count != np.rint(self.count)).any())
+        counts = (self.count[rows] for rows in chunks(len(self)))  # which fit the cache
+        return any((each != np.rint(each)).any() for each in counts)
 
     @property
     def is_sample(self) -> bool:

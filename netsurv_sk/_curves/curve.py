@@ -175,7 +175,7 @@ class Curve(ABC):
     def support(self, times: Floats) -> Support:
         """What the estimate rests on at `times`."""
         grid, snapped = self._grid_through(times)
-        at_risk = lookup(grid.times, grid.at_risk(self.cohort.count), snapped, past=0)
+        at_risk = lookup(grid.times, grid.heads(), snapped, past=0)
         return Support(at_risk, self.effective_size(times))
 
     def _expected_hazard(self, grid: Grid) -> Floats:

@@ -109,8 +109,14 @@ class Grid:
 
     def present(self) -> Floats:
         """Σ weight over each step's risk set."""
-        total = self.at_risk(self.cohort.weight)
+        total = self.heads() if self.cohort.scale is None else self.at_risk(self.cohort.weight)
         return trace(_Present(self), total)[0] if self.traced else total
+
+    def heads(self) -> Floats:
+        """How many patients are at risk in each step."""
+        if "heads" not in self.known:
+            self.known["heads"] = self.at_risk(self.cohort.count)
+        return self.known["heads"]
 
     def rows_in(self, step: int) -> Ints:
         """The rows at risk in `step`."""

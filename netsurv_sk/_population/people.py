@@ -97,14 +97,13 @@ class Population:
         Each patient's stops growing at their own time `until`.
         """
         years, out = (times / self.per_year).reshape(1, -1), np.empty((len(self), len(times)))
-        if until is not None:  # the walk reads each time before it writes over it
-            np.minimum(years.T, until / self.per_year, out=out.T, order="C")
 
-        def integrate(table: lexis.Lexis, lines: lexis.Lines, part: Floats) -> None:
-            ends = years if until is None else part
-            lexis.integrate(table, lines, ends, part, np.empty(len(part)))
+        def integrate(table: lexis.Lexis, lines: lexis.Lines, part: Floats, *own: Floats) -> None:
+            if own:  # the walk reads each time before it writes over it
+                np.minimum(years.T, own[0] / self.per_year, out=part.T, order="C")
+            lexis.integrate(table, lines, part if own else years, part, np.empty(len(part)))
 
-        self._walk(integrate, out)
+        self._walk(integrate, out, *([] if until is None else [until]))
         return out
 
     def survival(self, times: Floats) -> Floats:

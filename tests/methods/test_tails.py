@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 import netsurv_sk as ns
 from netsurv_sk import Clayton, EstimateWarning, Frank, Gaussian, Gumbel
+from netsurv_sk._curves.reliability.heavy_patients import _most_exposed
+from netsurv_sk._kernels.grid import Grid
 
 
 def fit(df, copula=None, **options):
@@ -83,6 +85,18 @@ def test_a_runaway_is_cut_and_its_advice_works(colrec, copula):
     with quiet():
         mended = fit(df, copula, max_age=int(re.search(r"max_age=(\d+)", text)[1]))
         assert mended.predict(15) < 0.6
+
+
+def test_the_rows_that_carry_a_runaway_are_the_most_exposed_of_those_at_risk(colrec):
+    grid = Grid(cohort := fit(colrec)._curve.cohort, cohort.knots)
+    table = ns.datasets.load_rate_table("slopop")
+    for step in 0, 2000, len(grid) - 4:
+        left = colrec[colrec["time"] >= grid.times[step]]
+        life = table.life(left["age"], left["date"], sex=left["sex"])
+        hazard = left["age"] * 0 - np.log(life.sf(grid.times[step]))
+        rows, found = _most_exposed(grid, step)
+        assert_allclose(found, hazard.nlargest(5))
+        assert_allclose(found, hazard.loc[rows])
 
 
 def test_a_table_sees_a_runaway_that_has_only_begun(colrec):

@@ -1,6 +1,7 @@
 """Who carries a curve that runs away, and the age at which to censor them."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -22,36 +23,54 @@ def runaway_note(
     cohort, people, (start, step) = grid.cohort, grid.cohort.population, runaway
     known = np.isfinite(survival).sum()
     net = np.minimum(np.pad(survival[:known], (0, len(grid) - known), "edge"), 0.999)
-    at_risk, unit = grid.at_risk(cohort.weight), cohort.weight / cohort.count
-    fewest = FEWEST * cohort.weight.sum() / cohort.count.sum()
+    at_risk = grid.present()
 
-    def weights(rows: Ints, steps: Ints, time: Floats) -> Floats:
+    def weights(steps: Any, hazard: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            return weigh(net[steps], np.exp(-people.take(rows).cumulative_hazard(time)))
+            return weigh(np.broadcast_to(net[steps], len(hazard)), np.exp(-hazard))
 
     time, text = start * (1 + 2 * ROUNDING), f"The curve runs away after time {start:g}"
     text += " and is NaN from there."
-    rows = grid.rows_in(step)
-    weight = weights(rows, np.full(len(rows), step), np.full(len(rows), grid.times[step]))
-    heavy = np.argsort(-weight)[:MOST_NAMED]
-    heavy = heavy[weight[heavy] >= max(weight.max(initial=0) / 2, 2)]
-    if not weight[heavy] @ cohort.weight[rows[heavy]] > at_risk[step] / 4:
+    rows, hazard = _most_exposed(grid, step)
+    weight = weights(step, hazard)
+    heavy = weight >= max(weight.max(initial=0) / 2, 2)
+    rows = rows[heavy]
+    if not weight[heavy] @ cohort.weight[rows] > at_risk[step] / 4:
         advice = "Far fewer die than the rate table expects: check that it suits these patients."
         return Note(time, text, advice=advice)
-    ages = people.age[rows[heavy]] + start / people.per_year
+    ages = people.age[rows] + start / people.per_year
     note = Note(
-        time,
-        text,
-        heavy_rows=tuple(zip(cohort.rows[rows[heavy]].tolist(), ages.tolist(), strict=True)),
+        time, text, heavy_rows=tuple(zip(cohort.rows[rows].tolist(), ages.tolist(), strict=True))
     )
 
     # The highest round age at which no death would outweigh all who are at risk with it.
-    rows = np.flatnonzero(cohort.exposure[0] > 0.3)
+    fewest = FEWEST * cohort.weight.sum() / cohort.count.sum()
     for years in range(int(ages.min() - 2) // AGE_STEP * AGE_STEP, YOUNGEST_LIMIT - 1, -AGE_STEP):
-        ends = np.clip((years - people.age[rows]) * people.per_year, 0, cohort.time[rows])
-        steps = grid.place(ends)
-        too_heavy = ~(unit[rows] * weights(rows, steps, ends) < np.maximum(at_risk[steps], fewest))
-        if not too_heavy.any():
+        unit, steps, hazard = _at_age(grid, years)
+        if (unit * weights(steps, hazard) < np.maximum(at_risk[steps], fewest)).all():
             age = years * PER_YEAR[people.age_unit]
             return note._replace(advice=f"To mend it, censor with {{max_age:max_age}}={age:g}.")
     return note._replace(advice="No {max_age} mends it: use the earlier part alone.")
+
+
+def _most_exposed(grid: Grid, step: int) -> tuple[Ints, Floats]:
+    """The rows at risk in `step` with the highest Λ_Pi, who weigh most under any copula, and it."""
+    people, rows = grid.cohort.population, grid.rows_in(step)
+    time, at_exit = grid.times[step : step + 1], grid.cohort.exposure[0][rows]
+    if len(rows) > MOST_NAMED:  # Λ_Pi only grows, so few can rival those who end with the most
+        most = rows[at_exit.argpartition(-MOST_NAMED)[-MOST_NAMED:]]
+        rows = rows[at_exit >= people.take(most).hazards_at(time).min() * (1 - ROUNDING)]
+    hazard = people.take(rows).hazards_at(time)[:, 0]
+    highest = np.argsort(-hazard, kind="stable")[:MOST_NAMED]
+    return rows[highest], hazard[highest]
+
+
+def _at_age(grid: Grid, years: int) -> tuple[Floats, Ints, Floats]:
+    """For rows that could be heavy, if censored at that age: a patient's weight, step and Λ_Pi."""
+    if (key := ("age", years)) not in grid.known:  # a sweep's curves share a grid
+        cohort, rows = grid.cohort, np.flatnonzero(grid.cohort.exposure[0] > 0.3)
+        people = cohort.population.take(rows)
+        ends = np.clip((years - people.age) * people.per_year, 0, cohort.time[rows])
+        unit = cohort.weight[rows] / cohort.count[rows]
+        grid.known[key] = unit, grid.place(ends), people.cumulative_hazard(ends)
+    return grid.known[key]

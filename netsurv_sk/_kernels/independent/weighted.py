@@ -1,12 +1,13 @@
 """The weighted counting processes from which the estimators and tests are built."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from netsurv_sk._core.arrays import Bools, Floats, Ints, picked, ratio
+from netsurv_sk._core.threads import CHUNK, thread_map
 from netsurv_sk._kernels.grid import Grid, tally
 from netsurv_sk._kernels.independent.risk_set import risk_set_sums, terms, weighted_risk
 from netsurv_sk._kernels.traced import Traced, plain
@@ -158,8 +159,7 @@ def sizes_one_by_one(
     total, squares = np.zeros((2, *by_time.shape))
     known = grid.known.setdefault("pools", {}) if pooled else {}  # a sweep's curves share a grid
     new = sorted({*map(tuple, by_time.tolist())} - {*known})
-    for own, found in zip(new, _risk_sets(grid, np.array(new)), strict=True):
-        known[own] = _pools(*found) if pooled and len(own) == 1 else found
+    known.update(zip(new, _risk_sets(grid, np.array(new), pooled), strict=True) if new else ())
     for k, own in enumerate(by_time):
         curve, x, weight, squared = known[tuple(own.tolist())]
         w = weights((own + len(grid) * np.arange(len(own)))[curve], x)
@@ -173,26 +173,27 @@ def _sums(curve: Any, values: Floats, count: int) -> Any:
     return values.sum() if count == 1 else tally(curve, values, count)
 
 
-def _risk_sets(grid: Grid, steps: Ints) -> Iterator[tuple[Any, Floats, Floats, Floats]]:
+def _risk_sets(grid: Grid, steps: Ints, pooled: bool) -> list[tuple[Any, ...]]:
     """For each row of rising `steps`, from one walk: the curve, Λ_Pi and weights of its rows."""
-    if not len(steps):
-        return
-    cohort = grid.cohort
+    cohort, alone = grid.cohort, steps.shape[1] == 1
     weight, squared = cohort.weight, cohort.squared_weight
     times = picked(np.atleast_2d(grid.times), steps.T).max(axis=0)
     hazards = cohort.population.hazards_at(times, until=cohort.time)
-    for step, x in zip(steps, hazards.T, strict=True):
-        rows = grid.rows_in(step[0] if len(step) == 1 else step.repeat(np.diff(cohort.bounds)))
-        curve = 0 if len(step) == 1 else grid.curve[rows].astype(np.intp)
-        yield curve, x[rows], weight[rows], squared[rows]
+
+    def risk_set(k: int) -> tuple[Any, ...]:
+        rows = grid.rows_in(steps[k, 0] if alone else steps[k].repeat(np.diff(cohort.bounds)))
+        found = hazards[:, k][rows], weight[rows], squared[rows]
+        if not alone:
+            return grid.curve[rows].astype(np.intp), *found
+        return 0, *(_pools(*found) if pooled and len(rows) >= POOLS_PER_UNIT * 5 else found)
+
+    return list((thread_map if len(cohort) > CHUNK else map)(risk_set, range(len(steps))))
 
 
-def _pools(curve: int, x: Floats, weight: Floats, squared: Floats) -> tuple[Any, ...]:
-    if len(x) < POOLS_PER_UNIT * 5:
-        return curve, x, weight, squared
+def _pools(x: Floats, weight: Floats, squared: Floats) -> tuple[Floats, Floats, Floats]:
     pool = (x * POOLS_PER_UNIT).astype(np.intp)
     moment, total, squares = (tally(pool, each, 0) for each in (x * weight, weight, squared))
-    return curve, moment[total > 0] / total[total > 0], total[total > 0], squares[total > 0]
+    return moment[total > 0] / total[total > 0], total[total > 0], squares[total > 0]
 
 
 def product_limit(jump: Floats) -> Floats:
