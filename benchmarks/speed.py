@@ -307,7 +307,7 @@ def by_group(fitter, df):
     return lambda: ns.survival_table(ns.AgeStandardized(fitter), "time", "status", df, **options)
 
 
-def against(name, unit, calls, rounds=3):
+def against(name, unit, calls, rounds=9):
     """A row for each of the `calls`, which take turns with the `unit` that they are counted in."""
     one, *found = medians(unit, *calls.values(), rounds=rounds)
     return [
@@ -347,7 +347,7 @@ def table_waits(df):
         f"The same, `{frank.copula}`": by_group(frank, df),
         f"Monthly life table, {len(df):,}": lambda: monthly.fit("time", "status", df).life_table_,
     }
-    return against("Pohar Perme", limits(plain, df), calls, rounds=5)
+    return against("Pohar Perme", limits(plain, df), calls)
 
 
 def sweep_waits(df):
