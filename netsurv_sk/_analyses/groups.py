@@ -322,9 +322,8 @@ def _counts(cohort: Cohort, times: Floats, given: float | None) -> Floats:
     count, time = cohort.count, cohort.time
     dying = count * cohort.event * (given is None or time > given * (1 + ROUNDING))
     rows, patients = [], cohort.size
-    for early, late in zip(times * (1 - ROUNDING), times * (1 + ROUNDING), strict=True):
-        at_risk = time >= early
-        if cohort.entry is not None:
-            at_risk &= (cohort.entry < early) | (cohort.entry == 0)
-        rows.append((patients, (dying * (time <= late)).sum(), (count * at_risk).sum()))
+    for horizon in times:
+        at_risk = (time >= horizon * (1 - ROUNDING)) & cohort.entered_by(horizon)
+        deaths = (dying * (time <= horizon * (1 + ROUNDING))).sum()
+        rows.append((patients, deaths, (count * at_risk).sum()))
     return np.transpose(rows)

@@ -118,14 +118,12 @@ class Grid:
             self.known["heads"] = self.at_risk(self.cohort.count)
         return self.known["heads"]
 
-    def rows_in(self, step: int) -> Ints:
-        """The rows at risk in `step`."""
-        return self.within(step).nonzero()[0]
-
-    def within(self, step: Any) -> Bools:
-        """Whether each row is at risk in `step`, which may be its own."""
-        staying = self.last >= step
-        return staying if self.cohort.entry is None else staying & (self.first <= step)
+    def rows_in(self, step: int | Ints) -> Ints:
+        """The rows at risk in `step`, which may be each one's own."""
+        at_risk = self.last >= step
+        if self.cohort.entry is not None:
+            at_risk &= self.first <= step
+        return at_risk.nonzero()[0]
 
     def crossing(self, step: int, time: float) -> tuple[Floats, Floats, Floats]:
         """For the risk set of `step`: weights, and Λ_Pi as it starts and at a `time` within it."""

@@ -16,10 +16,12 @@ class ByRow(NamedTuple):
     rows: Ints | None = None
 
     def of(self, cohort: Cohort) -> Ints:
-        rows = cohort.rows
-        return self.codes[rows if self.rows is None else np.searchsorted(self.rows, rows)]
+        return self._at(cohort.rows)
 
     def only(self, cohorts: Sequence[Cohort]) -> "ByRow":
         """As much as a worker needs for these `cohorts` and their parts."""
         rows = np.unique(np.concatenate([cohort.rows for cohort in cohorts]))
-        return ByRow(self.codes[rows], rows)
+        return ByRow(self._at(rows), rows)
+
+    def _at(self, rows: Ints) -> Ints:
+        return self.codes[rows if self.rows is None else np.searchsorted(self.rows, rows)]

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats, ratio
-from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Around, Curve, Estimate, Note
+from netsurv_sk._kernels.search import reached
 
 
 class BootstrapCurve(Around):
@@ -41,7 +41,7 @@ class BootstrapCurve(Around):
         return [*self.curve.notes(), Note(self._stops.min(), text)]
 
     def _place(self, times: Any) -> Any:
-        return np.searchsorted(self._kept, times * (1 + ROUNDING), side="right") - 1
+        return reached(times, self._kept)
 
     @staticmethod
     def _with_variance(estimate: Estimate, resamples: Floats) -> Estimate:

@@ -35,7 +35,7 @@ from netsurv_sk._kernels.independent.weighted import (
     sizes_one_by_one,
     weighted_drift,
 )
-from netsurv_sk._kernels.search import snap
+from netsurv_sk._kernels.search import reached
 from netsurv_sk._kernels.traced import plain
 
 
@@ -145,4 +145,4 @@ def horizon_steps(
 ) -> tuple[Floats, Ints]:
     """Times fine enough for a test, and the last step that counts for each horizon."""
     times = holding(fine_knots(cohort, factor), np.concatenate([horizons, *further]))
-    return times, np.searchsorted(times, snap(horizons, times), side="right") - 1
+    return times, reached(horizons, times)
