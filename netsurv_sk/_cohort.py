@@ -26,9 +26,9 @@ class Cohort:
     time: Floats
     event: Bools
     population: Population
-    count: Floats  # how many patients each row stands for
+    frequency_weight: Floats  # how many patients each row stands for
     entry: Floats | None = None
-    scale: Floats | None = None  # sampling weights, which enter variances squared
+    sampling_weight: Floats | None = None  # sampling weights, which enter variances squared
     cause: Ints | None = None  # DISEASE or UNKNOWN_CAUSE; 0 for other deaths and for survivors
     cluster: Ints | None = None  # codes from 0; rows that share one are not independent
     patient: Ints | None = None  # codes from 0, if some patient has several rows
@@ -44,17 +44,25 @@ class Cohort:
     @property
     def weight(self) -> Floats:
         """Each row's weight in an estimate."""
-        return self.count if self.scale is None else self.count * self.scale
+        return (
+            self.frequency_weight
+            if self.sampling_weight is None
+            else self.frequency_weight * self.sampling_weight
+        )
 
     @property
     def squared_weight(self) -> Floats:
         """Each row's weight in a variance."""
-        return self.count if self.scale is None else self.count * self.scale**2
+        return (
+            self.frequency_weight
+            if self.sampling_weight is None
+            else self.frequency_weight * self.sampling_weight**2
+        )
 
     @property
     def earliest(self) -> Bools:
         """Each patient's first row that counts."""
-        first = self.count > 0
+        first = self.frequency_weight > 0
         if self.patient is not None:
             rows = self._in_order(self.patient, first)
             first[rows[1:][np.diff(self.patient[rows]) == 0]] = False
@@ -62,8 +70,10 @@ class Cohort:
 
     @property
     def patients(self) -> Floats:
-        """`count`, but with each patient counted once."""
-        return self.count if self.patient is None else self.count * self.earliest
+        """`frequency_weight`, but with each patient counted once."""
+        return (
+            self.frequency_weight if self.patient is None else self.frequency_weight * self.earliest
+        )
 
     @property
     def size(self) -> float:
@@ -71,7 +81,7 @@ class Cohort:
         return self.patients.sum()
 
     @cached_property
-    def knots(self) -> Floats:
+    def event_times(self) -> Floats:
         """Zero, and every time at which someone enters or leaves. A stack has a row for each."""
         columns = [self.time] if self.entry is None else [self.time, self.entry]
         if self.curve is None:
@@ -93,20 +103,30 @@ class Cohort:
         return function.reduceat(values, self.bounds[:-1])[:, None]
 
     @cached_property
-    def exposure(self) -> tuple[Floats, Floats]:
+    def cumulative_hazard_and_highest_rate(self) -> tuple[Floats, Floats]:
         """Cumulative population hazard at exit, and the highest rate met before it."""
-        return self.population.exposure(self.time)
+        return self.population.cumulative_hazard_and_highest_rate(self.time)
 
     @property
-    def knows_exposure(self) -> bool:
-        return "exposure" in self.__dict__
+    def cumulative_hazard_at_exit(self) -> Floats:
+        """Each row's cumulative population hazard Λ_Pi, from diagnosis to exit."""
+        return self.cumulative_hazard_and_highest_rate[0]
 
-    def keep_exposure(self, at_exit: Floats, peak: Floats) -> None:
-        """For a walk that has found the `exposure` on its way."""
-        self.__dict__["exposure"] = at_exit, peak
+    @property
+    def highest_rate(self) -> Floats:
+        """The highest yearly population rate that each row meets before exit."""
+        return self.cumulative_hazard_and_highest_rate[1]
+
+    @property
+    def knows_cumulative_hazard(self) -> bool:
+        return "cumulative_hazard_and_highest_rate" in self.__dict__
+
+    def keep_cumulative_hazard(self, at_exit: Floats, peak: Floats) -> None:
+        """For a walk that has found the `cumulative_hazard_and_highest_rate` on its way."""
+        self.__dict__["cumulative_hazard_and_highest_rate"] = at_exit, peak
 
     @cached_property
-    def hazard_at_entry(self) -> Floats:
+    def cumulative_hazard_at_entry(self) -> Floats:
         """Cumulative population hazard at entry."""
         if self.entry is None:
             return np.zeros(len(self))
@@ -120,13 +140,13 @@ class Cohort:
     @property
     def has_fractions(self) -> bool:
         """Whether some row stands for no whole number of patients."""
-        counts = (self.count[rows] for rows in chunks(len(self)))  # which fit the cache
+        counts = (self.frequency_weight[rows] for rows in chunks(len(self)))  # which fit the cache
         return any((each != np.rint(each)).any() for each in counts)
 
     @property
     def is_sample(self) -> bool:
         """Whether sampling weights or clusters call for the robust variance."""
-        return self.scale is not None or self.cluster is not None
+        return self.sampling_weight is not None or self.cluster is not None
 
     def places_of(self, part: "Cohort") -> Ints | slice:
         """Where the rows of a `part` of this cohort stand in it."""
@@ -190,8 +210,8 @@ class Cohort:
     def _rearranged(self, move: Callable[[np.ndarray], np.ndarray]) -> Self:
         arrays: Any = {n: move(v) for n, v in (_columns(self) | {"row": self.rows}).items()}
         part = replace(self, population=self.population.rearranged(move), **arrays)
-        if self.knows_exposure:
-            part.keep_exposure(*map(move, self.exposure))
+        if self.knows_cumulative_hazard:
+            part.keep_cumulative_hazard(*map(move, self.cumulative_hazard_and_highest_rate))
         return part
 
     def but(self, **changes: Any) -> Self:
@@ -206,16 +226,18 @@ class Cohort:
         if factor == 1:
             return self
         cohort = self.but(population=self.population.scaled(factor))
-        cohort.__dict__.pop("hazard_at_entry", None)
-        if self.knows_exposure:
-            cohort.keep_exposure(*(factor * each for each in self.exposure))
+        cohort.__dict__.pop("cumulative_hazard_at_entry", None)
+        if self.knows_cumulative_hazard:
+            cohort.keep_cumulative_hazard(
+                *(factor * each for each in self.cumulative_hazard_and_highest_rate)
+            )
         return cohort
 
     def ever_at_risk(self) -> Bools:
         """False for a row of weight zero, and for one that leaves as it enters."""
         if self.entry is None:
-            return self.count > 0
-        return (self.count > 0) & ((self.entry < self.time) | (self.entry == 0))
+            return self.frequency_weight > 0
+        return (self.frequency_weight > 0) & ((self.entry < self.time) | (self.entry == 0))
 
     def entered_by(self, horizon: float) -> Bools:
         """Whether each row's follow-up has begun by then."""
@@ -286,8 +308,14 @@ class Cohort:
         time = np.where(within, self.time, np.maximum(end, 0))
         if self.entry is not None:  # one that would enter later leaves as it enters
             time = np.maximum(time, self.entry)
-        count = self.count if np.min(end) >= 0 else self.count * (np.asarray(end) >= 0)
-        return replace(self, time=time, event=self.event & within, cause=cause, count=count)
+        count = (
+            self.frequency_weight
+            if np.min(end) >= 0
+            else self.frequency_weight * (np.asarray(end) >= 0)
+        )
+        return replace(
+            self, time=time, event=self.event & within, cause=cause, frequency_weight=count
+        )
 
 
 def _columns(owner: Any) -> dict[str, np.ndarray]:

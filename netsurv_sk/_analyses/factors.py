@@ -30,7 +30,9 @@ def read_factors(given: Any, estimator: Any, patients: Patients) -> Floats:
             "Leave out rate_factor='estimate' or {rate_factors}.",
             "rate_factors",
         )
-    if (most := values.max()) > 1 and most * patients.cohort.exposure[0].max() > MOST_HAZARD:
+    if (
+        most := values.max()
+    ) > 1 and most * patients.cohort.cumulative_hazard_at_exit.max() > MOST_HAZARD:
         raise InputError(
             f"At {most:g} times the table's rates, nobody could live as long as these patients.",
             "Give {rate_factors} multiples, not percentages: 1.5 is half as much again.",

@@ -319,7 +319,7 @@ def _group(
 
 def _counts(cohort: Cohort, times: Floats, given: float | None) -> Floats:
     """Patients, deaths and the number at risk at each of `times`."""
-    count, time = cohort.count, cohort.time
+    count, time = cohort.frequency_weight, cohort.time
     dying = count * cohort.event * (given is None or time > given * (1 + ROUNDING))
     rows, patients = [], cohort.size
     for horizon in times:

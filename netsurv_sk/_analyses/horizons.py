@@ -23,7 +23,7 @@ def ending(curve: HazardCurve) -> tuple[float, str] | None:
 
 def doubt_of(strata: Sequence[Curve], horizons: Floats) -> tuple[float, str] | None:
     """When and why the curves of these `strata`, taken together, fail by the last horizon."""
-    heaviest = max(strata, key=lambda curve: curve.cohort.exposure[0].max())
+    heaviest = max(strata, key=lambda curve: curve.cohort.cumulative_hazard_at_exit.max())
     times = trying_times(heaviest.cohort, horizons)
     at_risk, size = np.nansum([curve.support(times)[:2] for curve in strata], axis=0)
     with np.errstate(divide="ignore"):

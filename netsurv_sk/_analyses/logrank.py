@@ -276,7 +276,7 @@ class Comparison:
     def _warn_of_few_deaths(self, horizons: Floats) -> None:
         """The variance comes from each group's own deaths, so it collapses without them."""
         cohort, horizon = self.cohort, horizons.min(initial=np.inf)
-        dying = cohort.count * (cohort.event & (cohort.time <= horizon * (1 + ROUNDING)))
+        dying = cohort.frequency_weight * (cohort.event & (cohort.time <= horizon * (1 + ROUNDING)))
         few = np.bincount(self.group, dying, len(self.labels)) < FEWEST_DEATHS
         if len(horizons) and few.any():
             warn(

@@ -47,7 +47,10 @@ class Trial:
         self.cohort = cohort.differing_in(*design.T).observed()
         survival = fitted.curve.each(design[self.cohort.rows], times)
         self.survival = np.broadcast_to(survival, (len(self.cohort), 1))[:, 0]
-        self.time, last = float(snap(times, self.cohort.knots)[0]), self.cohort.time.max(initial=0)
+        self.time, last = (
+            float(snap(times, self.cohort.event_times)[0]),
+            self.cohort.time.max(initial=0),
+        )
         if np.isnan(self.survival).any() or self.time > last:
             raise InputError(
                 f"Time {self.time:g} is past the end of the model's curve, or of these patients' "
@@ -77,7 +80,9 @@ def _weighted(name: str, call: Mapping[str, Any]) -> tuple[Cohort, Floats, float
             EstimateWarning,
         )
     weights = spared(cohort, time)
-    if weights.max() ** 2 > max(cohort.count.sum(), 100):  # it outweighs the whole standard error
+    if weights.max() ** 2 > max(
+        cohort.frequency_weight.sum(), 100
+    ):  # it outweighs the whole standard error
         age = cohort.population.age[weights.argmax()]
         warn(
             f"At time {time:g}, a patient aged {age:.0f} at diagnosis stands for "
@@ -126,8 +131,10 @@ def net_concordance(model: Any, X: Any, y: Any, *, time: float, sample_weight: A
     True
     """
     cohort, survival, time = _weighted("net_concordance", locals())
-    deaths = cohort.count @ (cohort.event & (cohort.time <= time))
-    expected = cohort.count @ cohort.population.cumulative_hazard(np.minimum(cohort.time, time))
+    deaths = cohort.frequency_weight @ (cohort.event & (cohort.time <= time))
+    expected = cohort.frequency_weight @ cohort.population.cumulative_hazard(
+        np.minimum(cohort.time, time)
+    )
     if not deaths - expected > 3 * np.sqrt(expected):  # or the ratio's divisor is mostly noise
         raise InputError(
             f"By time {time:g} there are {deaths:,.0f} deaths against {expected:,.1f} expected in "

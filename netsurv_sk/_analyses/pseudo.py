@@ -70,6 +70,6 @@ def pseudo_observations(
         )
     fitted_of(fitter).judged(times)
     cohort = patients.cohort
-    values = fitter.influence_at_times(times) * cohort.count.sum() + estimate
+    values = fitter.influence_at_times(times) * cohort.frequency_weight.sum() + estimate
     values.iloc[~cohort.ever_at_risk()] = np.nan
     return values

@@ -175,7 +175,7 @@ class Curve(ABC):
     def support(self, times: Floats) -> Support:
         """What the estimate rests on at `times`."""
         grid, snapped = self._grid_through(times)
-        at_risk = lookup(grid.times, grid.heads(), snapped, past=0)
+        at_risk = lookup(grid.times, grid.number_at_risk(), snapped, past=0)
         return Support(at_risk, self.effective_size(times))
 
     def _expected_hazard(self, grid: Grid) -> Floats:
@@ -183,8 +183,8 @@ class Curve(ABC):
 
     def _grid_through(self, times: Floats) -> tuple[Grid, Floats]:
         """A grid that holds those of `times` within follow-up, and `times` as it holds them."""
-        times = snap(times, self.cohort.knots)
-        return Grid(self.cohort, with_times(self.cohort.knots, times)), times
+        times = snap(times, self.cohort.event_times)
+        return Grid(self.cohort, with_times(self.cohort.event_times, times)), times
 
     def first_deaths(self, after: float) -> dict[str, float]:
         """When a death first moves the curve, under the name "", or each of its named parts.

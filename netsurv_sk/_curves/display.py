@@ -23,7 +23,7 @@ class Display:
 
     def timeline(self, cohort: Cohort, end: float) -> Floats:
         """The default times of the frames."""
-        return cohort.knots
+        return cohort.event_times
 
     def plot_times(self, timeline: Floats) -> Floats:
         """Fine enough to show the rise between deaths, but no finer."""

@@ -108,8 +108,8 @@ class Fitted:
             raise InputError("Give at least one time.", argument="times")
         with waiting("Influence"):
             columns = np.array(list(influence(rising)))
-        if cohort.scale is not None:
-            columns *= cohort.scale
+        if cohort.sampling_weight is not None:
+            columns *= cohort.sampling_weight
         if len(cohort) < len(self.index):
             seen, columns = columns, np.zeros((*columns.shape[:-1], len(self.index)))
             columns[..., cohort.rows] = seen

@@ -44,12 +44,15 @@ def summary_by_cause(
 
 def event_frame(cohort: Cohort) -> pd.DataFrame:
     cohort = cohort.by_patient().observed()
-    times = cohort.knots
+    times = cohort.event_times
     entry = np.zeros(len(cohort)) if cohort.entry is None else cohort.entry
     exits, entries = np.searchsorted(times, cohort.time), np.searchsorted(times, entry)
-    observed = np.bincount(exits, cohort.count * cohort.event, len(times))
-    censored = np.bincount(exits, cohort.count * ~cohort.event, len(times))
-    entrance, removed = np.bincount(entries, cohort.count, len(times)), observed + censored
+    observed = np.bincount(exits, cohort.frequency_weight * cohort.event, len(times))
+    censored = np.bincount(exits, cohort.frequency_weight * ~cohort.event, len(times))
+    entrance, removed = (
+        np.bincount(entries, cohort.frequency_weight, len(times)),
+        observed + censored,
+    )
     table = pd.DataFrame(
         {
             "removed": removed,

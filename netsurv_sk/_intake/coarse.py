@@ -61,7 +61,7 @@ class IntervalTiming(Timing):
     def check(self, cohort: Cohort) -> None:
         if not dies_in_middles(cohort):
             return
-        halves = 2 * cohort.observed().knots / cohort.population.per_year
+        halves = 2 * cohort.observed().event_times / cohort.population.per_year
         if (np.abs(halves - np.round(halves)) > 0.03).any():
             warn(
                 "The times are whole years, but an entry, the period or a limit cuts follow-up "
@@ -98,7 +98,7 @@ def _warn_if_coarse(cohort: Cohort) -> None:
     deaths = np.flatnonzero(cohort.event)
     some = deaths[:: 1 + len(deaths) // SAMPLE]
     years = np.unique(cohort.time[some]) / cohort.population.per_year
-    if _are_middles(years) and cohort.count[deaths].sum() >= FEWEST_DEATHS:
+    if _are_middles(years) and cohort.frequency_weight[deaths].sum() >= FEWEST_DEATHS:
         warn(
             "The times of death are the middles of years. A continuous-time method is then right "
             "only at whole years, and its plug-in standard errors are too small.",
@@ -108,11 +108,11 @@ def _warn_if_coarse(cohort: Cohort) -> None:
         return
     # Registries often replace a time of zero by part of a month.
     unit = whole_unit(years[years > 0.9 / 12])
-    if unit is None or len(years) < 3 or cohort.count[deaths].sum() < FEWEST_DEATHS:
+    if unit is None or len(years) < 3 or cohort.frequency_weight[deaths].sum() < FEWEST_DEATHS:
         return
     places = np.unique(cohort.time[deaths], return_inverse=True)[1]
     size = cohort.size
-    bias = np.bincount(places, cohort.count[deaths]).max() / size
+    bias = np.bincount(places, cohort.frequency_weight[deaths]).max() / size
     if bias > max(0.5 / np.sqrt(size), 0.005):  # the largest standard error of a share
         half = "" if unit == "years" else ", or add half a month to each time"
         warn(
@@ -133,9 +133,9 @@ def _within_intervals(cohort: Cohort, breaks: Floats) -> Cohort:
     seen = cohort if cohort.patient is None else whole_lives.observed()
     ends = np.ones(len(time), dtype=bool)  # false where a patient goes on in another row
     ends[whole_lives.continuations()[0]] = False
-    if _are_middles(seen.knots[1:SAMPLE] / per_year):
+    if _are_middles(seen.event_times[1:SAMPLE] / per_year):
         return cohort
-    if (name := whole_unit(seen.knots[:SAMPLE] / per_year)) is not None:
+    if (name := whole_unit(seen.event_times[:SAMPLE] / per_year)) is not None:
         unit = UNITS[name] * per_year
         if name == "years" and whole_unit(breaks / per_year) != "years":
             warn(
@@ -145,7 +145,7 @@ def _within_intervals(cohort: Cohort, breaks: Floats) -> Cohort:
                 "Use yearly {breaks}.",
             )
         whole = np.round(time / unit)
-        first, second = (cohort.count @ (cohort.event & (whole == k)) for k in (0, 1))
+        first, second = (cohort.frequency_weight @ (cohort.event & (whole == k)) for k in (0, 1))
         if seen.entry is None and not first and second >= FEWEST_DEATHS:
             warn(
                 f"The times are read as completed {name}, but nobody dies at 0 and {second:,g} "
@@ -153,10 +153,10 @@ def _within_intervals(cohort: Cohort, breaks: Floats) -> Cohort:
                 EstimateWarning,
             )
         return replace(cohort, time=np.where(ends, (whole + 0.5) * unit, time))
-    on_breaks = seen.knots[np.isin(snap(seen.knots, breaks), breaks[1:])]
+    on_breaks = seen.event_times[np.isin(snap(seen.event_times, breaks), breaks[1:])]
     for moment in on_breaks:
         following = breaks[breaks > moment * (1 + ROUNDING)].min(initial=np.inf)
-        leaving = cohort.count * (ends & ~cohort.event)
+        leaving = cohort.frequency_weight * (ends & ~cohort.event)
         there, later = leaving @ (time == moment), leaving @ ((time >= moment) & (time < following))
         split = seen.entry is not None and moment in seen.entry
         if not split and (there < HEAP[0] or there < HEAP[1] * later):

@@ -47,14 +47,14 @@ def build_cohort(rows: Rows, columns: Mapping[str, pd.Series], rules: Rules) -> 
     if "cause" in columns:
         more["cause"] = _read_cause(columns["cause"], event, rules.unknown_causes)
     if "sampling_weights" in columns:
-        more["scale"] = non_negative(columns["sampling_weights"])
+        more["sampling_weight"] = non_negative(columns["sampling_weights"])
     if "cluster" in columns:
         more["cluster"] = _read_cluster(columns["cluster"])
     cohort = _tied(Cohort(time, event, population.scaled(rules.rate_factor), count, **more))
     if "id" in columns:
         cohort = with_ids(cohort, columns["id"])
-    if cohort.scale is not None:
-        count *= cohort.scale > 0
+    if cohort.sampling_weight is not None:
+        count *= cohort.sampling_weight > 0
     cohort = rules.timing.placed(cohort, rules.limits)
     if "entry" in columns:
         cohort = _checked_entry(cohort, columns["entry"])
@@ -64,13 +64,16 @@ def build_cohort(rows: Rows, columns: Mapping[str, pd.Series], rules: Rules) -> 
         return cohort
     if cohort.population.rates.highest * time.max() / population.per_year > MOST_HAZARD:
         reject(
-            cohort.exposure[0] > MOST_HAZARD,
+            cohort.cumulative_hazard_at_exit > MOST_HAZARD,
             times,
             "is longer than the rate table lets anyone live",
             "Check the unit of the times, and that the table's rates are per person and year.",
         )
     population.warn_outside_table(
-        time, cohort.count if cohort.patient is None else cohort.count * _latest(cohort)
+        time,
+        cohort.frequency_weight
+        if cohort.patient is None
+        else cohort.frequency_weight * _latest(cohort),
     )
     return cohort
 
@@ -95,7 +98,7 @@ def in_table(frame: pd.DataFrame, rate_table: RateTableLike | RatesAtExit) -> Po
 
 def _tied(cohort: Cohort) -> Cohort:
     """Times that differ by rounding alone, as 0.3 and 0.1 + 0.2 do, become the first of them."""
-    knots = cohort.knots
+    knots = cohort.event_times
     apart = knots[1:] - knots[:-1] > TIED * max(knots[-1], cohort.population.per_year)
     if apart.all():
         return cohort

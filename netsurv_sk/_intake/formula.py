@@ -159,9 +159,9 @@ class Matrix:
 
 def repeated_rows(cohort: Cohort) -> Ints | None:
     """The user's rows, each as often as it counts; None if that is every row once."""
-    if cohort.row is None and (cohort.count == 1).all():
+    if cohort.row is None and (cohort.frequency_weight == 1).all():
         return None
-    count = cohort.count
+    count = cohort.frequency_weight
     if cohort.has_fractions or count.sum() > MOST_REPEATS:
         count = np.ceil(count * min(20 * len(count), MOST_REPEATS) / count.sum())
     return cohort.rows.repeat(count.astype(np.intp))

@@ -35,7 +35,11 @@ def with_ids(cohort: Cohort, ids: pd.Series) -> Cohort:
     place = (people.age, people.day, people.stratum) if people.has_table else ()
     for name, values, remedy in (
         *((name, values, at_diagnosis) for name, values in zip(PLACE, place, strict=False)),
-        ("weight", cohort.count, "Give weights that change with time as {sampling_weights}."),
+        (
+            "weight",
+            cohort.frequency_weight,
+            "Give weights that change with time as {sampling_weights}.",
+        ),
         ("cluster", cohort.cluster, "A patient belongs to one cluster."),
     ):
         if values is not None:
@@ -43,4 +47,4 @@ def with_ids(cohort: Cohort, ids: pd.Series) -> Cohort:
                 ~np.isclose(values[earlier], values[later], 1e-12), f"changes its {name}", remedy
             )
     cohort = cohort.but(patient=patient, state=patient)
-    return cohort if cohort.scale is None else cohort.differing_in(cohort.scale)
+    return cohort if cohort.sampling_weight is None else cohort.differing_in(cohort.sampling_weight)

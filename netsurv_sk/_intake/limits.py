@@ -33,7 +33,7 @@ class Limits(NamedTuple):
         end: Any = self.time
         if self.age < np.inf:
             end = np.minimum(people.time_to_age(self.age), end)
-        cut = cohort.cut_at(snap(np.atleast_1d(end), cohort.knots))
+        cut = cohort.cut_at(snap(np.atleast_1d(end), cohort.event_times))
         if not cut.ever_at_risk().any() and cohort.ever_at_risk().any():
             raise InputError(
                 f"Nobody is at risk before max_age={self.age:g} ({people.age_unit}) and "
@@ -44,7 +44,7 @@ class Limits(NamedTuple):
     def apply(self, cohort: Cohort) -> Cohort:
         """`censor`, with a warning that counts those whom it leaves out."""
         cut = self.censor(cohort)
-        if cut.count is not cohort.count and (past := cohort.size - cut.size):
+        if cut.frequency_weight is not cohort.frequency_weight and (past := cohort.size - cut.size):
             warn(
                 f"{past:,g} of {cohort.size:,.0f} patients were past max_age={self.age:g} "
                 "at diagnosis, so they are never at risk and the estimate leaves them out.",

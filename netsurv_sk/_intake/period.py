@@ -19,8 +19,8 @@ def within_period(cohort: Cohort, period: Any) -> Cohort:
     if last < first:
         raise InputError(f"The period {period!r} ends before it starts.")
     # A death on either day counts. Entrants are at risk only after entry, so they enter on the eve.
-    opens = snap(cohort.population.time_until(first - 1), cohort.knots)
-    closes = snap(cohort.population.time_until(last), cohort.knots)
+    opens = snap(cohort.population.time_until(first - 1), cohort.event_times)
+    closes = snap(cohort.population.time_until(last), cohort.event_times)
     entry = np.maximum(opens, 0 if cohort.entry is None else cohort.entry)
     time = np.clip(closes, 0, cohort.time)
     inside = (closes >= 0) & ((time > entry) | ((entry == 0) & (opens < 0)))
@@ -31,7 +31,7 @@ def within_period(cohort: Cohort, period: Any) -> Cohort:
         entry=np.minimum(entry, time),
         event=cohort.event & dies,
         cause=None if cohort.cause is None else cohort.cause * dies,
-        count=cohort.count * inside,
+        frequency_weight=cohort.frequency_weight * inside,
         opens=first,
         closes=last,
     )

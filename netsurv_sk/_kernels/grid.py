@@ -109,13 +109,17 @@ class Grid:
 
     def present(self) -> Floats:
         """Σ weight over each step's risk set."""
-        total = self.heads() if self.cohort.scale is None else self.at_risk(self.cohort.weight)
+        total = (
+            self.number_at_risk()
+            if self.cohort.sampling_weight is None
+            else self.at_risk(self.cohort.weight)
+        )
         return trace(_Present(self), total)[0] if self.traced else total
 
-    def heads(self) -> Floats:
+    def number_at_risk(self) -> Floats:
         """How many patients are at risk in each step."""
         if "heads" not in self.known:
-            self.known["heads"] = self.at_risk(self.cohort.count)
+            self.known["heads"] = self.at_risk(self.cohort.frequency_weight)
         return self.known["heads"]
 
     def rows_in(self, step: int | Ints) -> Ints:

@@ -91,7 +91,7 @@ class Intervals:
         follow_up = self._entry, cohort.time, cohort.event, self._timed
         columns: tuple[Any, ...] = (
             *follow_up,
-            cohort.count,
+            cohort.frequency_weight,
             cohort.weight,
             cohort.squared_weight,
             out,

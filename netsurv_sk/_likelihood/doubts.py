@@ -40,8 +40,10 @@ def doubts(
 ) -> list[str]:
     """`errors` are the parameters', and then that of the log of a `factor` that was learnt."""
     problems, count = [], len(model.names)
-    deaths = cohort.count @ cohort.event
-    expected = cohort.count @ (cohort.exposure[0] - cohort.hazard_at_entry)
+    deaths = cohort.frequency_weight @ cohort.event
+    expected = cohort.frequency_weight @ (
+        cohort.cumulative_hazard_at_exit - cohort.cumulative_hazard_at_entry
+    )
     if cohort.cause is None and deaths - expected < 2 * np.sqrt(expected):
         problems.append(
             f"The excess hazard is near zero: {deaths:,.0f} deaths against {expected:,.1f} "

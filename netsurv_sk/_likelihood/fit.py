@@ -98,7 +98,7 @@ def fit_model(task: Task, start: Floats | None = None, logs: Floats | None = Non
     """From `start` and `logs`, if that is possible and leads to a maximum."""
     model, cohort, count = task.model, task.cohort, len(task.model.names)
     # Sampling weights may have any size, but the search judges its steps in standard errors.
-    unit = cohort.weight.sum() / cohort.count.sum()
+    unit = cohort.weight.sum() / cohort.frequency_weight.sum()
     likelihood, patients = task.likelihood(), np.zeros(task.size)
     patients[model.penalized] = cohort.size
     plain = Climb(

@@ -30,7 +30,7 @@ def _deaths(cohort: Cohort) -> tuple[Floats, Floats]:
             "There are no deaths after time 0, so the excess hazard is zero and no model can be "
             "fitted. Check the status column, or use a non-parametric fitter."
         )
-    time, count = cohort.time[rows], cohort.count[rows]
+    time, count = cohort.time[rows], cohort.frequency_weight[rows]
     if count.min() == count.max():  # sorting values is several times as fast as ordering rows
         return np.sort(time) / cohort.population.per_year, np.cumsum(count)
     order = np.argsort(time)

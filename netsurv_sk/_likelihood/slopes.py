@@ -67,7 +67,10 @@ def parts_of(cohort: Cohort, size: int, by_time: bool = False) -> list[Part]:
             [chosen] if 0 < len(chosen) <= size else [chosen[s] for s in chunks(len(chosen), size)]
         )
 
-    rate, hazard = cohort.population.hazard(cohort.time) * per_year, cohort.exposure[0]
+    rate, hazard = (
+        cohort.population.hazard(cohort.time) * per_year,
+        cohort.cumulative_hazard_at_exit,
+    )
     if cohort.cause is not None:
         rate[cohort.cause == DISEASE] = 0
     for rows in split(cohort.event):
@@ -78,7 +81,7 @@ def parts_of(cohort: Cohort, size: int, by_time: bool = False) -> list[Part]:
     if cohort.entry is not None:
         for rows in split(cohort.entry > 0):
             years = cohort.entry[rows] / per_year
-            parts.append(Part(rows, years, -1, cohort.hazard_at_entry[rows]))
+            parts.append(Part(rows, years, -1, cohort.cumulative_hazard_at_entry[rows]))
     return parts
 
 

@@ -39,7 +39,9 @@ def rough_hazards(cohort: Cohort, copula: Copula | None) -> Iterator[tuple[Float
     def plausible(net: Floats) -> tuple[Floats, Floats]:
         return years, np.cumsum(np.fmin(np.fmax(net, 0.05 * observed), 5 * observed))
 
-    expected = cohort.weight @ cohort.exposure[0] / (cohort.weight @ cohort.time) * widths
+    expected = (
+        cohort.weight @ cohort.cumulative_hazard_at_exit / (cohort.weight @ cohort.time) * widths
+    )
     if is_independent(copula) or not cohort.population.has_table:
         yield from map(plausible, (observed - expected, observed))
     else:
@@ -56,7 +58,9 @@ def rough_factor(cohort: Cohort) -> float:
     if cohort.cause is None:
         return 0.0
     other = cohort.weight @ (cohort.event & (cohort.cause == 0))
-    expected = cohort.weight @ (cohort.exposure[0] - cohort.hazard_at_entry)
+    expected = cohort.weight @ (
+        cohort.cumulative_hazard_at_exit - cohort.cumulative_hazard_at_entry
+    )
     return float(np.log(np.clip(other / max(expected, 1e-300), 0.5, 2)))
 
 
@@ -81,7 +85,9 @@ def with_effects(
         exposure -= np.interp(cohort.entry, knots, rising)
     exposure *= cohort.weight * np.exp(offset - model.scaling.offset)
     deaths = cohort.weight * cohort.event
-    excess = deaths - cohort.weight * (cohort.exposure[0] - cohort.hazard_at_entry)
+    excess = deaths - cohort.weight * (
+        cohort.cumulative_hazard_at_exit - cohort.cumulative_hazard_at_entry
+    )
     if not excess.sum() > FEW_EXCESS * deaths.sum():
         return
     exposure, deaths, excess = (each / each.sum() for each in (exposure, deaths, excess))

@@ -80,7 +80,7 @@ class Boosting(Method):
         return held
 
     def _linear_start(self, cohort: DesignCohort) -> LinearStart:
-        start = LinearStart.of(cohort.design, cohort.count, self.categorical)
+        start = LinearStart.of(cohort.design, cohort.frequency_weight, self.categorical)
         design = start.columns(cohort.design)
         layout = Layout([str(k) for k in range(design.shape[1] - 1)])
         method = Regression(ridge=RIDGE / cohort.size, copula=self.copula, layout=layout)
@@ -90,7 +90,7 @@ class Boosting(Method):
         if fit.converged:
             slopes[model.scaling.kept] = fit.params[1 : model.fixed] / model.scaling.spread
         return start._replace(
-            slopes=slopes, level=-float(slopes @ np.average(design, 0, cohort.count))
+            slopes=slopes, level=-float(slopes @ np.average(design, 0, cohort.frequency_weight))
         )
 
     def _baseline(self, cohort: Cohort, score: Floats) -> Fit:
@@ -149,7 +149,7 @@ class Objective:
 
     def __init__(self, cohort: Cohort, copula: Copula | None) -> None:
         self.parts, self.copula = parts_of(cohort, 16_384), copula
-        self.weight = cohort.weight * (cohort.count.sum() / (cohort.weight.sum() or 1))
+        self.weight = cohort.weight * (cohort.frequency_weight.sum() / (cohort.weight.sum() or 1))
 
     def rebase(self, fit: Fit) -> None:
         def baseline(part: Part) -> tuple[Part, Floats, Floats]:

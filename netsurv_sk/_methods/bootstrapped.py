@@ -52,7 +52,7 @@ def _resample(
     count = np.random.default_rng(seed).multinomial(draws, cohort.patients / total)
     if cohort.patient is not None:  # who is drawn with all their rows
         count = np.bincount(cohort.patient, count)[cohort.patient]
-    grid = Grid(replace(cohort, count=count * (total / draws)).observed(), times)
+    grid = Grid(replace(cohort, frequency_weight=count * (total / draws)).observed(), times)
     curve = HazardCurve(method, grid, method.hazard(grid))
     survival = curve.on_grid.survival
     known = np.isfinite(survival)

@@ -23,7 +23,7 @@ def default_times(test: Cohort, train: Cohort) -> Floats:
 
 def censoring_curve(cohort: Cohort) -> Callable[..., Floats]:
     """Kaplan and Meier's chance of being uncensored at some times; if "left", just before."""
-    grid = Grid(cohort, cohort.knots)
+    grid = Grid(cohort, cohort.event_times)
     deaths = grid.at_exit(cohort.weight * cohort.event)
     censored = grid.at_exit(cohort.weight * ~cohort.event)
     values = np.append(1, product_limit(ratio(censored, grid.at_risk(cohort.weight) - deaths)))

@@ -25,12 +25,12 @@ class EdererI(EdererII):
         if self.max_age == np.inf:
             return np.full(len(cohort), last)
         return np.clip(
-            snap(cohort.population.time_to_age(self.max_age), cohort.knots), cohort.time, last
+            snap(cohort.population.time_to_age(self.max_age), cohort.event_times), cohort.time, last
         )
 
     def knots(self, cohort: Cohort) -> Floats:
         refuse_late_entry(cohort)  # which a group can have, if patients move between groups
-        return distinct_times(cohort.knots, self.potential(cohort))
+        return distinct_times(cohort.event_times, self.potential(cohort))
 
     def expected_hazard(self, grid: Grid) -> Floats:
         start, end, _ = weighted_risk(self._matched(grid), power=-1)

@@ -15,7 +15,7 @@ class Hakulinen(EdererI):
     closing: float = np.inf  # the study's last day
 
     def potential(self, cohort: Cohort) -> Floats:
-        until = snap(cohort.population.time_until(self.closing), cohort.knots)
+        until = snap(cohort.population.time_until(self.closing), cohort.event_times)
         return np.where(
             cohort.event, np.clip(until, cohort.time, super().potential(cohort)), cohort.time
         )

@@ -85,7 +85,7 @@ class HazardMethod(Method):
 
     def knots(self, cohort: Cohort) -> Floats:
         """The times that `hazard` needs on its grid."""
-        return cohort.knots
+        return cohort.event_times
 
     def effective_size(self, grid: Grid, steps: Ints, y: Floats) -> Floats:
         """Kish's size of the method's weights at `steps`. Λ_E is `y` before each step's jump."""

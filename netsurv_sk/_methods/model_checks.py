@@ -122,7 +122,7 @@ def nested(first: Fit, second: Fit) -> tuple[Fit, Fit]:
             "has no χ² distribution. Fit without them, or use the Wald tests in `summary`."
         )
     cohorts = [task.cohort.by_patient().observed() for task in (a, b)]
-    outcomes = [(c.time, c.event, c.count, c.entry, c.cause) for c in cohorts]
+    outcomes = [(c.time, c.event, c.frequency_weight, c.entry, c.cause) for c in cohorts]
     rates = [c.population.hazard(c.time) for c in cohorts]
     if b.learns_factor or a.learns_factor:  # which holds every other factor
         rates = [each / (each.sum() or 1) for each in rates]

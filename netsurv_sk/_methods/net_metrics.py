@@ -38,7 +38,7 @@ def net_pairs(cohort: Cohort, survival: Floats, time: float) -> tuple[float, flo
     inner = quantiles(cohort.time[dead], shares, cohort.weight[dead])
     edges = np.unique([0, *inner, *np.linspace(0, time, 20)])
     ranks = np.unique(survival, return_inverse=True)[1]
-    at_exit, weight = np.exp(cohort.exposure[0]), cohort.weight
+    at_exit, weight = np.exp(cohort.cumulative_hazard_at_exit), cohort.weight
     died = cohort.event * at_exit / np.maximum(staying(cohort.time, "left"), 1e-300)
     right, pairs, start, before = 0.0, 0.0, -1.0, np.ones(size)
     earlier = np.ones(size)  # 1 / v at the step's start, or at exit

@@ -44,7 +44,9 @@ class DesignCohort(Cohort):
     @classmethod
     def of(cls, cohort: Cohort, design: Floats) -> Self:
         """It keeps what was worked out from the times."""
-        made = cls(cohort.time, cohort.event, cohort.population, cohort.count, design=design)
+        made = cls(
+            cohort.time, cohort.event, cohort.population, cohort.frequency_weight, design=design
+        )
         return made.but(**vars(cohort))
 
 
@@ -236,4 +238,6 @@ def averaged_over(cohort: Cohort) -> tuple[Bools, list[Note]]:
 
 
 def _intervals(cohort: Cohort) -> int:
-    return min(max(int(cohort.count @ cohort.event) // DEATHS_PER_INTERVAL, 1), MOST_INTERVALS)
+    return min(
+        max(int(cohort.frequency_weight @ cohort.event) // DEATHS_PER_INTERVAL, 1), MOST_INTERVALS
+    )

@@ -85,7 +85,7 @@ class Standardized(Method):
     def _divided(self, cohort: Cohort) -> Division:
         diagnosed = case_mix(cohort)  # in a period, those who enter late cannot start a curve
         band, names, shares, joined = self.standard.cells(
-            cohort, cohort.count * (diagnosed > 0), self.merge_below
+            cohort, cohort.frequency_weight * (diagnosed > 0), self.merge_below
         )
         mix = diagnosed if self.individual else cohort.weight
         sizes = np.bincount(band, mix, len(names))
@@ -112,8 +112,8 @@ class Standardized(Method):
 
         if not self.individual:
             return Division(list(map(cohort.take, members.values())), join)
-        scale = (shares * sizes.sum() / sizes)[band] * (cohort.weight / cohort.count)
-        return Division([cohort.but(scale=scale)], join)
+        scale = (shares * sizes.sum() / sizes)[band] * (cohort.weight / cohort.frequency_weight)
+        return Division([cohort.but(sampling_weight=scale)], join)
 
     def _remarks_on_entry(
         self, cohort: Cohort, entry: Floats, members: dict[str, Ints]

@@ -59,7 +59,7 @@ class AtExit(Population):
         """Only deaths need it, and a death is never cut short."""
         return self.rate.copy()
 
-    def exposure(self, time: Floats) -> tuple[Floats, Floats]:
+    def cumulative_hazard_and_highest_rate(self, time: Floats) -> tuple[Floats, Floats]:
         """Without `hazards` it is taken as 0: under independence it moves no estimate."""
         if self.hazards is None:
             return np.zeros(len(self)), self.rate * self.per_year

@@ -52,7 +52,7 @@ class Population:
         return replace(self, rates=scaled)
 
     def require_cumulative(self, purpose: str) -> None:
-        """Raise unless `exposure` is known."""
+        """Raise unless `cumulative_hazard_and_highest_rate` is known."""
 
     @property
     def per_year(self) -> float:
@@ -83,9 +83,9 @@ class Population:
 
     def cumulative_hazard(self, time: Floats) -> Floats:
         """Each patient's cumulative population hazard at their own `time`."""
-        return self.exposure(time)[0]
+        return self.cumulative_hazard_and_highest_rate(time)[0]
 
-    def exposure(self, time: Floats) -> tuple[Floats, Floats]:
+    def cumulative_hazard_and_highest_rate(self, time: Floats) -> tuple[Floats, Floats]:
         """As `cumulative_hazard`, with the highest rate per year that each patient met."""
         years, out, peak = time / self.per_year, np.empty((len(self), 1)), np.empty(len(self))
         self._walk(lexis.integrate, years.reshape(-1, 1), out, peak)

@@ -72,9 +72,11 @@ def meaning(analysis: Analysis) -> str:
 def counts(analysis: Analysis, first: dict[str, Any]) -> dict[str, Any]:
     """After the `first` counts: what was read, and what became of it."""
     recorded, cohort = analysis.patients.recorded, analysis.study.cohort.by_patient().observed()
-    people, deaths = recorded.population, cohort.count @ cohort.event
+    people, deaths = recorded.population, cohort.frequency_weight @ cohort.event
     codes = np.arange(len(recorded)) if recorded.patient is None else recorded.patient
-    later = (recorded.count * recorded.event) @ np.isin(codes, codes[cohort.rows]) - deaths
+    later = (recorded.frequency_weight * recorded.event) @ np.isin(
+        codes, codes[cohort.rows]
+    ) - deaths
     lived = cohort.time - (0 if cohort.entry is None else cohort.entry)
     size = read_weights(analysis.patients.rows, analysis.patients.given.get("weights"))[
         np.unique(codes, return_index=True)[1]
@@ -88,7 +90,7 @@ def counts(analysis: Analysis, first: dict[str, Any]) -> dict[str, Any]:
         "Deaths counted": deaths,
         "Censored: alive at the last contact or at a limit": cohort.size - deaths - later,
         "Censored: died only after the period or a limit": later,
-        "Person-years": np.round(cohort.count @ lived / people.per_year),
+        "Person-years": np.round(cohort.frequency_weight @ lived / people.per_year),
     }
     found = {name: v if isinstance(v, str) or v % 1 else int(v) for name, v in found.items()}
     if not (suppress := analysis.request.suppress).least:

@@ -61,7 +61,7 @@ def weighted_grid(n, late):
     fitter = ns.EdererIIFitter("slopop", max_time=14)
     fitter.fit("time", "status", df, weights=rng.integers(1, 4, n), timeline=[0], **more)
     cohort = fitter._study.cohort.observed()
-    grid = Grid(cohort, subdivide(cohort.knots, 0.1))
+    grid = Grid(cohort, subdivide(cohort.event_times, 0.1))
     steps = np.arange(len(grid))
     weight = cohort.weight[:, None] * (grid.first[:, None] <= steps) * (steps <= grid.last[:, None])
     return grid, weight, cohort.population.hazards_at(grid.times)

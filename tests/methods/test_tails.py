@@ -88,7 +88,7 @@ def test_a_runaway_is_cut_and_its_advice_works(colrec, copula):
 
 
 def test_the_rows_that_carry_a_runaway_are_the_most_exposed_of_those_at_risk(colrec):
-    grid = Grid(cohort := fit(colrec)._curve.cohort, cohort.knots)
+    grid = Grid(cohort := fit(colrec)._curve.cohort, cohort.event_times)
     table = ns.datasets.load_rate_table("slopop")
     for step in 0, 2000, len(grid) - 4:
         left = colrec[colrec["time"] >= grid.times[step]]

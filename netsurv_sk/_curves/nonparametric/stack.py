@@ -74,7 +74,7 @@ class Stack:
             picked(survival, steps),
             picked(variance, steps),
             picked(cumulative, steps),
-            picked(grid.heads(), steps),
+            picked(grid.number_at_risk(), steps),
             method.effective_size(grid, steps, cumulative - hazard.jump),
             picked(product_limit(observed_hazard(grid).jump), steps),
             np.exp(-picked(method.expected_hazard(grid).cumsum(axis=1), steps)),

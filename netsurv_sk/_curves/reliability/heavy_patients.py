@@ -44,7 +44,7 @@ def runaway_note(
     )
 
     # The highest round age at which no death would outweigh all who are at risk with it.
-    fewest = FEWEST * cohort.weight.sum() / cohort.count.sum()
+    fewest = FEWEST * cohort.weight.sum() / cohort.frequency_weight.sum()
     for years in range(int(ages.min() - 2) // AGE_STEP * AGE_STEP, YOUNGEST_LIMIT - 1, -AGE_STEP):
         unit, steps, hazard = _at_age(grid, years)
         if (unit * weights(steps, hazard) < np.maximum(at_risk[steps], fewest)).all():
@@ -56,7 +56,7 @@ def runaway_note(
 def _most_exposed(grid: Grid, step: int) -> tuple[Ints, Floats]:
     """The rows at risk in `step` with the highest Λ_Pi, who weigh most under any copula, and it."""
     people, rows = grid.cohort.population, grid.rows_in(step)
-    time, at_exit = grid.times[step : step + 1], grid.cohort.exposure[0][rows]
+    time, at_exit = grid.times[step : step + 1], grid.cohort.cumulative_hazard_at_exit[rows]
     if len(rows) > MOST_NAMED:  # Λ_Pi only grows, so few can rival those who end with the most
         most = rows[at_exit.argpartition(-MOST_NAMED)[-MOST_NAMED:]]
         rows = rows[at_exit >= people.take(most).hazards_at(time).min() * (1 - ROUNDING)]
@@ -68,9 +68,9 @@ def _most_exposed(grid: Grid, step: int) -> tuple[Ints, Floats]:
 def _at_age(grid: Grid, years: int) -> tuple[Floats, Ints, Floats]:
     """For rows that could be heavy, if censored at that age: a patient's weight, step and Λ_Pi."""
     if (key := ("age", years)) not in grid.known:  # a sweep's curves share a grid
-        cohort, rows = grid.cohort, np.flatnonzero(grid.cohort.exposure[0] > 0.3)
+        cohort, rows = grid.cohort, np.flatnonzero(grid.cohort.cumulative_hazard_at_exit > 0.3)
         people = cohort.population.take(rows)
         ends = np.clip((years - people.age) * people.per_year, 0, cohort.time[rows])
-        unit = cohort.weight[rows] / cohort.count[rows]
+        unit = cohort.weight[rows] / cohort.frequency_weight[rows]
         grid.known[key] = unit, grid.place(ends), people.cumulative_hazard(ends)
     return grid.known[key]

@@ -117,7 +117,7 @@ def trying_times(cohort: Cohort, horizons: Floats) -> Floats:
 
     The effective size is lowest at such exits, and may have recovered by the horizon.
     """
-    hazard, time = cohort.exposure[0], cohort.time
+    hazard, time = cohort.cumulative_hazard_at_exit, cohort.time
     exits = [min(time[np.argmax(hazard * (time <= horizon))], horizon) for horizon in horizons]
     return distinct(horizons, exits)
 

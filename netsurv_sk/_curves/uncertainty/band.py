@@ -21,11 +21,17 @@ def band(
     its covariance at a few anchors.
     """
     cohort = curve.cohort
-    weight = np.bincount(np.searchsorted(cohort.knots, cohort.time), cohort.count * cohort.event)
-    early = cohort.knots[np.searchsorted(weight.cumsum(), min(EARLY_DEATHS, weight.sum() / 2))]
+    weight = np.bincount(
+        np.searchsorted(cohort.event_times, cohort.time), cohort.frequency_weight * cohort.event
+    )
+    early = cohort.event_times[
+        np.searchsorted(weight.cumsum(), min(EARLY_DEATHS, weight.sum() / 2))
+    ]
     early = np.clip(early, stretch[0], stretch[-1])
     # Anchors are even in the logarithm of the deaths so far, and as many again even in time.
-    deaths = np.interp(stretch, cohort.knots[: len(weight)], weight.cumsum()) + EARLY_DEATHS / 5
+    deaths = (
+        np.interp(stretch, cohort.event_times[: len(weight)], weight.cumsum()) + EARLY_DEATHS / 5
+    )
     progress = np.log(deaths) + np.linspace(0, 2, len(stretch))
     places = np.searchsorted(progress, np.linspace(progress[0], progress[-1], ANCHORS))
     places = np.union1d(np.minimum(places, len(stretch) - 1), np.searchsorted(stretch[:-1], early))

@@ -80,7 +80,9 @@ def interpolated(
     leaps = np.flatnonzero((np.abs(np.diff(np.log(scale))) > 0.02).any(axis=0))
     # A patient weighs by the inverse of their population survival, among those who stay as long.
     staying = np.bincount(place := np.searchsorted(times, cohort.time))[::-1].cumsum()[::-1]
-    share = cohort.weight * np.exp(cohort.exposure[0]) / staying[place] * (place < count)
+    share = (
+        cohort.weight * np.exp(cohort.cumulative_hazard_at_exit) / staying[place] * (place < count)
+    )
     leaps = np.union1d(leaps, place[np.argpartition(-share, HEAVIEST)[:HEAVIEST], None] + [-1, 0])
     leaps = leaps[(leaps >= 0) & (leaps < count - 1)]
     ends = np.geomspace(1, count, 30).astype(np.intp) - 1

@@ -58,7 +58,7 @@ class Inference(Ability):
         """`log_likelihood_` without its term -Σ Λ_P, as Stata prints it."""
         cohort = self._curve.cohort
         return self.log_likelihood_ + float(
-            cohort.weight @ (cohort.exposure[0] - cohort.hazard_at_entry)
+            cohort.weight @ (cohort.cumulative_hazard_at_exit - cohort.cumulative_hazard_at_entry)
         )
 
     @property
@@ -98,7 +98,7 @@ class Inference(Ability):
         facts = {
             "model": " ".join(repr(type(self)(**self._options)).split()),
             "patients": f"{cohort.size:,.10g}",
-            "deaths": f"{cohort.count @ cohort.event:,.10g}",
+            "deaths": f"{cohort.frequency_weight @ cohort.event:,.10g}",
             "log-likelihood": f"{self.log_likelihood_:.{decimals}f}",
             "AIC": f"{self.AIC_:.{decimals}f}",
             "converged": self.converged_,

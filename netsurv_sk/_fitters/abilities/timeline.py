@@ -69,7 +69,7 @@ class LifelinesFrames(Timeline, NonParametricUnivariateFitter):
     @property
     def weights(self) -> Floats:
         """How many patients each fitted row stands for."""
-        return self._study.cohort.count.copy()
+        return self._study.cohort.frequency_weight.copy()
 
     def fit_right_censoring(self, *args: Any, **kwargs: Any) -> Any:
         """Another name for `fit`."""

@@ -52,7 +52,7 @@ class ModelFitter(Inference, ModelHazard, ModelPlots, LikelihoodScore, SurvivalF
             cohort.population.require_cumulative("rate_factor='estimate'")
         if not self._takes_time_zero():
             reject(
-                cohort.event & (cohort.time == 0) & (cohort.count > 0),
+                cohort.event & (cohort.time == 0) & (cohort.frequency_weight > 0),
                 patients.columns["durations"],
                 "is 0 for a death, where this model's hazard is 0 or infinite,",
                 "Give those deaths half a day, or use a model with a finite hazard at 0.",

@@ -82,7 +82,7 @@ class ExcessHazardFitter(LifelinesPredictions, LifelinesChecks, RegressionFitter
     def _counts(self) -> tuple[float, float]:
         """Patients and deaths."""
         cohort = self.model_._curve.cohort
-        return cohort.size, cohort.count @ cohort.event
+        return cohort.size, cohort.frequency_weight @ cohort.event
 
     def __getattr__(self, name: str) -> Any:
         if name in SHARED:

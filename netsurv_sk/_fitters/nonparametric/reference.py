@@ -58,7 +58,7 @@ class ReferenceAdjustedFitter(NonParametricFitter):
         cohort = patients.cohort
         people = place_again(patients.rows.frame, cohort.population, self.reference)
         if len(people.rates.years) > 1:
-            people.warn_outside_table(cohort.time, cohort.count, "reference table")
+            people.warn_outside_table(cohort.time, cohort.frequency_weight, "reference table")
         return self._wrap(
             ReferenceAdjusted(self.form, tables=Tables.of(cohort.population, people)), cohort
         )

@@ -94,11 +94,11 @@ class HakulinenFitter(NonParametricFitter):
         )  # the limits do not move its close
         population = cohort.population
         exits = population.day + cohort.time * (DAYS_PER_YEAR / population.per_year)
-        closing = latest = exits[cohort.count > 0].max()
+        closing = latest = exits[cohort.frequency_weight > 0].max()
         if self.closing_date is not None:
             closing = last_day(self.closing_date, "closing_date")
         # A day's grace, since times in years were often made with 365.25.
-        if late := np.count_nonzero((exits > closing + 1) & (cohort.count > 0)):
+        if late := np.count_nonzero((exits > closing + 1) & (cohort.frequency_weight > 0)):
             raise InputError(
                 f"{late:,} rows are followed past closing_date={self.closing_date!r}, up to "
                 f"{to_datetime(latest).astype('M8[D]')}. Give a later date, or censor them first."

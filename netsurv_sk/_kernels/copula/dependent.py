@@ -44,9 +44,9 @@ def fine_knots(cohort: Cohort, factor: float = 1.0) -> Floats:
 
     They serve for any factor on the rates up to this `factor`.
     """
-    per_year, last = cohort.population.per_year, cohort.knots[..., -1:]
-    knots = holding(cohort.knots, np.arange(1, last.max() * 12 / per_year) * per_year / 12)
-    peak = factor * cohort.by_curve(np.maximum, cohort.exposure[1])
+    per_year, last = cohort.population.per_year, cohort.event_times[..., -1:]
+    knots = holding(cohort.event_times, np.arange(1, last.max() * 12 / per_year) * per_year / 12)
+    peak = factor * cohort.by_curve(np.maximum, cohort.highest_rate)
     longest = np.minimum(1 / 90, 0.03 / np.maximum(peak, 1)) * per_year
     return subdivide(knots, np.maximum(longest, last / 1e5))
 

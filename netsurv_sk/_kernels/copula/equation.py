@@ -92,7 +92,7 @@ def solve(
         for copula, y, factor in zip(copulas, starts, factors, strict=True)
     ]
     smallest, most = min(path.surface.smallest for path in paths), max(factors)
-    edges = first_edges(most * cohort.exposure[0].max(), smallest) / most
+    edges = first_edges(most * cohort.cumulative_hazard_at_exit.max(), smallest) / most
     for path in paths:
         edges = path.surface.refined(edges, path.factor)
     edges, spans = _follow(paths, blocks(grid, first), channels, edges)

@@ -38,7 +38,10 @@ class Block:
         cohort = grid.cohort
         years = grid.years.times.ravel()
         reached = [x for part in pieces if len(part) for x in span_of(years, part)]
-        for x in cohort.hazard_at_entry[self.entering], cohort.exposure[0][self.leaving]:
+        for x in (
+            cohort.cumulative_hazard_at_entry[self.entering],
+            cohort.cumulative_hazard_at_exit[self.leaving],
+        ):
             reached += [x.min(), x.max()] if len(x) else []
         self.span = min(reached, default=0.0), max(reached, default=0.0)
 
@@ -51,10 +54,10 @@ class Block:
             # The first row of those who stay is the time before the block's first step.
             if over == "start":
                 sums[:] = self._staying(edges, weight)[:, :-1]
-                rows, step, x = self.entering, grid.first, cohort.hazard_at_entry
+                rows, step, x = self.entering, grid.first, cohort.cumulative_hazard_at_entry
             else:
                 sums[:] = self._staying(edges, weight)[:, 1:] if over == "end" else 0
-                rows, step, x = self.leaving, grid.last, cohort.exposure[0]
+                rows, step, x = self.leaving, grid.last, cohort.cumulative_hazard_at_exit
             if len(rows):
                 add_points(rows, grid.curve, step, self.steps.start, x, weight, edges, sums)
         return out

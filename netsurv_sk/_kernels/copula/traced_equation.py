@@ -113,9 +113,9 @@ class _Feedback:
             bins = self._bins(steps)
             window, staying = edges[bins.start : bins.stop + 1], {}
             for (over, weight), laid in self._polynomials(direct[..., steps], steps, bins):
-                who, step, x = leaving[block], grid.last, cohort.exposure[0]
+                who, step, x = leaving[block], grid.last, cohort.cumulative_hazard_at_exit
                 if over == "start":
-                    who, step, x = entering[block], grid.first, cohort.hazard_at_entry
+                    who, step, x = entering[block], grid.first, cohort.cumulative_hazard_at_entry
                 factor = weight[who] / cohort.weight[who]
                 read_points(who, step[who] - steps.start, x[who], factor, owner, window, laid, out)
                 staying[over] = laid

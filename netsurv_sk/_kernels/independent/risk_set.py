@@ -46,8 +46,10 @@ class _RiskSet:
     def follow(self, slopes: Floats, stops: Ints) -> Iterator[Floats]:
         grid, cohort, power = self.grid, self.cohort, self.power
         start, end, staying = slopes.transpose(1, 0, 2)
-        entering = start.take(grid.first, axis=1) * terms(1.0, cohort.hazard_at_entry, power)
-        leaving = end.take(grid.last, axis=1) * terms(1.0, cohort.exposure[0], power)
+        entering = start.take(grid.first, axis=1) * terms(
+            1.0, cohort.cumulative_hazard_at_entry, power
+        )
+        leaving = end.take(grid.last, axis=1) * terms(1.0, cohort.cumulative_hazard_at_exit, power)
         between = follow_series(grid, power, start.T, (end + staying).T, stops)
         for stop, within in zip(stops, between, strict=True):
             yield within + entering * (grid.first <= stop) + leaving * (grid.last <= stop)
@@ -63,8 +65,11 @@ def _with_ends(grid: Grid, weight: Floats, power: int, staying: Floats) -> StepS
     cohort = grid.cohort
     at_entry = weight if power else np.zeros(len(weight))
     if cohort.entry is not None:
-        at_entry = terms(weight, cohort.hazard_at_entry, power)
-    start, end = grid.at_entry(at_entry), grid.at_exit(terms(weight, cohort.exposure[0], power))
+        at_entry = terms(weight, cohort.cumulative_hazard_at_entry, power)
+    start, end = (
+        grid.at_entry(at_entry),
+        grid.at_exit(terms(weight, cohort.cumulative_hazard_at_exit, power)),
+    )
     start[..., 1:] += staying[..., :-1]
     end += staying
     return StepSums(start, end, staying)

@@ -57,8 +57,10 @@ def sum_staying(grid: Grid, weight: Floats, power: int) -> Floats:
     longest = min(len(grid), max(2**14, len(grid) // 16))  # a block, for the cache and for memory
     size = BATCH + most_pieces(lexis)
     # Threads gain on a small cohort only if each has one long call, so that finds the exposure too.
-    known = cohort.knows_exposure
-    at_exit, peak = cohort.exposure if known else np.empty((2, len(cohort)))
+    known = cohort.knows_cumulative_hazard
+    at_exit, peak = (
+        cohort.cumulative_hazard_and_highest_rate if known else np.empty((2, len(cohort)))
+    )
 
     def run(rows: slice) -> Floats:
         out, n = np.zeros((2, grid.times.size)), len(band[rows])
@@ -92,7 +94,7 @@ def sum_staying(grid: Grid, weight: Floats, power: int) -> Floats:
 
     # Each task passes over the grid, so a long grid gets few tasks.
     sums = reduce(iadd, thread_map(run, grid.tasks(max(CHUNK, len(grid) // 2 + 1), smallest=2000)))
-    cohort.keep_exposure(at_exit, peak)
+    cohort.keep_cumulative_hazard(at_exit, peak)
     return sums.reshape(2, *grid.times.shape)
 
 
@@ -100,7 +102,7 @@ def _bands(cohort: Cohort, weight: Floats, power: int) -> Ints:
     """Sort late entrants by their size at entry, leaving room for the tiers of their rates."""
     if cohort.entry is None or not power:
         return np.zeros(len(cohort), dtype=np.int16)
-    logs = np.log(np.maximum(weight, 1e-300)) + power * cohort.hazard_at_entry
+    logs = np.log(np.maximum(weight, 1e-300)) + power * cohort.cumulative_hazard_at_entry
     return 8 * ((logs - logs.min()) / ENTRY_BAND).astype(np.int16)
 
 

@@ -28,7 +28,7 @@ def follow_series(
 
     The coefficients have the shape (step, target). Power 0 stands for Λ_Pi itself.
     """
-    years, rate = grid.years.times[0], max(grid.cohort.exposure[1].max() * abs(power), 0.1)
+    years, rate = grid.years.times[0], max(grid.cohort.highest_rate.max() * abs(power), 0.1)
     marks = np.floor(years * (rate / 2)) + np.arange(len(years)) // 2**15
     walk = Walk(grid, np.flatnonzero(np.diff(marks, prepend=-1)), stops)
     so_far = np.zeros((at_start.shape[1], len(grid.cohort)))

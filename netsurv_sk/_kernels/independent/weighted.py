@@ -95,7 +95,7 @@ def independent_sums(grid: Grid, counted: Bools | None = None) -> WeightedSums:
     start, end, staying = weighted_risk(grid, power=1)
     # dw_i = w_i dΛ_Pi, so the population term is exactly the change in log W.
     drift = np.log(ratio(end, start, empty=1.0))
-    w = np.exp(cohort.exposure[0])
+    w = np.exp(cohort.cumulative_hazard_at_exit)
     dying = cohort.event if counted is None else counted
     staying = staying + grid.exits(w * ~dying)
     w = w * dying
