@@ -49,7 +49,15 @@ class Boosting(Method):
         held = self._held(cohort)
         train, test = cohort.take(~held), cohort.take(held)
         start = self._linear_start(train)
-        trees, scores = self._grow(train, test, start)
+        try:
+            trees, scores = self._grow(train, test, start)
+        except load_lightgbm().basic.LightGBMError as error:
+            reason = str(error).partition(" at /")[0].strip()  # without the line of its source
+            raise InputError(
+                f"LightGBM cannot grow trees with these settings ({reason}).",
+                "Check {lightgbm_params}.",
+                "lightgbm_params",
+            ) from error
         predictor = Predictor(start, trees)
         fit = self._baseline(cohort, predictor(cohort.design))
         fit.problems[:0] = self.problems
@@ -128,6 +136,14 @@ class Boosting(Method):
 
         rebase(first)
         scores = [judging.mean(held)]
+        # Each round of DART rescales the earlier trees, so the first trees of a later model are
+        # not the model that was validated. That one is copied when it is the best so far.
+        rescales, best_model = settings.get("boosting") == "dart", ""
+        if rescales:
+            # Whether DART draws a random number before its first tree hangs on a flag that
+            # LightGBM leaves uninitialised. Reading the scores sets it, and a reset reseeds.
+            booster.eval_train(lambda *_: ("", 0.0, True))
+            booster.reset_parameter({"learning_rate": settings["learning_rate"]})
         for count in range(self.rounds):
             tick()
             booster.update(fobj=derivatives)
@@ -135,12 +151,14 @@ class Boosting(Method):
                 break
             found = booster.eval_valid(lambda score, _: ("", judging.mean(score), True))
             scores.append(found[0][2] if found else np.nan)
+            if rescales and (not found or np.argmax(scores) == count + 1):
+                best_model = booster.model_to_string()
             if max(scores) - max(scores[: -self.patience], default=-np.inf) < NO_GAIN:
                 break
         best = int(np.argmax(scores)) if len(test) else len(scores) - 1
         if (scores[best] - scores[0]) * test.size < BY_CHANCE:
             best = 0
-        text = booster.model_to_string(num_iteration=best)
+        text = best_model or booster.model_to_string(num_iteration=best)
         return lightgbm.Booster(model_str=text) if best else None, scores
 
 

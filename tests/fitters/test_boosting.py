@@ -192,3 +192,45 @@ def test_a_period_of_survivors_is_fitted_as_late_entry(colrec):
                 late[:3], 8
             )
         assert_allclose(ours, theirs, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"monotone_constraints": [1, 1]}, "constrains 'stage'.*Give 0"),
+        ({"mc": "0,-1"}, "constrains 'stage'"),
+        ({"monotone_constraints": [1]}, "1 values.*2 features.*'age', 'stage'"),
+        ({"monotone_constraints": 1}, "1 values"),
+        ({"monotone_constraints": {"age": 1}}, "list of numbers"),
+        ({"feature_contri": [1, 1, 1]}, "3 values"),
+        ({"interaction_constraints": [["age"]]}, "by their positions"),
+        ({"boosting": "RF"}, "random forest"),
+        ({"feature_fraction": 2}, r"LightGBM cannot.*feature_fraction.*Check `lightgbm_params`"),
+    ],
+)
+def test_settings_that_lightgbm_cannot_use_are_refused(colrec, settings, message):
+    """Each gets an error that names its cause; LightGBM itself aborts on the first four."""
+    model = boosting(features=["age", "stage"], lightgbm_params=settings)
+    with pytest.raises(ValueError, match=message):
+        model.fit("time", "status", colrec[::10])
+
+
+def test_dart_keeps_the_model_that_was_validated():
+    """The expected model is that of the same search, ended at the best round."""
+    df = simulated(1500, 4)[0]
+    options = {"learning_rate": 1.0, "lightgbm_params": {"boosting": "dart", "drop_rate": 0.3}}
+    longer = boosting(n_estimators=80, **options).fit("time", "status", df)
+    assert 0 < longer.n_estimators_ < len(longer.validation_score_) - 5
+    with quiet():
+        ended = boosting(n_estimators=longer.n_estimators_, **options).fit("time", "status", df)
+    assert_allclose(longer.predict(df), ended.predict(df), rtol=1e-9)
+
+
+def test_linear_trees_predict_and_say_why_they_have_no_importances():
+    """They come closer to the simulation's true survival than the linear regression alone."""
+    df = simulated(2000, 4)[0]
+    options = {"validation_fraction": 0, "lightgbm_params": {"linear_tree": True}}
+    linear, trees = (boosting(n_estimators=n, **options).fit("time", "status", df) for n in (0, 60))
+    assert error(trees) < error(linear)
+    with pytest.raises(ValueError, match="linear_tree.*permutation_importance"):
+        trees.importances_  # noqa: B018

@@ -16,7 +16,7 @@ from netsurv_sk._fitters.abilities.predictions import Predictions
 from netsurv_sk._fitters.abilities.scores import LikelihoodScore
 from netsurv_sk._fitters.abilities.timeline import Timeline
 from netsurv_sk._fitters.base import Fitter
-from netsurv_sk._fitters.models.lightgbm_settings import lightgbm_settings
+from netsurv_sk._fitters.models.lightgbm_settings import check_against_features, lightgbm_settings
 from netsurv_sk._fitters.study import Study, frozen_copula
 from netsurv_sk._intake.features import Features
 from netsurv_sk._intake.patients import Patients
@@ -61,6 +61,7 @@ class ExcessHazardBoosting(Fitter, Predictions, Measures, LikelihoodScore, Timel
     lightgbm_params : dict, optional
         Further settings of the trees, such as ``feature_fraction``, by any of LightGBM's names.
         They override the options above. Constraints among them do not bind the linear part.
+        ``boosting="rf"`` is refused, and with ``linear_tree`` there are no importances.
     random_state : int, default 0
         The seed.
     progress : bool, default True
@@ -100,6 +101,8 @@ class ExcessHazardBoosting(Fitter, Predictions, Measures, LikelihoodScore, Timel
     def _plan(self, patients: Patients) -> Study:
         study = super()._plan(patients)
         features = Features(patients, None if self.features is None else listed(self.features))
+        settings = cast(Boosting, study.method).settings
+        check_against_features(settings, features.names, features.categorical)
         design = features(patients.rows.frame)
         cohort = DesignCohort.of(study.cohort.differing_in(*design.T), design)
         problems = features.problems(cohort.design, cohort.event)
@@ -144,6 +147,13 @@ class ExcessHazardBoosting(Fitter, Predictions, Measures, LikelihoodScore, Timel
     def importances_(self) -> pd.Series:
         """Each feature's mean absolute contribution to the log excess hazard ratio."""
         curve, study = self._curve, cast(Any, self._study)
+        trees = curve.predictor.trees
+        if trees is not None and "is_linear=1" in trees.model_to_string(num_iteration=1):
+            raise InputError(
+                "LightGBM cannot share a prediction among the features under linear_tree, so "
+                "there are no importances. Fit without it, or use scikit-learn's "
+                "permutation_importance."
+            )
         values = self._once(
             "importances", lambda: curve.importances(study.cohort.design[curve.cohort.rows])
         )
