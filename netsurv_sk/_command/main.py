@@ -11,6 +11,7 @@ import netsurv_sk as ns
 from netsurv_sk._command.inputs import Inputs, check_together, read_table
 from netsurv_sk._command.options import make_parser
 from netsurv_sk._command.outputs import csv_files, printed
+from netsurv_sk._command.precompile import precompile
 from netsurv_sk._core.errors import InputError, Message
 from netsurv_sk._core.progress import waiting
 from netsurv_sk._core.writing import write_whole
@@ -54,7 +55,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         bar = waiting("Working" if sys.stderr.isatty() else None)
         with warnings.catch_warnings(record=True) as caught, bar:
             warnings.simplefilter("always", ns.NetSurvivalWarning)
-            if args.list_tables:
+            if args.compile:
+                if vars(args) | {"compile": False} != vars(parser.parse_args([])):
+                    raise InputError("Give --compile alone, and then run the analysis.")
+                report = precompile()
+            elif args.list_tables:
                 report = ns.datasets.list_rate_tables().to_string()
             elif args.cohort is not None:
                 report = _tabulate(args, caught)
@@ -81,7 +86,7 @@ def _distinct(caught: list[warnings.WarningMessage]) -> list[str]:
 
 def _one_line(message: object) -> str:
     text = message.worded(WORDS) if isinstance(message, Message) else str(message)
-    return " ".join(text.split())
+    return " ".join(" ".join([text, *getattr(message, "__notes__", ())]).split())
 
 
 def _example(path: Path) -> str:

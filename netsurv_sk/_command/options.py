@@ -65,6 +65,11 @@ def make_parser() -> Parser:
     )
     add("--version", action="version", version=ns.__version__)
     add("--list-tables", action="store_true", help="list the tables that --table can name")
+    add(
+        "--compile",
+        action="store_true",
+        help="compile all numerical code now, as for a container image or a read-only install",
+    )
 
     add = parser.add_argument_group("life table").add_argument
     add("--table", action="append", metavar="FILE_OR_NAME", help="repeat it to join several files")

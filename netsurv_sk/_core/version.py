@@ -1,3 +1,3 @@
 """The release, for the package and for what it writes."""
 
-VERSION = "0.3.0"
+VERSION = "0.4.0"
