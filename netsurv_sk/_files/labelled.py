@@ -15,7 +15,7 @@ from netsurv_sk._columns.storage import widened_frame
 from netsurv_sk._core.errors import InputError, listing, warn
 from netsurv_sk._files import clocks
 from netsurv_sk._files.source import Source, require
-from netsurv_sk._files.text import warn_of_code_page
+from netsurv_sk._files.text import text_columns, warn_of_code_page
 
 READSTAT = {"spss": "read_sav", "sas": "read_sas7bdat", "sas transport": "read_xport"}
 FORMATS = ("stata", *READSTAT)
@@ -114,7 +114,7 @@ def _decoded(read: Labelled, file: str, encoding: str | None, unicode: bool) -> 
         return guessed[-1]
 
     frame = read.frame.rename(columns=decode)
-    for name in frame.select_dtypes(object):
+    for name in text_columns(frame):
         frame[name] = frame[name].map(decode)
     labels = {
         decode(name): {decode(code): decode(label) for code, label in meanings.items()}

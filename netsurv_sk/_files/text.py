@@ -10,6 +10,7 @@ from itertools import islice
 from typing import Any
 from unicodedata import normalize
 
+import numpy as np
 import pandas as pd
 
 from netsurv_sk._columns.labels import UNKNOWN
@@ -207,3 +208,12 @@ def to_number(cell: str, decimal: str) -> float | None:
     if NUMBER[decimal].fullmatch(cell):
         return float(re.sub(rf"[^\deE+{decimal}-]", "", cell).replace(",", "."))
     return float("nan") if cell.casefold() in MISSING else None
+
+
+def text_columns(frame: pd.DataFrame) -> list[Any]:
+    """Return the names of the columns of objects or, as pandas 3 stores text, of strings."""
+    return [
+        name
+        for name, dtype in frame.dtypes.items()
+        if dtype == np.object_ or isinstance(dtype, pd.StringDtype)
+    ]

@@ -146,7 +146,7 @@ class Encoder:
             if name in self._levels or name in self.strata:
                 totals = totals[totals == totals.max()]
             middle = quantiles(np.arange(len(totals)), 0.5, totals.to_numpy())
-            middles[name] = totals.index[[middle] * rows].array
+            middles[name] = totals.index[np.full(rows, middle, dtype=np.intp)].array
         return pd.DataFrame(middles, index=range(rows))
 
     def term(self, name: Any) -> Any:

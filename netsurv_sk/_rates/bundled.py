@@ -14,12 +14,15 @@ TABLES = {  # the population, and the source
     "survexp_usr": ("United States, by race", "R's survival"),
     "survexp_mn": ("Minnesota", "R's survival"),
 }
+# Before 3.1, pandas reads the last digit of a float exactly only when asked. Later it always does.
+PANDAS_VERSION = tuple(int(part) for part in pd.__version__.split(".")[:2])
+EXACT_FLOATS = {"float_precision": "round_trip"} if PANDAS_VERSION < (3, 1) else {}
 
 
 def read_bundled(name: str) -> pd.DataFrame:
     """A bundled file as it is stored."""
     with (files("netsurv_sk") / "_data" / f"{name}.csv.gz").open("rb") as file:
-        return pd.read_csv(file, compression="gzip", float_precision="round_trip")
+        return pd.read_csv(file, compression="gzip", **EXACT_FLOATS)
 
 
 @cache

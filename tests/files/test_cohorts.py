@@ -3,11 +3,12 @@ import pytest
 
 from netsurv_sk import read_cohort
 
+DATES = ["1994-08-26", "1995-02-01", "2000-12-03"]
 CLEAN = pd.DataFrame(
     {
         "time": [1.5, 0.25, 12.0],
         "status": [1, 0, 1],
-        "date_of_diagnosis": pd.to_datetime(["1994-08-26", "1995-02-01", "2000-12-03"]),
+        "date_of_diagnosis": pd.DatetimeIndex(DATES, dtype="datetime64[ns]"),
         "area": ["NA", "Süd, Ost", "007"],
     }
 )

@@ -20,7 +20,7 @@ SAS = {
     ),
     "MONYY7. YYMMN6. MMYYS7. NLDATEYM16.": (SAS_DAY - 16, pd.Period("1991-10")),
     "YYQ6. YYQR8.": (SAS_DAY - 16, pd.Period("1991Q4")),
-    "TIME12. HHMM8. HOUR6. MMSS9.": (504 * DAY, pd.Timedelta(days=504)),
+    "TIME12. HHMM8. HOUR6. MMSS9.": (504 * DAY, pd.Timedelta("504 days")),
     "TOD8. E8601TM8.": (CLOCK, pd.Timedelta("14:25:32")),
     "BEST12. COMMA8. Z5.": (SAS_DAY, SAS_DAY),
 }
@@ -29,7 +29,7 @@ SPSS = {
     "DATETIME23.2 YMDHMS22.2": (SPSS_DAY + 16277.01, pd.Timestamp("1978-10-01 04:31:17.01")),
     "MOYR8": (SPSS_DAY, pd.Period("1978-10")),
     "QYR8": (SPSS_DAY, pd.Period("1978Q4")),
-    "DTIME12 TIME12 MTIME10": (504 * DAY, pd.Timedelta(days=504)),
+    "DTIME12 TIME12 MTIME10": (504 * DAY, pd.Timedelta("504 days")),
     "WKDAY9 MONTH9 F8.2": (3, 3),
 }
 

@@ -72,7 +72,7 @@ def test_opendocuments_types_and_repeats(ods):
     ]
     header = row("date", "time", "note", "age", "weight")
     df = read_cohort(ods(header, row(*typed, times=2), row("", times=1_048_000)))
-    expected = [pd.Timestamp("1994-08-26"), pd.Timedelta(days=504), "a  bc", 61.5, 61.5]
+    expected = [pd.Timestamp("1994-08-26"), pd.Timedelta("504 days"), "a  bc", 61.5, 61.5]
     assert df.to_numpy().tolist() == [expected] * 2
 
 

@@ -60,7 +60,7 @@ def read_delimited(source: Source, options: Options) -> tuple[pd.DataFrame, dict
             sample[name] += [found[1] for found in islice(marked, SAMPLE_ROWS)]
         marks = _marks(sample, codes, separator, options.decimal)
         for name in again:
-            if name in codes or marks[name] != decimal or frame[name].dtype == object:
+            if name in codes or marks[name] != decimal or name in text.text_columns(frame):
                 frame[name] = written[name]
     if b'"' in data and count > len(frame):
         _warn_of_swallowed_rows(frame, separator, source.name)
@@ -146,7 +146,7 @@ def _check_rows(frame: pd.DataFrame, width: int, separator: str) -> None:
 
 
 def _warn_of_swallowed_rows(frame: pd.DataFrame, separator: str, name: str) -> None:
-    for _, column in frame.select_dtypes(object).items():
+    for _, column in frame[text.text_columns(frame)].items():
         cells = column.astype(str)
         many = cells.str.count(re.escape(separator)) >= frame.shape[1] - 1
         if (found := many & cells.str.contains("\n")).any():

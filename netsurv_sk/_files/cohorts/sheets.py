@@ -29,9 +29,10 @@ def from_sheets(sheets: list[Sheet]) -> pd.DataFrame:
     end = len(rows) - count_notes(tail, top[last + 1 :])
     if lost := [(row, column) for row, column in sheet.uncalculated if last < row < end]:
         raise InputError(sheet.advice_on(lost))
-    frame = pd.DataFrame(
-        [rows[place], *rows[last + 1 : end]], range(last + 1, end + 1), dtype=object
-    )
+    kept = [rows[place], *rows[last + 1 : end]]
+    width = max(map(len, kept))
+    padded = [row + [None] * (width - len(row)) for row in kept]
+    frame = pd.DataFrame(padded, range(last + 1, end + 1), dtype=object)
     cells = frame.to_numpy(copy=True)
     occupied = frame.notna().any(axis=1).to_numpy()
     for first, stop, column in sheet.merged:
