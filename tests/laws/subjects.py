@@ -9,6 +9,7 @@ import inspect
 import io
 import re
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -269,26 +270,33 @@ def answers(name, form, only=None, /, **options):
             yield member, numbers(value)
 
 
+class Numbers(NamedTuple):
+    """One array of an answer, with the name of its column if it came from a frame."""
+
+    values: np.ndarray
+    column: str = ""
+
+
 def numbers(value):
-    """A flat list of arrays. The rows of fitted patients are put in order, once each."""
+    """An answer as a flat list of `Numbers`. Fitted patients' rows are put in order, once each."""
     if hasattr(value, "lines"):
-        drawn = [np.asarray(line.get_ydata(), dtype=float) for line in value.lines]
+        drawn = [Numbers(np.asarray(line.get_ydata(), dtype=float)) for line in value.lines]
         plt.close("all")
         return drawn
     if hasattr(value, "p_value"):
         return numbers([value.test_statistic, value.p_value])
     if isinstance(value, str):  # but not the names of columns, nor of knots, which have a unit
         text = re.sub(r"t=\S+|.*( col|model|Rows read|variance|horizon) =.*", "", value)
-        return [np.array(re.findall(r"-?\d+\.?\d*", text), dtype=float)]
+        return [Numbers(np.array(re.findall(r"-?\d+\.?\d*", text), dtype=float))]
     if isinstance(value, pd.DataFrame | pd.Series):
         frame = pd.DataFrame(value).select_dtypes(["number", "bool"]).astype(float)
         if frame.index.name == "patient":
             frame = frame.groupby("patient").first().loc[lambda f: f.fillna(0).any(axis=1)]
-        return list(frame.to_numpy().T)
+        return [Numbers(column.to_numpy(), str(name)) for name, column in frame.items()]
     if isinstance(value, dict):
         return numbers(list(value.values()))
     if isinstance(value, list | tuple):
         return [array for each in value for array in numbers(each)]
     if value is None or isinstance(value, ns.Copula):
         return []
-    return [np.atleast_1d(np.asarray(value, dtype=float))]
+    return [Numbers(np.atleast_1d(np.asarray(value, dtype=float)))]

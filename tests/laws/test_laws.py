@@ -3,20 +3,23 @@
 import inspect
 import re
 from dataclasses import replace
-from functools import cache
+from functools import cache, wraps
 
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import YEAR
-from subjects import BANDS, ESTIMATORS, FITTED, FUNCTIONS, HELD_OUT, NEW, Form, answers
+from subjects import BANDS, ESTIMATORS, FITTED, FUNCTIONS, HELD_OUT, NEW, Form, answers, fit
 
 import netsurv_sk as ns
+from netsurv_sk._core.errors import InputError
+from netsurv_sk._curves.models.measures import MEASURES
 
 pytestmark = pytest.mark.filterwarnings("ignore::netsurv_sk.NetSurvivalWarning")
 
 SUBJECTS = [*ESTIMATORS, *FUNCTIONS]
 BASE = Form(FITTED, HELD_OUT, {"weights": "w"})
+DAY = np.timedelta64(1, "D")
 WINDOW = "1996-01-01", "2004-12-31"
 
 
@@ -42,9 +45,7 @@ def censored(df, end):
 
 def in_window(df):
     first, last = pd.to_datetime(WINDOW)
-    opens, closes = (
-        (day - df["date"]) / pd.Timedelta(days=YEAR) for day in (first - pd.Timedelta(days=1), last)
-    )
+    opens, closes = ((day - df["date"]) / DAY / YEAR for day in (first - DAY, last))
     return censored(df, closes).assign(entry=opens.clip(0))[(df["time"] > opens) & (closes > 0)]
 
 
@@ -122,50 +123,105 @@ def first_answers(law, name):
     return dict(answers(name, LAWS[law][0]))
 
 
-def alike(ours, theirs, unit=1.0):
-    """Each array may be a time or a rate, and so differ by the unit."""
+# The power of the time unit in each answer, or in one column of it, as "answer[column]".
+# Every other number is a probability, a ratio or a count, and must not depend on the unit.
+DIMENSIONS = {
+    "timeline|unique_times_|horizon|reliable_until_": 1,
+    "percentile|median_survival_time_|median_confidence_interval_|conditional_time_to_event_": 1,
+    "predict_(median|percentile|expectation)": 1,
+    "restricted_mean|mean_survival_time_|life_expectancy|(life_)?years_lost": 1,
+    "excess_hazard": -1,
+    r".*\[(time|horizon)]|life_table_\[start]": 1,
+    "(baseline_|smoothed_|confidence_interval_)?hazard_|hazard_at_times|(plot|predict)_hazard": -1,
+}
 
-    def close(a, b):
-        return a.shape == b.shape and any(
-            np.allclose(a * unit**power, b, rtol=2e-5, atol=1e-7 * unit**power, equal_nan=True)
-            for power in (0, 1, -1)
-        )
 
-    return len(ours) == len(theirs) and all(map(close, ours, theirs))
+def dimension(answer, column):
+    for pattern, power in DIMENSIONS.items():
+        if re.fullmatch(pattern, answer) or re.fullmatch(pattern, f"{answer}[{column}]"):
+            return power
+    return 0
+
+
+def close(expected, found, factor=1.0):
+    """Whether `found` is `expected` times the `factor`."""
+    return expected.shape == found.shape and np.allclose(
+        expected * factor, found, rtol=2e-5, atol=1e-7 * factor, equal_nan=True
+    )
+
+
+def alike(answer, expected, found, unit=1.0):
+    """Whether an answer `found` with `unit` to the year is the one `expected` in years."""
+    return len(expected) == len(found) and all(
+        close(a.values, b.values, unit ** dimension(answer, a.column))
+        for a, b in zip(expected, found, strict=True)
+    )
+
+
+def broken_answers(name, law):
+    """The names of the subject's answers that differ between the law's two forms."""
+    form = LAWS[law][1]
+    expected, found = first_answers(law, name), dict(answers(name, form))
+    assert any(np.isfinite(array.values).any() for each in found.values() for array in each)
+    broken = [n for n in expected if not alike(n, expected[n], found[n], form.unit)]
+    return [answer for answer in broken if not exempt(law, name, answer)]
 
 
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.parametrize("name", SUBJECTS)
 def test_both_forms_give_the_same_answers(name, law):
-    form = LAWS[law][1]
+    """Each answer equals that of the same patients, handed over in the law's other form."""
     if exempt(law, name, "*"):
         pytest.skip("exempt, for the reason in EXEMPT")
     if law == "period" and name in ("EdererIFitter", "HakulinenFitter"):
         with pytest.raises(ValueError, match="cannot take late entry or a period"):
             first_answers(law, name)
         return
-    expected, found = first_answers(law, name), dict(answers(name, form))
-    assert any(np.isfinite(array).any() for each in found.values() for array in each)
-    broken = [n for n in expected if not alike(expected[n], found[n], form.unit)]
-    broken = [answer for answer in broken if not exempt(law, name, answer)]
-    assert not broken, " ".join(broken)
+    assert broken_answers(name, law) == []
+
+
+def test_the_law_of_days_catches_a_restricted_mean_in_years(monkeypatch):
+    """A fault planted on purpose: the mean comes back in years, whatever the unit."""
+    first_answers("days", "PoharPermeFitter")  # which is kept, and so must be made without it
+    right = ns.PoharPermeFitter.restricted_mean
+
+    def in_years(self, time):
+        return right(self, time) / YEAR
+
+    monkeypatch.setattr(ns.PoharPermeFitter, "restricted_mean", in_years)
+    assert broken_answers("PoharPermeFitter", "days") == ["restricted_mean"]
+
+
+@pytest.mark.parametrize("measure", MEASURES)
+def test_each_measure_of_a_model_has_its_dimension(measure):
+    """In days, a measure is that in years times the unit to its power in DIMENSIONS."""
+    in_years, in_days = (
+        fit("ParametricNetSurvival", form, formula="age")
+        .standardized([3 * form.unit], measure=measure)
+        .to_numpy()
+        for form in LAWS["days"]
+    )
+    assert np.isfinite(in_years).all() and close(in_years, in_days, YEAR ** dimension(measure, ""))
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_a_prediction_is_the_same_alone_and_in_company(name):
+    """Predicting for four patients at once equals predicting for each of them alone."""
+
     def predicts(estimator, member):
         return member.startswith("predict")
 
     company = dict(answers(name, BASE, predicts))
     alone = [dict(answers(name, replace(BASE, new=NEW.iloc[[k]]), predicts)) for k in range(4)]
     for answer, arrays in company.items():
-        joined = np.concatenate([array.ravel() for each in alone for array in each[answer]])
-        together = np.concatenate([array.ravel() for array in arrays])
-        assert alike([np.sort(together)], [np.sort(joined)]), answer
+        joined = np.concatenate([array.values.ravel() for each in alone for array in each[answer]])
+        together = np.concatenate([array.values.ravel() for array in arrays])
+        assert close(np.sort(together), np.sort(joined)), answer
 
 
 LATE = FITTED["time"].to_numpy() * (FITTED["who"].to_numpy() % 3 == 0) / 2
 TWICE = FITTED["who"].to_numpy() // 2
+ROYSTON_PARMAR = {"baseline": "royston-parmar", "df": 3}
 # Another value for each option, and any other options without which it has nothing to act on.
 OPTIONS = {
     "entry": LATE,
@@ -199,10 +255,10 @@ OPTIONS = {
     "robust": True,
     "formula": "age + group",
     "baseline": "royston-parmar",
-    "breakpoints": [1, 2],
+    "breakpoints": ([1, 2], {"df": None}),
     "df": 3,
     "time_varying": None,
-    "time_varying_df": 1,
+    "time_varying_df": (1, ROYSTON_PARMAR),
     "strata": "sex",
     "penalizer": 0.1,
     "l1_ratio": (1, {"penalizer": 0.1}),
@@ -239,8 +295,10 @@ OWN_OPTIONS = {
         "n_iter_no_change": (1, TREES | {"n_estimators": 60, "validation_fraction": 0.3}),
         "cluster": (TWICE, TREES | {"validation_fraction": 0.3}),
     },
-    "ExcessHazardRegression": {"robust": False, "cure": True},
-    "ExcessHazardFitter": {"cure": True},
+    "ExcessHazardRegression": {"robust": False, "cure": (True, ROYSTON_PARMAR)},
+    "ExcessHazardFitter": {"cure": (True, ROYSTON_PARMAR)},
+    "AgeStandardized": {"method": ("individual", {"small_sample": False})},
+    "survival_table": {"given": (0.5, {"crude": False})},
     "net_calibration": {"groups": 3},
     "sensitivity_analysis": {"groups": "group"},
     "survival_report": {"formula": "age"},
@@ -262,19 +320,46 @@ def options_of(name):
     return [n.removesuffix("_col") for n in names if n not in synonyms]
 
 
-def changes(name, option):
+def is_about(error, option):
+    """Whether the `error` is our own refusal of this `option`, and not of something else."""
+    if not isinstance(error, InputError):
+        return False
+    # Many options are common words, so a mention counts only if it is written as an option.
+    named = re.search(rf"`{option}`|\b{option}=", str(error))
+    if option == "period":  # which is late entry, and is refused with it
+        named = re.search("late entry or a period", str(error))
+    return error.argument == option or named is not None
+
+
+def changes_or_is_refused(name, option):
     value = (OPTIONS | OWN_OPTIONS.get(name, {}))[option]
     value, setting = value if isinstance(value, tuple) and option != "period" else (value, {})
     before = dict(answers(name, BASE, **setting)) if setting else first_answers("weights", name)
     try:
         after = answers(name, BASE, **setting | {option: value})
-        return any(not alike(before.get(answer, []), arrays) for answer, arrays in after)
+        return any(not alike(answer, before.get(answer, []), arrays) for answer, arrays in after)
     except ValueError as error:
-        return type(error).__name__ == "InputError"
+        return is_about(error, option)
 
 
 @pytest.mark.parametrize("name", [name for name in SUBJECTS if "[" not in name])
 def test_every_option_changes_an_answer_or_is_refused(name):
-    idle = [option for option in options_of(name) if not changes(name, option)]
-    idle = [option for option in idle if not exempt("options", name, option)]
-    assert not idle, " ".join(idle)
+    """Another value of each option changes some answer, or gets an error about that option."""
+    idle = [option for option in options_of(name) if not changes_or_is_refused(name, option)]
+    assert [option for option in idle if not exempt("options", name, option)] == []
+
+
+@pytest.mark.parametrize("fault", ["ignored", "refused for another reason"])
+def test_the_law_of_options_catches_a_planted_fault(monkeypatch, fault):
+    """Faults planted on purpose: `max_age` has no effect, or ends in an error about the weights."""
+    assert changes_or_is_refused("PoharPermeFitter", "max_age")
+    right = ns.PoharPermeFitter.fit
+
+    @wraps(right)
+    def faulty(self, *arguments, **options):
+        if self.max_age is not None and fault != "ignored":
+            raise InputError("The weights are negative.", argument="weights")
+        return right(self.set_params(max_age=None), *arguments, **options)
+
+    monkeypatch.setattr(ns.PoharPermeFitter, "fit", faulty)
+    assert not changes_or_is_refused("PoharPermeFitter", "max_age")
