@@ -1,5 +1,9 @@
-"""Each reference figure beside ours: python benchmarks/references.py. Needs ../shared/data."""
+"""Each reference figure beside ours: python benchmarks/references.py.
 
+It needs the data files of other projects: see CONTRIBUTING.md.
+"""
+
+import os
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +14,7 @@ import netsurv_sk as ns
 from netsurv_sk.datasets import fetch_ccolon, fetch_rate_table, load_colrec
 
 ROOT = Path(__file__).parents[1]
-SHARED = ROOT.parent / "shared" / "data"
+SHARED = Path(os.environ.get("NETSURV_SK_TEST_DATA") or ROOT.parent / "shared" / "data")
 YEAR = 365.241
 DAYS, YEARS = np.array([365, 1826, 3652]) / YEAR, [1, 5, 10]
 

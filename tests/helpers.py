@@ -5,6 +5,7 @@ import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
+import external_data
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,7 +16,6 @@ from netsurv_sk.datasets import load_rate_table, make_cohort
 
 YEAR = 365.241
 REFERENCE = Path(__file__).parent / "reference"
-SHARED = Path(__file__).parents[2] / "shared" / "data"
 DAYS = np.array([365, 1826, 3652]) / YEAR
 SLOPOP = load_rate_table("slopop").to_frame()
 
@@ -29,10 +29,13 @@ def reference(name):
 
 
 def shared(name):
-    """A public data file that is not part of the project."""
-    if not (SHARED / name).exists():
-        pytest.skip(f"../shared/data/{name} is absent; it is not ours to distribute")
-    return SHARED / name
+    """The path of another project's data file. Without their folder, the test is skipped."""
+    folder = external_data.folder()
+    if folder is None:
+        pytest.skip("needs other projects' data files: see CONTRIBUTING.md")
+    if problem := external_data.problem_with(folder, name):
+        pytest.fail(problem, pytrace=False)
+    return folder / name
 
 
 def peers_data(name):

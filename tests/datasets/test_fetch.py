@@ -7,8 +7,8 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 from urllib.parse import unquote
 
 import numpy as np
-import pandas as pd
 import pytest
+from external_data import FILES
 from helpers import YEAR, quiet, shared
 
 from netsurv_sk import RateTableWarning
@@ -43,7 +43,8 @@ def server(tmp_path, monkeypatch):
 
 @pytest.fixture
 def mirror(server):
-    server.files = {path.name: path.read_bytes() for path in shared("juliasurv").iterdir()}
+    paths = [shared(name) for name in FILES if name.startswith("juliasurv/")]
+    server.files = {path.name: path.read_bytes() for path in paths}
     return server
 
 
@@ -55,7 +56,7 @@ def test_the_offer():
 
 
 def test_a_file_is_downloaded_once_from_its_pinned_commit(mirror):
-    pinned = pd.read_csv(shared("juliasurv/manifest.tsv"), sep="\t").iloc[0]
+    pinned = FILES["juliasurv/ccolon.csv"]
     first = fetch_ccolon()
     assert fetch_ccolon().equals(first)
     assert mirror.asked == [f"/{pinned['repository']}/{pinned['commit']}/{pinned['path']}"]
