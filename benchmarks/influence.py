@@ -182,7 +182,7 @@ def advice():
             if age := re.search(r"max_age=(\d+)", said(df, copula, None)):
                 tried, mended = (
                     tried + 1,
-                    mended + ("runs away" not in said(df, copula, int(age[1]))),
+                    mended + ("diverges" not in said(df, copula, int(age[1]))),
                 )
     show("Advice on max_age", [{"Given": tried, "Mended": mended}])
 

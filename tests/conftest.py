@@ -14,8 +14,10 @@ def colrec():
 
 @pytest.fixture
 def uncut(monkeypatch):
-    """Curves go on where they run away, to check their arithmetic there."""
-    monkeypatch.setattr("netsurv_sk._curves.nonparametric.hazard.find_runaway", lambda *curve: None)
+    """Curves go on where they diverge, to check their arithmetic there."""
     monkeypatch.setattr(
-        "netsurv_sk._curves.nonparametric.life_table.find_runaway", lambda *curve: None
+        "netsurv_sk._curves.nonparametric.hazard.find_divergence", lambda *curve: None
+    )
+    monkeypatch.setattr(
+        "netsurv_sk._curves.nonparametric.life_table.find_divergence", lambda *curve: None
     )

@@ -21,7 +21,7 @@ SLOPOP = load_rate_table("slopop").to_frame()
 
 
 # For tests of arithmetic on a handful of patients, or past follow-up.
-UNRELIABLE = pytest.mark.filterwarnings("ignore:The time .* unreliable stretch")
+UNRELIABLE = pytest.mark.filterwarnings("ignore:The time .* unreliable range")
 
 
 def reference(name):

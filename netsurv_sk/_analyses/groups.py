@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -22,8 +21,8 @@ from netsurv_sk._core.threads import CHUNK, in_turns, thread_map
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Curve
 from netsurv_sk._curves.display import Display
+from netsurv_sk._curves.reliability.divergence import blank_above_ceiling
 from netsurv_sk._curves.reliability.rules import reasons_for_doubt
-from netsurv_sk._curves.reliability.runaway import believable
 from netsurv_sk._curves.uncertainty.intervals import Interval, published_limits
 from netsurv_sk._fitters.fitted import warn_if_interpolated
 from netsurv_sk._fitters.models.base import ModelFitter
@@ -31,9 +30,6 @@ from netsurv_sk._fitters.nonparametric.columns import CRUDE, crude_columns
 from netsurv_sk._fitters.unwrap import read_for
 from netsurv_sk._intake.times import check_given, read_times
 from netsurv_sk._methods.method import Method
-from netsurv_sk._methods.reference import ReferenceAdjusted
-from netsurv_sk._methods.robust import Robust
-from netsurv_sk._methods.standardized import Standardized
 from netsurv_sk._plots.labels import group_words
 
 COUNTS = ("patients", "deaths", "at_risk")
@@ -46,7 +42,7 @@ ESTIMATES = (
     "upper",
     "effective_size",
 )
-BATCHES = 16  # enough for a progress bar; each one's groups share stacks
+N_TASKS = 16  # enough for a progress bar; the small groups of each are estimated in batches
 MOST_REMARKS = 5
 TITLE = "Survival table"
 
@@ -188,7 +184,7 @@ def tabulate(groups: Groups, request: Request) -> tuple[pd.DataFrame, Display]:
     words = ["approach"] * (request.trend is not None) + ["unreliable", "reason"]
     check_group_names(keys.columns, (*names, *words), "by")
 
-    results = _in_batches(study.method, parts, study.interval, request._replace(by=None))
+    results = _in_tasks(study.method, parts, study.interval, request._replace(by=None))
     _warn_of_remarks(keys, results, request.suppress)
     drawn = [result.display for result in results if result.display] or [Display()]
     asked = np.append(times, request.given or 0)
@@ -246,34 +242,21 @@ def _warn_of_remarks(keys: pd.DataFrame, results: list[Group], suppress: Suppres
         warn(" ".join(said[:MOST_REMARKS]) + like, EstimateWarning)
 
 
-def _in_batches(
+def _in_tasks(
     method: Method, cohorts: list[Cohort], interval: Interval, request: Request
 ) -> list[Group]:
-    size = 1 + len(cohorts) // BATCHES
-    batches = [cohorts[start : start + size] for start in range(0, len(cohorts), size)]
+    size = 1 + len(cohorts) // N_TASKS
+    shares = [cohorts[start : start + size] for start in range(0, len(cohorts), size)]
     one = partial(_groups, interval=interval, request=request)
     title = TITLE if request.progress else None
-    if method.stacks and size > 1 and effective_n_jobs(request.n_jobs) == 1:
-        # One thread can then finish its groups while another sweeps its stacks.
+    if method.supports_batches and size > 1 and effective_n_jobs(request.n_jobs) == 1:
+        # One thread can then finish its groups while another sums over its own.
         each = partial(one, method)
-        done = thread_map(
-            each if max(map(len, cohorts)) > CHUNK else in_turns(each), batches, title
-        )
+        done = thread_map(each if max(map(len, cohorts)) > CHUNK else in_turns(each), shares, title)
     else:
-        tasks = ((_only_for(method, batch), batch) for batch in batches)
-        done = parallel_map(one, tasks, len(batches), request.n_jobs, title, prefer="threads")
-    return [group for batch in done for group in batch]
-
-
-def _only_for(method: Method, cohorts: list[Cohort]) -> Method:
-    """`method`, without what it holds of other rows, which the cohorts' worker need not be sent."""
-    if isinstance(method, Robust | Standardized):
-        method = replace(method, inner=_only_for(method.inner, cohorts))
-    if isinstance(method, Standardized) and (layer := method.standard.layer):
-        return replace(method, standard=method.standard._replace(layer=layer.only(cohorts)))
-    if isinstance(method, ReferenceAdjusted):
-        return replace(method, tables=replace(method.tables, pair=method.tables.pair.only(cohorts)))
-    return method
+        tasks = ((method, share) for share in shares)
+        done = parallel_map(one, tasks, len(shares), request.n_jobs, title, prefer="threads")
+    return [group for share in done for group in share]
 
 
 def _groups(
@@ -284,7 +267,7 @@ def _groups(
         each for each in cohorts if len(each) and not request.suppress.hides_group(each, given)
     ]
     wanted = times if given is None else np.append(times, given)
-    curves = dict(zip(shown, method.tabulated(shown, wanted), strict=True))
+    curves = dict(zip(shown, method.curves_for_groups(shown, wanted), strict=True))
     return thread_map(lambda each: _group(each, curves.get(each), interval, request), cohorts)
 
 
@@ -299,7 +282,7 @@ def _group(
     numbers[1:4] = _counts(cohort, times, given)
     if not isinstance(curve, Curve):  # the options were checked before, so it is this group's data
         return Group(numbers, [str(curve or "Nobody is at risk.")] * len(times))
-    net = curve.at(times) if given is None else believable(curve.conditional(times, given))
+    net = curve.at(times) if given is None else blank_above_ceiling(curve.conditional(times, given))
     support = curve.support(times)
     numbers[4:] = (
         curve.observed(times, given),

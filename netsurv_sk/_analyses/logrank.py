@@ -23,7 +23,7 @@ from netsurv_sk._intake.coarse import dies_in_middles
 from netsurv_sk._intake.patients import Patients
 from netsurv_sk._intake.times import read_horizons
 from netsurv_sk._kernels.copula.cases import Case
-from netsurv_sk._methods.logrank import Outcome, logrank
+from netsurv_sk._methods.logrank import LogRankStatistics, logrank
 from netsurv_sk._methods.robust import needs_influence
 from netsurv_sk._plots.labels import group_words
 from netsurv_sk._rates.transformer import RateTableLike
@@ -206,7 +206,7 @@ class Comparison:
         cases: Sequence[Case],
         subsets: Sequence[Sequence[int]] | None = None,
         ready: Floats | None = None,
-    ) -> Outcome:
+    ) -> LogRankStatistics:
         """With no warnings. The groups' curves are `ready` at those times too."""
         for case in cases:
             check_copula(case.copula)
@@ -230,7 +230,7 @@ class Comparison:
         cases: Sequence[Case],
         subsets: Sequence[Sequence[int]] | None = None,
         *,
-        judged: Outcome | None = None,
+        judged: LogRankStatistics | None = None,
     ) -> Floats:
         """χ², by (case and subset of groups, horizon). A sweep has solved and `judged` them."""
         statistics, curves = judged or self.solve(cases, subsets)

@@ -14,11 +14,11 @@ from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Curve, Estimate
 from netsurv_sk._curves.reliability.rules import (
     EARLIER,
+    critical_times,
     first_doubt,
-    flaws,
+    lasting_doubts,
     late_start,
-    soaring,
-    trying_times,
+    steep_rise,
 )
 from netsurv_sk._curves.uncertainty.robust import RobustCurve
 
@@ -52,22 +52,22 @@ def warn_of_sweep(
     """Say each thing once, with the `points` that it concerns."""
     said: dict[tuple[str, str], list[Point]] = {}
     first: dict[str, str] = {}
-    times = trying_times(curves[0].cohort, horizons)
+    times = critical_times(curves[0].cohort, horizons)
     for point, curve, estimate in zip(points, curves, estimates, strict=True):
         notes = [
             note
             for note in (*late_start(curve.cohort), *curve.all_notes())
             if note.time <= horizons[-1]
         ]
-        texts = [(note.naming(index), note.advice) for note in notes]
+        texts = [(note.text_with_rows(index), note.advice) for note in notes]
         if curve.cohort.time.max() <= curve.end < horizons[-1] * (1 - ROUNDING):
             texts.append((f"Follow-up ends at time {curve.end:g}, so later estimates are NaN.", ""))
         known = times[times <= curve.end * (1 + ROUNDING)]
         errors = np.interp(known, fine, estimate.std_error)
-        doubts = [*soaring(curve), *first_doubt(known, curve.support(known), errors)]
+        doubts = [*steep_rise(curve), *first_doubt(known, curve.support(known), errors)]
         if doubts and (doubt := min(doubts))[0] <= horizons[-1]:
             horizon = horizons[horizons >= doubt[0]].min()
-            text = f"The time {horizon:g} lies in an unreliable stretch."
+            text = f"The time {horizon:g} lies in an unreliable range."
             why = f"{text} At {_words([point])} and time {doubt[0]:g}: {doubt[1]}"
             texts.append((first.setdefault(text, why), EARLIER))
         for message in texts:
@@ -93,5 +93,5 @@ def reliable(curves: list[Curve], times: Floats, numbers: list[Any]) -> Bools:
     sound = []
     for curve, (_, errors, *_) in zip(curves, numbers, strict=True):
         doubt = first_doubt(times[1:], curve.support(times[1:]), errors[1:])
-        sound.append(times < min([*flaws(curve), *doubt])[0])
+        sound.append(times < min([*lasting_doubts(curve), *doubt])[0])
     return np.concatenate(sound)

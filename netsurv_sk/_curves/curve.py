@@ -1,4 +1,4 @@
-"""Estimated net survival curves, free of pandas and of any one estimator."""
+"""What every estimated net survival curve offers, whichever estimator made it."""
 
 from __future__ import annotations
 
@@ -18,98 +18,112 @@ from netsurv_sk._kernels.grid import Grid, lookup, with_times
 from netsurv_sk._kernels.independent.weighted import expected_hazard, observed_hazard, product_limit
 from netsurv_sk._kernels.search import snap
 
+LEVEL_ROUNDING = 1e-12  # a curve that is so close to a level has reached it
+
 
 class Estimate(NamedTuple):
-    """A curve at some times; NaN where it is not known."""
+    """A curve's values at some times; NaN where it is not known."""
 
     survival: Floats
-    log_variance: Floats  # of log survival, and so of the cumulative hazard
+    log_variance: Floats  # the variance of log survival, and so of the cumulative hazard
     cumulative_hazard: Floats
 
     @property
     def std_error(self) -> Floats:
+        """The standard error of survival, by the delta method."""
         return self.survival * np.sqrt(self.log_variance)
 
     @property
     def probability(self) -> Floats:
-        """What the log-log scale is taken of."""
+        """The probability to which the log-log transformation is applied."""
         return self.survival
 
     @property
-    def freedom(self) -> Floats | None:
-        """The degrees of freedom of its variance, if the limits are to allow for them."""
+    def degrees_of_freedom(self) -> Floats | None:
+        """Those of the variance, if the limits are to use Student's t; otherwise None."""
         return None
 
-    def but(self, **changes: Floats) -> Estimate:
-        """A copy with other values, whose limits are made in the same way."""
-        return self._replace(**changes)
+    def copy_with(self, **values: Floats) -> Estimate:
+        """Return a copy with other `values`, whose limits are made in the same way."""
+        return self._replace(**values)
 
     def with_variance(self, log_variance: Floats) -> Estimate:
-        return self.but(log_variance=log_variance)
+        """Return a copy with another variance of log survival."""
+        return self.copy_with(log_variance=log_variance)
 
 
 class RatioEstimate(Estimate):
-    """An estimate that is a `probability` over a known expected survival."""
+    """An estimate that is a `probability` divided by a known expected survival."""
 
     probability: Floats = np.array(np.nan)
-    freedom: Floats | None = None
+    degrees_of_freedom: Floats | None = None
 
-    def of(self, probability: Floats, freedom: Floats | None = None) -> RatioEstimate:
-        self.probability, self.freedom = probability, freedom
+    def with_probability(
+        self, probability: Floats, degrees_of_freedom: Floats | None = None
+    ) -> RatioEstimate:
+        """Set the two attributes, which a tuple's constructor cannot take, and return itself."""
+        self.probability = probability
+        self.degrees_of_freedom = degrees_of_freedom
         return self
 
-    def but(self, **changes: Floats) -> Estimate:
-        return self._replace(**changes).of(self.probability, self.freedom)
+    def copy_with(self, **values: Floats) -> Estimate:
+        return self._replace(**values).with_probability(self.probability, self.degrees_of_freedom)
 
 
 class Note(NamedTuple):
-    """A warning that concerns the curve from `time` on, unless it is conditional on `until`."""
+    """Something that the user must be told about a curve. Fitters turn it into a warning."""
 
-    time: float
+    time: float  # it concerns the curve from here on
     text: str
-    casts_doubt: bool = True
-    at_fit: bool = True  # if not, it waits until the curve is asked for
-    until: float = np.inf
-    heavy_rows: tuple[tuple[int, float], ...] = ()  # that make it run away, with their ages then
+    casts_doubt: bool = True  # whether it makes the estimate unreliable
+    at_fit: bool = True  # if False, the warning waits until that part of the curve is asked for
+    until: float = np.inf  # it does not concern survival conditional on this time or a later one
+    dominant_rows: tuple[tuple[int, float], ...] = ()  # that make it diverge, with their ages then
     advice: str = ""  # as in `InputError`
-    in_row: bool = False  # it says what was estimated, so a table has it in each row
+    in_row: bool = False  # it says what was estimated, so a survival table repeats it in each row
 
-    def naming(self, labels: Any) -> str:
-        """The text, with the heavy rows by their `labels`."""
-        who = [
-            f"row {listing([labels[row]])} (then aged {age:.0f})" for row, age in self.heavy_rows
-        ]
-        return f"{self.text} Its tail is carried by {', '.join(who)}." if who else self.text
+    def text_with_rows(self, labels: Any) -> str:
+        """Return the text, and name any rows that dominate the weights by their `labels`."""
+        if not self.dominant_rows:
+            return self.text
+        rows = ", ".join(
+            f"row {listing([labels[row]])} (then aged {age:.0f})" for row, age in self.dominant_rows
+        )
+        return f"{self.text} The weights there are dominated by {rows}."
 
 
-class Climb(NamedTuple):
-    """At even marks in time: log survival, and its rise from the lowest value of the last year."""
+class YearlyRise(NamedTuple):
+    """How fast a curve rises, at evenly spaced times."""
 
     times: Floats
-    path: Floats
-    rise: Floats
+    log_survival: Floats
+    rise: Floats  # of log survival, above its lowest value in the year before
 
 
-class Measure(NamedTuple):
-    """Survival, or survival for those who reach `given`, or the `area` under the curve."""
+class Estimand(NamedTuple):
+    """Survival, or survival conditional on reaching the time `given`, or the `area` under it."""
 
     given: float | None = None
     area: bool = False
 
 
-SURVIVAL = Measure()
+Measure = Estimand  # TEMPORARY
+SURVIVAL = Estimand()
 
 
 class Support(NamedTuple):
-    """How many are at risk, what they are worth, and the same for each named part."""
+    """How much data an estimate rests on at some times."""
 
     at_risk: Floats
     effective_size: Floats
-    parts: tuple[tuple[str, Support], ...] = ()
+    parts: tuple[tuple[str, Support], ...] = ()  # the same for each age band, with its name
 
 
 class Curve(ABC):
-    """Net survival as a function of time, with what is derived from it."""
+    """Net survival as a function of time, with what is derived from it.
+
+    Unless a method says otherwise, `times` may be in any order, and a result has their shape.
+    """
 
     cohort: Cohort
     times: Floats  # where the curve can jump, from 0
@@ -119,114 +133,138 @@ class Curve(ABC):
 
     @abstractmethod
     def at(self, times: Floats) -> Estimate:
-        """The curve at `times`."""
+        """Return the curve at `times`."""
 
     @abstractmethod
     def conditional(self, times: Floats, given: float) -> Estimate:
-        """Net survival to `times` of those who reach `given`."""
+        """Return net survival to `times` of those who reach the time `given`."""
 
     @abstractmethod
     def restricted_mean(self, times: Floats) -> tuple[Floats, Floats]:
-        """The area under the curve up to each of `times`, and its variance."""
+        """Return the area under the curve up to each of `times`, and its variance."""
 
-    def influence(self, times: Floats, measure: Measure = SURVIVAL) -> Iterator[Floats]:
-        """For each of the rising `times`, the `measure`'s derivative in each row's `weight`."""
+    def influence(self, times: Floats, estimand: Estimand = SURVIVAL, /) -> Iterator[Floats]:
+        """Yield, for each of the increasing `times`, the derivative in each row's `weight`."""
         raise NotImplementedError
 
     def along(self, times: Floats) -> Estimate:
-        """As `at`, for a whole timeline, where variances may be interpolated."""
+        """Do as `at` for a whole increasing timeline, where variances may be interpolated."""
         return self.at(times)
 
     def values(self, times: Floats) -> Floats:
-        """Survival alone, which may cost much less than with its variance."""
+        """Return survival alone, which may cost much less than with its variance."""
         return self.at(times).survival
 
+    # Predictions for patients. A curve without covariates predicts the same for all.
+
     def design_for(self, covariates: Floats) -> Floats:
-        """What `each` and `own` take, for patients with these covariates."""
+        """Return the `design` that `each` and `own` take, for patients with these `covariates`."""
         return covariates
 
     def each(self, design: Floats, times: Floats) -> Floats:
-        """Net survival at `times` for each row of covariates; one row may stand for all."""
+        """Return each patient's net survival at all `times`; it broadcasts to (n_rows, n_times)."""
         return self.values(times)
 
     def own(self, design: Floats, time: Floats) -> Floats:
-        """Net survival for each row of covariates, at its own `time`."""
+        """Return each patient's net survival at their own `time`."""
         return self.values(time)
 
+    # What is listed beside the estimate
+
     def effective_size(self, times: Floats) -> Floats:
-        """How many equally weighted patients would carry as much information."""
+        """Return how many equally weighted patients would give as much information."""
         return np.full(len(times), np.nan)
 
-    def observed(self, times: Floats, given: float | None = None) -> Floats:
-        """Kaplan and Meier's all-cause survival, from diagnosis or from `given`."""
-        return self._survival(lambda grid: product_limit(observed_hazard(grid).jump), times, given)
-
-    def expected(self, times: Floats, given: float | None = None) -> Floats:
-        """The survival of the general population in the patients' place."""
-        return self._survival(lambda g: np.exp(-np.cumsum(self._expected_hazard(g))), times, given)
-
-    def _survival(
-        self, on_grid: Callable[[Grid], Floats], times: Floats, given: float | None
-    ) -> Floats:
-        grid, times = self._grid_through(np.append(times, given or 0))
-        values = lookup(grid.times, on_grid(grid), times)
-        return values[:-1] if given is None else ratio(values[:-1], values[-1], np.nan)
-
     def support(self, times: Floats) -> Support:
-        """What the estimate rests on at `times`."""
+        """Return the number at risk and the effective size at `times`."""
         grid, snapped = self._grid_through(times)
         at_risk = lookup(grid.times, grid.number_at_risk(), snapped, past=0)
         return Support(at_risk, self.effective_size(times))
 
+    def observed(self, times: Floats, given: float | None = None) -> Floats:
+        """Return the Kaplan-Meier all-cause survival, from diagnosis or from the time `given`."""
+
+        def on_grid(grid: Grid) -> Floats:
+            return product_limit(observed_hazard(grid).jump)
+
+        return self._survival_from(on_grid, times, given)
+
+    def expected(self, times: Floats, given: float | None = None) -> Floats:
+        """Return the survival of the general population in the patients' place, likewise."""
+
+        def on_grid(grid: Grid) -> Floats:
+            return np.exp(-np.cumsum(self._expected_hazard(grid)))
+
+        return self._survival_from(on_grid, times, given)
+
+    def _survival_from(
+        self, on_grid: Callable[[Grid], Floats], times: Floats, given: float | None
+    ) -> Floats:
+        """Read a survival function `on_grid` at `times`, relative to its value at `given`."""
+        grid, times = self._grid_through(np.append(times, given or 0))
+        values = lookup(grid.times, on_grid(grid), times)
+        return values[:-1] if given is None else ratio(values[:-1], values[-1], np.nan)
+
     def _expected_hazard(self, grid: Grid) -> Floats:
+        """Return the population hazard in each step; by default, Ederer II's."""
         return expected_hazard(grid)
 
     def _grid_through(self, times: Floats) -> tuple[Grid, Floats]:
-        """A grid that holds those of `times` within follow-up, and `times` as it holds them."""
+        """Return a grid that holds those of `times` within follow-up, and `times` snapped to it."""
         times = snap(times, self.cohort.event_times)
         return Grid(self.cohort, with_times(self.cohort.event_times, times)), times
 
-    def first_deaths(self, after: float) -> dict[str, float]:
-        """When a death first moves the curve, under the name "", or each of its named parts.
+    # What the rules of reliability ask
 
-        Until then the variance, which comes from deaths, says nothing.
+    def first_deaths(self, after: float) -> dict[str, float]:
+        """Return when a death first moves the curve, `after` some time; infinite if none does.
+
+        The key is "" for the whole curve, or the name of an age band. Until that time the variance,
+        which comes from the deaths, says nothing.
         """
         return {}
 
     def before_any_death(self, times: Floats, given: float | None) -> dict[str, Bools]:
-        """For the curve or each of its named parts, the `times` by which nobody has died."""
+        """Return, under the keys of `first_deaths`, whether nobody has died by each of `times`."""
         start = -1.0 if given is None else given * (1 + ROUNDING)
         begun = times > max(start, 0)
-        firsts = self.first_deaths(start)
-        return {name: begun & (times < first * (1 - ROUNDING)) for name, first in firsts.items()}
+        return {
+            name: begun & (times < first * (1 - ROUNDING))
+            for name, first in self.first_deaths(start).items()
+        }
 
-    def climbs(self) -> list[Climb]:
-        """How the non-parametric curves behind this one rise."""
+    def yearly_rises(self) -> list[YearlyRise]:
+        """Return how fast each non-parametric curve behind this one rises."""
         return []
 
     def notes(self) -> list[Note]:
-        """What the curve itself has to warn of."""
+        """Return the notes that the curve itself gives rise to."""
         return []
 
     def all_notes(self) -> list[Note]:
-        """What the user must be warned of."""
+        """Return the method's remarks and the curve's own notes."""
         return [*self.remarks, *self.notes()]
 
+    # Quantiles
+
     def first_time(self, value: Callable[[Estimate], Floats], level: float) -> float:
-        """When a `value` of the curve is first at or below `level`; infinite if it never is."""
-        below = value(self.along(self.times)) <= level * (1 + 1e-12)
+        """Return when a `value` of the curve is first at or below `level`; infinite if never."""
+        below = value(self.along(self.times)) <= level * (1 + LEVEL_ROUNDING)
         return float(self.times[below.argmax()]) if below.any() else np.inf
 
     def time_to_halve(self, times: Floats, survival: Floats) -> Floats:
-        """From each of the rising `times`, how long until the curve is half its `survival`."""
+        """Return, from each of the increasing `times`, how long until `survival` has halved."""
         return _time_to_halve(self.times, self.values(self.times), times, survival)
 
 
-class Around(Curve):
-    """A curve that is another one, but for what it overrides."""
+class CurveWrapper(Curve):
+    """A curve that passes everything on to another `curve`, except what a subclass overrides."""
 
     def __init__(self, curve: Curve) -> None:
-        self.curve, self.times, self.end, self.cohort = curve, curve.times, curve.end, curve.cohort
+        self.curve = curve
+        self.cohort = curve.cohort
+        self.times = curve.times
+        self.end = curve.end
         self.display = curve.display
 
     def at(self, times: Floats) -> Estimate:
@@ -247,8 +285,8 @@ class Around(Curve):
     def restricted_mean(self, times: Floats) -> tuple[Floats, Floats]:
         return self.curve.restricted_mean(times)
 
-    def influence(self, times: Floats, measure: Measure = SURVIVAL) -> Iterator[Floats]:
-        return self.curve.influence(times, measure)
+    def influence(self, times: Floats, estimand: Estimand = SURVIVAL) -> Iterator[Floats]:
+        return self.curve.influence(times, estimand)
 
     def effective_size(self, times: Floats) -> Floats:
         return self.curve.effective_size(times)
@@ -265,27 +303,32 @@ class Around(Curve):
     def first_deaths(self, after: float) -> dict[str, float]:
         return self.curve.first_deaths(after)
 
-    def climbs(self) -> list[Climb]:
-        return self.curve.climbs()
+    def yearly_rises(self) -> list[YearlyRise]:
+        return self.curve.yearly_rises()
 
     def notes(self) -> list[Note]:
         return self.curve.all_notes()
 
 
-def _time_to_halve(knots: Floats, curve: Floats, times: Floats, values: Floats) -> Floats:
-    """Going backwards, keep the later knots that set a new low; they are sorted by value."""
-    lows: list[float] = []
-    when: list[float] = []
+def _time_to_halve(grid: Floats, curve: Floats, times: Floats, survival: Floats) -> Floats:
+    """Return the wait from each of `times` until the `curve` on its `grid` is half of `survival`.
+
+    Net survival can rise, so the curve cannot simply be bisected. But the first time that it falls
+    to any level is a record low, seen from the starting time. Going backwards through `times`, the
+    record lows are kept in a list that is sorted by value, and that list is bisected.
+    """
+    low_values: list[float] = []
+    low_times: list[float] = []
     waits = np.full(len(times), np.nan)
-    pending = [(t, s) for t, s in zip(knots.tolist(), curve.tolist(), strict=True) if s >= 0]
-    for j in np.flatnonzero(values >= 0)[::-1].tolist():
-        while pending and pending[-1][0] >= times[j]:
-            time, value = pending.pop()
-            while lows and lows[-1] >= value:
-                lows.pop()
-                when.pop()
-            lows.append(value)
-            when.append(time)
-        found = bisect_right(lows, values[j] / 2 * (1 + 1e-12))
-        waits[j] = when[found - 1] - times[j] if found else np.inf
+    points = [(t, s) for t, s in zip(grid.tolist(), curve.tolist(), strict=True) if s >= 0]
+    for j in np.flatnonzero(survival >= 0)[::-1].tolist():  # both tests leave out NaN
+        while points and points[-1][0] >= times[j]:
+            time, value = points.pop()
+            while low_values and low_values[-1] >= value:  # these are no longer records
+                low_values.pop()
+                low_times.pop()
+            low_values.append(value)
+            low_times.append(time)
+        n_below = bisect_right(low_values, survival[j] / 2 * (1 + LEVEL_ROUNDING))
+        waits[j] = low_times[n_below - 1] - times[j] if n_below else np.inf
     return waits

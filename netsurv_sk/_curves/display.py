@@ -1,4 +1,4 @@
-"""How a curve is listed and drawn, which follows from where it is exact."""
+"""At which times a curve is listed and drawn, which follows from where it is exact."""
 
 from dataclasses import dataclass, field
 from typing import ClassVar
@@ -10,44 +10,45 @@ from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._kernels.search import snap
 
-PLOT_POINTS, TABLE_POINTS = 10_000, 121
+PLOT_POINTS = 10_000  # the most of a curve's own times that are drawn
+TABLE_POINTS = 121  # at which a survival table is computed in order to be drawn
 
 
 @dataclass(frozen=True, eq=False)
 class Display:
-    """A curve that is exact at all times, and steps at each death."""
+    """The display of a curve that is exact at all times, and steps at each death."""
 
-    survival: str = "net"  # the words before "survival" and "hazard"
-    hazard: str = "excess"
-    drawstyle: ClassVar[str] = "steps-post"
+    survival: str = "net"  # the word before "survival" in a label
+    hazard: str = "excess"  # and that before "hazard"
+    drawstyle: ClassVar[str] = "steps-post"  # matplotlib's
 
     def timeline(self, cohort: Cohort, end: float) -> Floats:
-        """The default times of the frames."""
+        """Return the default times of a fitter's frames, for a curve that is known until `end`."""
         return cohort.event_times
 
     def plot_times(self, timeline: Floats) -> Floats:
-        """Fine enough to show the rise between deaths, but no finer."""
-        some = timeline[:: 1 + len(timeline) // PLOT_POINTS]
-        return np.union1d(some, np.linspace(0, timeline[-1], 500))
+        """Return the times to draw: enough to show the rise between deaths, but no more."""
+        thinned = timeline[:: 1 + len(timeline) // PLOT_POINTS]
+        return np.union1d(thinned, np.linspace(0, timeline[-1], 500))
 
     def table_times(self, first: float, last: float) -> Floats:
-        """Enough for a table to be drawn."""
+        """Return the times at which to tabulate the curve, to draw it from `first` to `last`."""
         return np.linspace(first, last, TABLE_POINTS)
 
     def interpolated(self, times: Floats, end: float) -> Floats:
-        """Those of `times` at which the curve is not exact."""
+        """Return those of `times` at which the curve is not exact."""
         return times[:0]
 
-    def unsmoothable(self, bandwidth: float, end: float) -> Floats | None:
-        """The edges of intervals so wide that only their mean hazards can be told."""
+    def breaks_too_wide_for(self, bandwidth: float, end: float) -> Floats | None:
+        """Return the curve's breaks if they are too far apart to smooth its hazard; else None."""
         return None
 
 
 @dataclass(frozen=True, eq=False)
-class Smooth(Display):
-    """A model's curve. Its times crowd near diagnosis by this `power`."""
+class SmoothDisplay(Display):
+    """The display of a model's curve. Its times are an even grid raised to this `power`."""
 
-    power: int = 2
+    power: int = 2  # which crowds them near diagnosis, where the curve changes fastest
     drawstyle: ClassVar[str] = "default"
 
     def timeline(self, cohort: Cohort, end: float) -> Floats:
@@ -57,9 +58,12 @@ class Smooth(Display):
         return timeline
 
 
+Smooth = SmoothDisplay  # TEMPORARY
+
+
 @dataclass(frozen=True, eq=False)
-class Straight(Display):
-    """A curve that is exact at its `breaks`, and straight between them."""
+class LifeTableDisplay(Display):
+    """The display of a curve that is exact at its `breaks`, and linear between them."""
 
     breaks: Floats = field(kw_only=True)
     drawstyle: ClassVar[str] = "default"
@@ -76,6 +80,6 @@ class Straight(Display):
     def interpolated(self, times: Floats, end: float) -> Floats:
         return times[~np.isin(snap(times, self.breaks), self.breaks) & (times < end)]
 
-    def unsmoothable(self, bandwidth: float, end: float) -> Floats | None:
-        edges = self.breaks[self.breaks <= end]
-        return edges if 2 * np.diff(edges).max() > bandwidth * (1 + ROUNDING) else None
+    def breaks_too_wide_for(self, bandwidth: float, end: float) -> Floats | None:
+        breaks = self.breaks[self.breaks <= end]
+        return breaks if 2 * np.diff(breaks).max() > bandwidth * (1 + ROUNDING) else None

@@ -17,8 +17,8 @@ from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Estimate
 from netsurv_sk._curves.reliability.rules import (
     EARLIER,
+    clearly_reliable,
     late_start,
-    plainly_reliable,
     reliable_until,
 )
 from netsurv_sk._fitters.study import Study
@@ -53,7 +53,7 @@ class Fitted:
         due = [note for note in self._unsaid if note.time <= time and (note.at_fit or not fitting)]
         self._unsaid = [note for note in self._unsaid if note not in due]
         for note in due[:MOST_WARNINGS]:
-            warn(note.naming(self.index), EstimateWarning, note.advice)
+            warn(note.text_with_rows(self.index), EstimateWarning, note.advice)
 
     def asked(self, times: Any, name: str = "times") -> Floats:
         """The times at which a result is wanted, once the user has been warned about them."""
@@ -63,15 +63,15 @@ class Fitted:
         return values
 
     def judged(self, times: Any, whose: str = "the") -> Floats:
-        """As `asked`, for a result with an interval, which an unreliable stretch would belie."""
+        """As `asked`, for a result with an interval, which an unreliable range would belie."""
         values = self.asked(times)
         known = values[(values > 0) & (values <= self.curve.end)]
-        if not len(known) or plainly_reliable(self.curve, known.max()):
+        if not len(known) or clearly_reliable(self.curve, known.max()):
             return values
         until = self.reliable_until * (1 + ROUNDING)
         explained = any(note.casts_doubt and note.time <= until for note in self._notes)
         if len(late := known[known > until]) and not explained:
-            facts = f"The time {late.min():g} lies in {whose} curve's unreliable stretch"
+            facts = f"The time {late.min():g} lies in {whose} curve's unreliable range"
             warn(f"{facts}, from {until:g}.", EstimateWarning, EARLIER if until else TOO_FEW)
         return values
 

@@ -80,7 +80,7 @@ def build_cohort(rows: Rows, columns: Mapping[str, pd.Series], rules: Rules) -> 
 
 def _latest(cohort: Cohort) -> Bools:
     """Each patient's last row, whose time is all of their follow-up."""
-    return cohort.but(time=-cohort.time, entry=None).earliest
+    return cohort.copy_with(time=-cohort.time, entry=None).is_first_row
 
 
 def place_rows(rows: Rows, rate_table: RateTableLike | RatesAtExit) -> Population:
@@ -110,7 +110,7 @@ def _tied(cohort: Cohort) -> Cohort:
         return times
 
     entry = None if cohort.entry is None else tie(cohort.entry)
-    return cohort.but(time=tie(cohort.time), entry=entry, knots=firsts)
+    return cohort.copy_with(time=tie(cohort.time), entry=entry, knots=firsts)
 
 
 def _checked_entry(cohort: Cohort, column: pd.Series) -> Cohort:
@@ -122,7 +122,7 @@ def _checked_entry(cohort: Cohort, column: pd.Series) -> Cohort:
         "equals the time of death",
         "A patient is at risk only after entry: let these enter earlier, or remove them.",
     )
-    return cohort if entry.any() else cohort.but(entry=None)
+    return cohort if entry.any() else cohort.copy_with(entry=None)
 
 
 def _read_cause(column: pd.Series, event: Bools, may_be_unknown: bool) -> Ints:

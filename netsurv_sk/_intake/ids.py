@@ -46,5 +46,5 @@ def with_ids(cohort: Cohort, ids: pd.Series) -> Cohort:
             refuse(
                 ~np.isclose(values[earlier], values[later], 1e-12), f"changes its {name}", remedy
             )
-    cohort = cohort.but(patient=patient, state=patient)
+    cohort = cohort.copy_with(patient=patient, state=patient)
     return cohort if cohort.sampling_weight is None else cohort.differing_in(cohort.sampling_weight)

@@ -13,7 +13,6 @@ from netsurv_sk._columns.rows import named_column
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError, choose
 from netsurv_sk._intake.patients import Patients
-from netsurv_sk._methods.by_row import ByRow
 from netsurv_sk._methods.standard import Standard
 from netsurv_sk._plots.labels import group_words
 
@@ -90,14 +89,14 @@ def read_standard(standard: Any, patients: Patients) -> Standard:
     shares[codes[: len(theirs)], band] = weights
     for code, rows in zip(codes[len(theirs) :], members, strict=True):
         layer[rows] = code
-    found = Standard(starts, shares, tuple(map(str, names)), words, ByRow(layer))
+    found = Standard(starts, shares, tuple(map(str, names)), words, layer)
     _check_match(found, patients)
     return found
 
 
 def _check_match(standard: Standard, patients: Patients) -> None:
     cohort, width = patients.recorded, len(standard.starts)
-    seen, place = cohort.ever_at_risk(), standard.place(cohort)
+    seen, place = cohort.ever_at_risk(), standard.position(cohort)
     if (lost := seen & (standard.shares.ravel()[place] == 0)).any():
         raise InputError(
             f"There are patients in the age band {standard.name(*divmod(place[lost][0], width))}, "

@@ -1,1 +1,11 @@
-"""Sums over risk sets: arrays in, arrays out."""
+"""Sums over risk sets, in compiled code: arrays go in and arrays come out.
+
+The notation is the same in every module. Patient i has the at-risk indicator Y_i(t), the count of
+deaths N_i(t), the cumulative population hazard Λ_Pi(t) since diagnosis, and the population
+survival v_i(t) = exp(-Λ_Pi(t)). Λ_E is the cumulative excess hazard, and u = exp(-Λ_E).
+
+Three habits of the compiled functions are for speed alone. An index is cast to `np.uint64`, so
+that numba leaves out its test for a negative index. A conditional expression stands for `min` or
+`max`, which would add to the time of compilation. Python allocates most arrays and passes them in,
+for the same reason.
+"""

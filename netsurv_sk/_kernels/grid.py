@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -10,197 +10,250 @@ from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Bools, Floats, Ints, distinct, padded
 from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.threads import chunks, thread_map
-from netsurv_sk._kernels.search import Ruler, make_ruler, positions, snap
-from netsurv_sk._kernels.traced import trace
+from netsurv_sk._kernels.autodiff import as_variables
+from netsurv_sk._kernels.search import TimeIndex, count_before_each, index_times, snap
 
 
-def tally(places: Ints, values: Floats, length: int) -> Floats:
-    """`values` summed by place."""
-    return np.bincount(places, values, length).astype(np.float64, copy=False)
+def sum_by_index(indices: Ints, values: Floats | None, length: int) -> Floats:
+    """Return at least `length` sums of `values`, by their `indices`. None counts each as 1."""
+    return np.bincount(indices, values, length).astype(np.float64, copy=False)
 
 
 def lookup(grid: Floats, values: Floats, times: Floats, past: float = np.nan) -> Floats:
-    """`values` at `times`, each of which is on the `grid` or else `past` its end."""
+    """Return the `values` at `times`, which are on the `grid`; after its end, return `past`."""
     if times is grid:
         return values
     return np.concatenate([values, [past]])[grid.searchsorted(times)]
 
 
 def with_times(grid: Floats, times: Floats) -> Floats:
-    """`grid`, with those of `times` added that fall inside it; itself if none is new."""
+    """Add to the `grid` those of `times` inside it. Return the same object if none is new."""
     inside = times[times <= grid[-1]]
     new = inside[grid[grid.searchsorted(inside)] != inside]
     return distinct(grid, new) if len(new) else grid
 
 
-def holding(knots: Floats, times: Floats) -> Floats:
-    """`knots`, with those of `times` added that fall inside and differ by more than rounding."""
+def with_snapped_times(grid: Floats, times: Floats) -> Floats:
+    """Add to the `grid` those of `times` inside it that differ from its own by more than rounding.
+
+    The grid may have a row for each cohort of a batch.
+    """
     if not len(times):
-        return knots
-    return distinct(knots, np.minimum(snap(times, knots), knots[..., -1:]))
+        return grid
+    return distinct(grid, np.minimum(snap(times, grid), grid[..., -1:]))
 
 
 def subdivide(times: Floats, longest: Floats | float) -> Floats:
-    """`times`, with each gap split evenly into parts of at most `longest`."""
+    """Split each gap between sorted `times` into equal parts no longer than `longest`.
+
+    For a batch, `times` has a row for each cohort, and `longest` may be a column.
+    """
     gaps = np.diff(times, append=times[..., -1:])
     if not (gaps > longest).any():
         return times
-    parts = np.ceil(gaps / longest).astype(np.intp)  # none where a row is padded
-    parts[..., -1] = 1
-    flat, length = parts.ravel(), gaps / np.maximum(parts, 1)
-    rank = np.arange(flat.sum()) - (flat.cumsum() - flat).repeat(flat)
-    finer = times.repeat(flat) + rank * length.repeat(flat)
-    return finer if times.ndim == 1 else padded(finer, parts.sum(axis=1))
+    n_parts = np.ceil(gaps / longest).astype(np.intp)  # 0 where a row is padded
+    n_parts[..., -1] = 1  # which keeps the last time
+    part_length = gaps / np.maximum(n_parts, 1)
+    repeats = n_parts.ravel()
+    rank_in_gap = np.arange(repeats.sum()) - (repeats.cumsum() - repeats).repeat(repeats)
+    finer = times.repeat(repeats) + rank_in_gap * part_length.repeat(repeats)
+    return finer if times.ndim == 1 else padded(finer, n_parts.sum(axis=1))
+
+
+class PartialStep(NamedTuple):
+    """The risk set of one step, from the step's start to a time within it."""
+
+    weight: Floats
+    start: Floats  # each row's Λ_Pi as the step starts
+    end: Floats  # and at that time
 
 
 class Grid:
-    """Step k runs from just after ``times[k - 1]`` through ``times[k]``; step 0 is time 0.
+    """A cohort and a grid of times, with the sums over its risk sets that need no rate table.
 
-    Patient i is at risk in steps ``first[i]`` to ``last[i]``. `times` must hold all of
-    the cohort's `knots`, and every row of the cohort must be at risk at some time. On a
-    `traced` grid, sums of the patients' weights come as `Traced` values.
+    Step k runs from just after ``times[k - 1]`` through ``times[k]``, and step 0 is time 0.
+    `times` must hold all of the cohort's event times, and every row must be at risk at some time.
 
-    A stack of cohorts has a row of `times` for each `curve`, and so has each sum. A short row ends
-    in steps of no length, with nobody at risk.
+    For a batch of cohorts, `times` and every sum have the shape (n_cohorts, n_steps). A short row
+    is padded with steps of no length, in which nobody is at risk.
+
+    Attributes
+    ----------
+    first_step, last_step : int arrays of shape (n_rows,)
+        Each row is at risk from the first of these steps through the last.
+    batch_index : int array of shape (n_rows,)
+        Which cohort of a batch each row belongs to; 0 for a single cohort.
+    differentiable : bool
+        Whether sums of the patients' weights are returned as `Differentiable` values.
+    cache : dict
+        Costly results, which every curve on this grid can use again.
     """
 
-    traced = False
+    differentiable = False
 
     def __init__(self, cohort: Cohort, times: Floats) -> None:
-        self.cohort, self.times = cohort, times
-        self.known: dict[Any, Any] = {}  # sums that are dear to make again
-        self._ruler = make_ruler(times)
-        self.curve = np.zeros(len(cohort), np.uint16) if cohort.curve is None else cohort.curve
-        self.last = self.place(cohort.time)
-        self.first: Ints = np.zeros(len(cohort), dtype=np.int32)
-        if cohort.entry is not None:
-            self.first = self.place(cohort.entry) + (cohort.entry > 0)
+        self.cohort = cohort
+        self.times = times
+        self.cache: dict[Any, Any] = {}
+        self._index = index_times(times)
+        self.batch_index: Ints = (
+            np.zeros(len(cohort), np.uint16) if cohort.batch_index is None else cohort.batch_index
+        )
+        self.last_step = self.step_of(cohort.time)
+        self.first_step: Ints = np.zeros(len(cohort), dtype=np.int32)
+        if cohort.entry is not None:  # a late entrant is at risk from just after entry
+            self.first_step = self.step_of(cohort.entry) + (cohort.entry > 0)
 
     def __len__(self) -> int:
         return self.times.shape[-1]
 
     @cached_property
-    def years(self) -> Ruler:
-        """The grid in years, as the rate table counts."""
+    def years(self) -> TimeIndex:
+        """The grid's times in years, which is the rate table's unit."""
         per_year = self.cohort.population.per_year
-        return self._ruler if per_year == 1 else make_ruler(self.times / per_year)
+        return self._index if per_year == 1 else index_times(self.times / per_year)
 
-    def among(self, rows: Ints) -> Self:
-        """The same times, for some `rows` of the cohort."""
-        columns = {name: getattr(self, name)[rows] for name in ("curve", "first", "last")}
-        part = self.but(cohort=self.cohort.take(rows), known={}, **columns)
-        part.__dict__.pop("occupied", None)
-        return part
+    def step_of(self, times: Floats) -> Ints:
+        """Return the step of each of `times`, which lie within the grid.
 
-    def tasks(self, size: int, **options: int) -> list[slice]:
-        """The rows in `chunks`. A stack is small, and has a thread to itself."""
-        return chunks(len(self.cohort), size, **options) if self.times.ndim == 1 else [slice(None)]
+        For a batch there must be one time for each row.
+        """
+        steps = np.empty(len(times), dtype=np.int32)
 
-    def but(self, **changes: Any) -> Self:
-        """A copy that is traced, or whose cohort has other marks."""
+        def search(rows: slice) -> None:
+            count_before_each(self._index, self.batch_index[rows], times[rows], steps[rows])
+
+        thread_map(search, chunks(len(times), 2**18))
+        return steps
+
+    def copy_with(self, **attributes: Any) -> Self:
+        """Return a shallow copy with other `attributes`. The times of follow-up must not change."""
         grid = copy.copy(self)
-        grid.__dict__.update(changes)
+        grid.__dict__.update(attributes)
         return grid
 
-    def exits(self, factor: Floats | Bools) -> Floats:
-        """Σ weight · factor over those who leave in each step."""
-        total = self.at_exit(self.cohort.weight * factor)
-        return trace(_Exits(self, factor), total)[0] if self.traced else total
-
-    def present(self) -> Floats:
-        """Σ weight over each step's risk set."""
-        total = (
-            self.number_at_risk()
-            if self.cohort.sampling_weight is None
-            else self.at_risk(self.cohort.weight)
+    def subset(self, rows: Ints) -> Self:
+        """Return a grid with the same times, for some `rows` of the cohort."""
+        part = self.copy_with(
+            cohort=self.cohort.take(rows),
+            cache={},
+            batch_index=self.batch_index[rows],
+            first_step=self.first_step[rows],
+            last_step=self.last_step[rows],
         )
-        return trace(_Present(self), total)[0] if self.traced else total
+        part.__dict__.pop("anyone_at_risk", None)
+        return part
 
-    def number_at_risk(self) -> Floats:
-        """How many patients are at risk in each step."""
-        if "heads" not in self.known:
-            self.known["heads"] = self.at_risk(self.cohort.frequency_weight)
-        return self.known["heads"]
+    def row_chunks(self, size: int, **options: int) -> list[slice]:
+        """Return the rows in `chunks` for threads. A batch is small, and stays in one."""
+        return chunks(len(self.cohort), size, **options) if self.times.ndim == 1 else [slice(None)]
 
-    def rows_in(self, step: int | Ints) -> Ints:
-        """The rows at risk in `step`, which may be each one's own."""
-        at_risk = self.last >= step
+    def rows_at_risk(self, step: int | Ints) -> Ints:
+        """Return the rows that are at risk in `step`, which may be given for each row."""
+        at_risk = self.last_step >= step
         if self.cohort.entry is not None:
-            at_risk &= self.first <= step
+            at_risk &= self.first_step <= step
         return at_risk.nonzero()[0]
 
-    def crossing(self, step: int, time: float) -> tuple[Floats, Floats, Floats]:
-        """For the risk set of `step`: weights, and Λ_Pi as it starts and at a `time` within it."""
-        rows = self.rows_in(step)
+    def partial_step(self, step: int, time: float) -> PartialStep:
+        """Return the risk set of `step`, from its start to a `time` within it."""
+        rows = self.rows_at_risk(step)
         times = np.array([self.times[step - 1], time])
-        start, end = self.cohort.population.take(rows).hazards_at(times).T
-        return self.cohort.weight[rows], start, end
-
-    def at_exit(self, values: Floats) -> Floats:
-        """Patients' `values`, summed in the step that each leaves."""
-        return self._tally(self.last, values)
-
-    def at_entry(self, values: Floats) -> Floats:
-        """Patients' `values`, summed in the first step that each is at risk."""
-        if self.cohort.entry is None:
-            total = np.zeros(self.times.shape)
-            total[..., :1] = self.cohort.by_curve(np.add, values)
-            return total
-        return self._tally(self.first, values)
-
-    def _tally(self, steps: Ints, values: Any = None) -> Floats:
-        places = steps if self.times.ndim == 1 else steps + self._origins
-        return tally(places, values, self.times.size).reshape(self.times.shape)
+        start, end = self.cohort.population.take(rows).cumulative_hazards_at(times).T
+        return PartialStep(self.cohort.weight[rows], start, end)
 
     @cached_property
-    def _origins(self) -> Ints:
-        return self.curve.astype(np.intp) * len(self)
+    def anyone_at_risk(self) -> Bools:
+        """Whether anyone is at risk in each step."""
+        leaving = self._sum_by_step(self.last_step)
+        return (self._sum_by_step(self.first_step) - leaving).cumsum(axis=-1) + leaving > 0
 
-    def at_risk(self, values: Floats) -> Floats:
-        """Patients' constant `values`, summed over each step's risk set."""
-        total = _from_the_end(self.at_exit(values))
-        if self.cohort.entry is not None:
-            total[..., :-1] -= _from_the_end(self.at_entry(values))[..., 1:]
-            total[~self.occupied] = 0
+    def number_at_risk(self) -> Floats:
+        """Return how many patients are at risk in each step."""
+        if "number at risk" not in self.cache:
+            self.cache["number at risk"] = self.sum_at_risk(self.cohort.frequency_weight)
+        return self.cache["number at risk"]
+
+    def weight_at_risk(self) -> Floats:
+        """Return Σ weight over each step's risk set, differentiable if the grid is."""
+        if self.cohort.sampling_weight is None:
+            total = self.number_at_risk()
+        else:
+            total = self.sum_at_risk(self.cohort.weight)
+        return as_variables(_WeightAtRisk(self), total)[0] if self.differentiable else total
+
+    def weighted_exits(self, factor: Floats | Bools) -> Floats:
+        """Return Σ weight · factor over each step's exits, differentiable if the grid is."""
+        total = self.sum_at_exit(self.cohort.weight * factor)
+        if self.differentiable:
+            return as_variables(_WeightedExits(self, factor), total)[0]
         return total
 
+    def sum_at_exit(self, values: Floats) -> Floats:
+        """Sum the rows' `values` in the last step that each is at risk."""
+        return self._sum_by_step(self.last_step, values)
+
+    def sum_at_entry(self, values: Floats) -> Floats:
+        """Sum the rows' `values` in the first step that each is at risk."""
+        if self.cohort.entry is None:
+            total = np.zeros(self.times.shape)
+            total[..., :1] = self.cohort.reduce_by_cohort(np.add, values)
+            return total
+        return self._sum_by_step(self.first_step, values)
+
+    def sum_at_risk(self, values: Floats) -> Floats:
+        """Sum the rows' `values`, which are constant in time, over each step's risk set."""
+        total = _reverse_cumsum(self.sum_at_exit(values))
+        if self.cohort.entry is not None:
+            total[..., :-1] -= _reverse_cumsum(self.sum_at_entry(values))[..., 1:]
+            total[~self.anyone_at_risk] = 0  # exactly, whatever rounding the subtraction left
+        return total
+
+    at_exit, at_risk = sum_at_exit, sum_at_risk  # TEMPORARY
+
+    def _sum_by_step(self, steps: Ints, values: Floats | None = None) -> Floats:
+        flat_steps = steps if self.times.ndim == 1 else steps + self._row_offsets
+        return sum_by_index(flat_steps, values, self.times.size).reshape(self.times.shape)
+
     @cached_property
-    def occupied(self) -> np.ndarray:
-        """Whether anyone is at risk in each step."""
-        leaving = self._tally(self.last)
-        return (self._tally(self.first) - leaving).cumsum(axis=-1) + leaving > 0
-
-    def place(self, times: Floats) -> Ints:
-        """The step of each of `times`, which lie within the grid; in a stack, one for each row."""
-        out, curve = np.empty(len(times), dtype=np.int32), self.curve
-        tasks = chunks(len(times), 2**18)
-        thread_map(lambda rows: positions(self._ruler, curve[rows], times[rows], out[rows]), tasks)
-        return out
+    def _row_offsets(self) -> Ints:
+        """For each row of a batch, where its cohort's steps start in the flattened `times`."""
+        return self.batch_index.astype(np.intp) * len(self)
 
 
-class _Exits:
-    size = 1
+class _WeightedExits:
+    """`Grid.weighted_exits` as `LinearSums`: a row counts in its last step alone."""
+
+    n_sums = 1
 
     def __init__(self, grid: Grid, factor: Floats | Bools) -> None:
-        self.cohort, self.last, self.factor = grid.cohort, grid.last, factor
+        self.cohort = grid.cohort
+        self.last_step = grid.last_step
+        self.factor = factor
 
-    def follow(self, slopes: Floats, stops: Ints) -> Iterator[Floats]:
-        effect = slopes[:, 0].take(self.last, axis=1) * self.factor
-        return (effect * (self.last <= stop) for stop in stops)
+    def adjoint(self, derivatives: Floats, stops: Ints) -> Iterator[Floats]:
+        at_exit = derivatives[:, 0].take(self.last_step, axis=1) * self.factor
+        return (at_exit * (self.last_step <= stop) for stop in stops)
 
 
-class _Present:
-    size = 1
+class _WeightAtRisk:
+    """`Grid.weight_at_risk` as `LinearSums`: a row counts from its first step to its last."""
+
+    n_sums = 1
 
     def __init__(self, grid: Grid) -> None:
-        self.cohort, self.first, self.last = grid.cohort, grid.first, grid.last
+        self.cohort = grid.cohort
+        self.first_step, self.last_step = grid.first_step, grid.last_step
 
-    def follow(self, slopes: Floats, stops: Ints) -> Iterator[Floats]:
-        total = np.column_stack([np.zeros(len(slopes)), slopes[:, 0].cumsum(axis=1)])
+    def adjoint(self, derivatives: Floats, stops: Ints) -> Iterator[Floats]:
+        # Column k is the sum of the derivatives over the steps before k.
+        before = np.column_stack([np.zeros(len(derivatives)), derivatives[:, 0].cumsum(axis=1)])
         for stop in stops:
-            gone, come = (np.minimum(step, stop + 1) for step in (self.last + 1, self.first))
-            yield total.take(gone, axis=1) - total.take(come, axis=1)
+            start = np.minimum(self.first_step, stop + 1)
+            end = np.minimum(self.last_step + 1, stop + 1)
+            yield before.take(end, axis=1) - before.take(start, axis=1)
 
 
-def _from_the_end(values: Floats) -> Floats:
+def _reverse_cumsum(values: Floats) -> Floats:
+    """Return the sum of each value and all later ones, along the last axis."""
     return values[..., ::-1].cumsum(axis=-1)[..., ::-1]

@@ -1,215 +1,278 @@
-"""A life table's sums in each interval, and their transpose for each patient."""
+"""The sums of an actuarial life table in each interval, and their adjoint.
 
-from typing import Any, NamedTuple
+In an interval (start, end], patient i has:
+
+- d_i, which is 1 if they die in it;
+- s_i, the share of the interval from their entry to its end, which is 1 unless they enter late;
+- e_i, their part in the effective number at risk. It is s_i, but halved for a withdrawal, who is
+  taken to leave midway;
+- w_i = 1 / v_i at the interval's start, and w'_i at its end.
+
+Some exits are not withdrawals at an unknown time: the patient's follow-up goes on in another row,
+or the period of a period analysis closes. Then s_i runs to the exit, and e_i is not halved.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Bools, Floats
 from netsurv_sk._core.compile import ZERO, kernel
-from netsurv_sk._core.scratch import aligned
 from netsurv_sk._core.threads import chunks, thread_map
 from netsurv_sk._core.units import ROUNDING
-from netsurv_sk._kernels.search import Ruler, count_before, make_ruler
-from netsurv_sk._kernels.vector.exponential import exp
-from netsurv_sk._kernels.vector.lanes import WIDTH, load, store
-from netsurv_sk._population.lexis import Lexis, Lines, begin, cross
+from netsurv_sk._kernels.search import TimeIndex, count_before, index_times
+from netsurv_sk._kernels.simd import WIDTH, aligned, exp, load, store
+from netsurv_sk._population.lexis import Lexis, LifeLines, first_cell, next_cell
 
 
 class IntervalSums(NamedTuple):
-    """Sums over patients, with w_i = 1 / v_i at the interval's start and w'_i at its end.
+    """Sums over the patients in each interval, each of shape (n_intervals,)."""
 
-    A patient's exposure e_i is the part of the interval from their entry to its end, halved for a
-    withdrawal, who leaves on average midway. Their presence s_i is the same, but not halved.
-    """
-
-    exposed: Floats  # Σ e_i, which is n - w / 2
-    spared: Floats  # Σ (e_i - d_i)
+    # With the rows' weights. These six make the estimates.
+    effective: Floats  # Σ e_i
+    surviving: Floats  # Σ (e_i - d_i)
     present: Floats  # Σ s_i
     expected: Floats  # Σ s_i w_i / w'_i
-    net_exposed: Floats  # Σ e_i w_i
-    net_spared: Floats  # Σ (e_i - d_i) w'_i
-    # With squared weights, for variances.
-    spread: Floats  # Σ d_i
-    net_spread: Floats  # Σ d_i w_i w'_i
-    # Numbers of patients.
-    at_risk: Floats
+    net_effective: Floats  # Σ e_i w_i
+    net_surviving: Floats  # Σ (e_i - d_i) w'_i
+    # With the squared weights, for the variances.
+    deaths_squared: Floats  # Σ d_i
+    net_deaths_squared: Floats  # Σ d_i w_i w'_i
+    # Numbers of patients, as a life table lists them.
+    at_risk: Floats  # at the interval's start
     entrants: Floats
     deaths: Floats
     withdrawals: Floats
-    effective_at_risk: Floats
-    # Over those followed to the interval's end: their number, Σ 1 and Σ w'_i, and the same squared.
-    completing: Floats
-    total: Floats
-    net_total: Floats
-    squares: Floats
-    net_squares: Floats
+    effective_at_risk: Floats  # Σ e_i
+    # Over those who are followed to the interval's end, for the effective sample size.
+    completing: Floats  # their number
+    total: Floats  # Σ 1, with the rows' weights
+    net_total: Floats  # Σ w'_i
+    squares: Floats  # Σ 1, with the squared weights
+    net_squares: Floats  # Σ w'_i²
 
 
-LINEAR = 6  # how many of the sums make the estimates
-HEAVIEST = 1e140  # of the weights w_i, whose squares must fit a float
-# Those who pass right through an interval have e_i = s_i = 1 and d_i = 0, so few sums differ.
-PASSING = (
+N_ESTIMATING_SUMS = 6
+# The positions of the other sums, for the compiled loop.
+DEATHS_SQUARED, NET_DEATHS_SQUARED = 6, 7
+AT_RISK, ENTRANTS, DEATHS, WITHDRAWALS, EFFECTIVE_AT_RISK = range(8, 13)
+COMPLETING, TOTAL, NET_TOTAL, SQUARES, NET_SQUARES = range(13, 18)
+
+MAX_WEIGHT = 1e140  # of w_i, whose square must fit a float
+
+# A patient who passes through a whole interval has e_i = s_i = 1 and d_i = 0, and so only seven
+# distinct terms. These are the sums to which each of them is added.
+WHOLE_INTERVAL_SUMS = (
     ("at_risk", "effective_at_risk", "completing"),
-    ("exposed", "spared", "present", "total"),
+    ("effective", "surviving", "present", "total"),
     ("squares",),
     ("expected",),
-    ("net_exposed",),
-    ("net_spared", "net_total"),
+    ("net_effective",),
+    ("net_surviving", "net_total"),
     ("net_squares",),
 )
-KEPT = np.array([[float(q < n) for q in range(WIDTH)] for n in range(WIDTH + 1)])  # the first lanes
+# Row n is a SIMD vector of n ones and then zeros.
+FIRST_ONES = np.array([[float(q < n) for q in range(WIDTH)] for n in range(WIDTH + 1)])
 
 
-class Intervals:
+class LifeTableIntervals:
     """A cohort laid on the intervals (start, end] between `breaks`."""
 
     def __init__(self, cohort: Cohort, breaks: Floats) -> None:
-        self.cohort, self.breaks = cohort, breaks
+        self.cohort = cohort
+        self.breaks = breaks
         self._entry = np.zeros(len(cohort)) if cohort.entry is None else cohort.entry
-        # These leave when we know they do: their record goes on, or the period closes.
-        self._timed = np.zeros(len(cohort), dtype=bool)
+        # The rows whose exit, if they leave alive, is not a withdrawal at an unknown time.
+        self._exact_exit = np.zeros(len(cohort), dtype=bool)
         if cohort.entry is not None:
-            self._timed = np.isin(cohort.time, cohort.entry[cohort.entry > 0])
+            self._exact_exit = np.isin(cohort.time, cohort.entry[cohort.entry > 0])
         if cohort.closes is not None:
-            self._timed |= cohort.time >= cohort.population.time_until(cohort.closes) - ROUNDING
+            period_end = cohort.population.time_until(cohort.closes)
+            self._exact_exit |= cohort.time >= period_end - ROUNDING
 
     def sums(self) -> IntervalSums:
-        return IntervalSums(*self._run(np.empty((0, LINEAR)), np.empty(len(self.cohort))).T)
+        """Return the sums in every interval."""
+        no_derivatives = np.empty((0, N_ESTIMATING_SUMS))
+        return IntervalSums(*self._run(no_derivatives, np.empty(len(self.cohort))).T)
 
-    def follow(self, slopes: Floats) -> Floats:
-        """The derivative in each weight of Σ `slopes` · sums, over (interval, sum)."""
-        out = np.zeros(len(self.cohort))
-        if len(slopes):
-            self._run(np.ascontiguousarray(slopes), out)
-        return out
+    def adjoint(self, derivatives: Floats) -> Floats:
+        """Return the gradient of Σ derivatives · sums with respect to the rows' weights.
 
-    def _run(self, slopes: Floats, out: Floats) -> Floats:
-        cohort, people = self.cohort, self.cohort.population
-        breaks = self.breaks[: len(slopes) + 1] if len(slopes) else self.breaks
-        lexis, lines = people.rates.lexis, people.lines
-        follow_up = self._entry, cohort.time, cohort.event, self._timed
-        columns: tuple[Any, ...] = (
-            *follow_up,
+        `derivatives` has shape (n, N_ESTIMATING_SUMS), for the first n intervals.
+        """
+        gradient = np.zeros(len(self.cohort))
+        if len(derivatives):
+            self._run(np.ascontiguousarray(derivatives), gradient)
+        return gradient
+
+    def _run(self, derivatives: Floats, gradient: Floats) -> Floats:
+        """Return the sums as (n_intervals, n_sums); or, given `derivatives`, fill `gradient`."""
+        cohort, population = self.cohort, self.cohort.population
+        lexis, lines = population.rates.lexis, population.life_lines
+        breaks = self.breaks[: len(derivatives) + 1] if len(derivatives) else self.breaks
+        by_row: tuple[np.ndarray, ...] = (
+            self._entry,
+            cohort.time,
+            cohort.event,
+            self._exact_exit,
             cohort.frequency_weight,
             cohort.weight,
             cohort.squared_weight,
-            out,
+            gradient,
         )
-        finite = np.minimum(breaks, 1e9)  # the last interval may have no end
-        rulers = make_ruler(finite * (1 + ROUNDING)), make_ruler(finite / people.per_year)
-        room = (len(breaks) // WIDTH + 3) * WIDTH  # the last lanes run past the last break
-        marks = rulers[1].times[0].take(np.arange(room), mode="clip")
+        finite_breaks = np.minimum(breaks, 1e9)  # the last interval may have no end
+        rounded_up = index_times(finite_breaks * (1 + ROUNDING))
+        years = index_times(finite_breaks / population.per_year)
+        padded_length = (len(breaks) // WIDTH + 3) * WIDTH  # vectors run past the last break
+        padded_years = years.times[0].take(np.arange(padded_length), mode="clip")
 
-        def run(rows: slice) -> Floats:
+        def sum_chunk(rows: slice) -> Floats:
             sums = np.zeros((len(breaks) - 1, len(IntervalSums._fields)))
-            passing, work = aligned(len(PASSING), room), aligned(3, room)
-            work[1] = 1  # it divides, also in the lanes to spare
-            parts = (passing, marks, *work, *(column[rows] for column in columns))
-            _walk(lexis, lines.take(rows), breaks, *rulers, slopes, sums, *parts)
-            for names, total in zip(PASSING, passing[:, : len(sums), None], strict=True):
-                sums[:, [IntervalSums._fields.index(name) for name in names]] += total
+            whole = aligned(len(WHOLE_INTERVAL_SUMS), padded_length)
+            hazard, w, expected = aligned(3, padded_length)
+            w[:] = 1  # it is a divisor, also in the padding
+            _sum_intervals(
+                lexis,
+                lines.take(rows),
+                breaks,
+                rounded_up,
+                years,
+                padded_years,
+                derivatives,
+                sums,
+                whole,
+                hazard,
+                w,
+                expected,
+                *(column[rows] for column in by_row),
+            )
+            for names, term in zip(WHOLE_INTERVAL_SUMS, whole[:, : len(sums), None], strict=True):
+                sums[:, [IntervalSums._fields.index(name) for name in names]] += term
             return sums
 
-        return np.sum(thread_map(run, chunks(len(cohort))), axis=0)
+        return np.sum(thread_map(sum_chunk, chunks(len(cohort))), axis=0)
 
 
 @kernel
-def _walk(
+def _sum_intervals(
     lexis: Lexis,
-    lines: Lines,
+    lines: LifeLines,
     breaks: Floats,
-    passed: Ruler,
-    years: Ruler,
-    slopes: Floats,
+    rounded_up: TimeIndex,
+    years: TimeIndex,
+    padded_years: Floats,
+    derivatives: Floats,
     sums: Floats,
-    passing: Floats,
-    marks: Floats,
+    whole: Floats,
     hazard: Floats,
     w: Floats,
     expected: Floats,
     entry: Floats,
     time: Floats,
     event: Bools,
-    timed: Bools,
-    count: Floats,
+    exact_exit: Bools,
+    frequency_weight: Floats,
     weight: Floats,
-    squared: Floats,
-    out: Floats,
+    squared_weight: Floats,
+    gradient: Floats,
 ) -> None:
-    """Add each patient's terms to the sums; or, if there are `slopes`, weigh them into `out`.
+    """Add each row's terms to the sums; or, if there are `derivatives`, weigh them into `gradient`.
 
-    Only the intervals of entry and exit need care. Those between go to `passing`, in lanes.
-    `marks` are the breaks in years; `hazard`, `w` and `expected` are room for one patient's values.
+    The intervals of a row's entry and exit go to `sums`, and those between to `whole`, eight at a
+    time. `rounded_up`, `years` and `padded_years` are all the breaks. `hazard`, `w` and `expected`
+    are working memory for one row's Λ_Pi and w_i at the breaks, and its w_i / w'_i.
     """
-    span, final = passing.shape[1], passed.times[0, len(breaks) - 1]
+    padded_length = whole.shape[1]
+    last_break = rounded_up.times[0, len(breaks) - 1]
     for i in range(len(time)):
-        first = count_before(passed, ZERO, entry[i] if entry[i] < final else final)
-        last = count_before(passed, ZERO, time[i] if time[i] < final else final)
+        # The row leaves in the interval `last`, and passes through those from `first` to before it.
+        first = count_before(rounded_up, ZERO, entry[i] if entry[i] < last_break else last_break)
+        last = count_before(rounded_up, ZERO, time[i] if time[i] < last_break else last_break)
         last = last - 1 if last else 0
-        rate, crossing, place = begin(lexis, lines, i)
-        low, level, finish = 0, 0.0, marks[last + 1]  # Λ_Pi is level + rate · t
+
+        # Λ_Pi at the breaks. In each cell of the rate table it is intercept + rate · t.
+        rate, cell_end, position = first_cell(lexis, lines, i)
+        intercept = 0.0
+        last_year = padded_years[last + 1]
+        start = 0
         while True:
-            high = last + 2 if crossing >= finish else count_before(years, ZERO, crossing)
-            for j in range(low, high, WIDTH):  # the next piece overwrites the lanes to spare
-                store(hazard, j, level * load(KEPT, WIDTH * WIDTH) + rate * load(marks, j))
-            if crossing >= finish:
+            stop = last + 2 if cell_end >= last_year else count_before(years, ZERO, cell_end)
+            for j in range(start, stop, WIDTH):  # the next cell overwrites what goes past `stop`
+                ones = load(FIRST_ONES, WIDTH * WIDTH)
+                store(hazard, j, intercept * ones + rate * load(padded_years, j))
+            if cell_end >= last_year:
                 break
-            low, since, earlier = high, crossing, rate
-            rate, crossing, place = cross(lexis, place)
-            level += (earlier - rate) * since
-        n = (last + 1 + WIDTH) // WIDTH * WIDTH  # whole lanes leave a vectorised loop no remainder
+            start = stop
+            crossed_at, earlier_rate = cell_end, rate
+            rate, cell_end, position = next_cell(lexis, position)
+            intercept += (earlier_rate - rate) * crossed_at
+
+        n = (last + 1 + WIDTH) // WIDTH * WIDTH  # whole vectors, so these loops have no remainder
         for j in range(n):
             w[j] = exp(hazard[j] if hazard[j] < 700 else 700.0)
         for j in range(n):
-            expected[j], w[j] = w[j] / w[j + 1], w[j] if w[j] < HEAVIEST else HEAVIEST
+            expected[j] = w[j] / w[j + 1]
+            w[j] = w[j] if w[j] < MAX_WEIGHT else MAX_WEIGHT
 
-        if len(slopes):
+        # The intervals that the row passes through.
+        if len(derivatives):
             for j in range(first, last):
-                out[i] += slopes[j, 0] + slopes[j, 1] + slopes[j, 2] + slopes[j, 3] * expected[j]
-                out[i] += slopes[j, 4] * w[j] + slopes[j, 5] * w[j + 1]
+                unweighted = derivatives[j, 0] + derivatives[j, 1] + derivatives[j, 2]
+                gradient[i] += unweighted + derivatives[j, 3] * expected[j]
+                gradient[i] += derivatives[j, 4] * w[j] + derivatives[j, 5] * w[j + 1]
         else:
             for j in range(first, last, WIDTH):
-                kept = load(KEPT, WIDTH * (last - j if last - j < WIDTH else WIDTH))
-                ones, squares, later = weight[i] * kept, squared[i] * kept, load(w, j + 1)
-                net = ones * load(expected, j), ones * load(w, j), ones * later
-                added = (count[i] * kept, ones, squares, *net, squares * later * later)
+                mask = load(FIRST_ONES, WIDTH * (last - j if last - j < WIDTH else WIDTH))
+                weights, squares = weight[i] * mask, squared_weight[i] * mask
+                w_at_end = load(w, j + 1)
+                added = (  # in the order of WHOLE_INTERVAL_SUMS
+                    frequency_weight[i] * mask,
+                    weights,
+                    squares,
+                    weights * load(expected, j),
+                    weights * load(w, j),
+                    weights * w_at_end,
+                    squares * w_at_end * w_at_end,
+                )
                 for k in range(len(added)):
-                    store(passing, j + k * span, load(passing, j + k * span) + added[k])
+                    at = j + k * padded_length
+                    store(whole, at, load(whole, at) + added[k])
 
-        for edge in range(2 if 0 < first <= last else 1):  # of exit, and of any earlier entry
-            j = first - 1 if edge else last
-            start, end, before, after = breaks[j], breaks[j + 1], w[j], w[j + 1]
-            if entry[i] >= end * (1 - ROUNDING):
+        # The interval of exit, and then that of a late entry if it is an earlier one.
+        for is_entry in range(2 if 0 < first <= last else 1):
+            j = first - 1 if is_entry else last
+            opens, closes = breaks[j], breaks[j + 1]
+            w_start, w_end = w[j], w[j + 1]
+            if entry[i] >= closes * (1 - ROUNDING):
                 continue
 
-            enters = entry[i] > start * (1 + ROUNDING)
-            dies = event[i] and time[i] <= end * (1 + ROUNDING)
-            leaves = not event[i] and time[i] < end * (1 - ROUNDING)
-            present = 1.0
-            if enters or (leaves and timed[i]):
-                present = (time[i] if leaves and timed[i] else end) - max(entry[i], start)
-                present /= end - start
-            exposed = present / 2 if leaves and not timed[i] else present
-            spared = exposed - dies
-            living = present * expected[j]
-            terms = (exposed, spared, present, living, exposed * before, spared * after)
-            if len(slopes):
-                for k in range(LINEAR):
-                    out[i] += slopes[j, k] * terms[k]
+            enters = entry[i] > opens * (1 + ROUNDING)
+            dies = event[i] and time[i] <= closes * (1 + ROUNDING)
+            leaves = not event[i] and time[i] < closes * (1 - ROUNDING)
+            s = 1.0
+            if enters or (leaves and exact_exit[i]):
+                s = (time[i] if leaves and exact_exit[i] else closes) - max(entry[i], opens)
+                s /= closes - opens
+            e = s / 2 if leaves and not exact_exit[i] else s
+            terms = (e, e - dies, s, s * expected[j], e * w_start, (e - dies) * w_end)
+            if len(derivatives):
+                for k in range(N_ESTIMATING_SUMS):
+                    gradient[i] += derivatives[j, k] * terms[k]
                 continue
+
             for k, term in enumerate(terms):
                 sums[j, k] += weight[i] * term
             if dies:
-                sums[j, 6] += squared[i]
-                sums[j, 7] += squared[i] * before * after
-            sums[j, 9 if enters else 8] += count[i]
+                sums[j, DEATHS_SQUARED] += squared_weight[i]
+                sums[j, NET_DEATHS_SQUARED] += squared_weight[i] * w_start * w_end
+            sums[j, ENTRANTS if enters else AT_RISK] += frequency_weight[i]
             if dies or leaves:
-                sums[j, 10 if dies else 11] += count[i]
-            sums[j, 12] += count[i] * exposed
-            if time[i] >= end * (1 - ROUNDING):
-                sums[j, 13] += count[i]
-                sums[j, 14] += weight[i]
-                sums[j, 15] += weight[i] * after
-                sums[j, 16] += squared[i]
-                sums[j, 17] += squared[i] * after * after
+                sums[j, DEATHS if dies else WITHDRAWALS] += frequency_weight[i]
+            sums[j, EFFECTIVE_AT_RISK] += frequency_weight[i] * e
+            if time[i] >= closes * (1 - ROUNDING):
+                sums[j, COMPLETING] += frequency_weight[i]
+                sums[j, TOTAL] += weight[i]
+                sums[j, NET_TOTAL] += weight[i] * w_end
+                sums[j, SQUARES] += squared_weight[i]
+                sums[j, NET_SQUARES] += squared_weight[i] * w_end * w_end

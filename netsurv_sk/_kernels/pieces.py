@@ -1,114 +1,163 @@
-"""Follow-up cut into pieces of constant population hazard, one block of the grid at a time."""
+"""Follow-up split into pieces of constant population hazard.
 
-from typing import Any
+A piece is the part of one patient's life line that lies in one cell of the Lexis diagram. On it
+Λ_Pi is linear in time, which is what makes sums over the risk set cheap.
+
+The grid is handled in blocks of consecutive times, so that the pieces stay in the processor's
+cache. Between two blocks, a cursor remembers how far each life line has been followed.
+
+A patient *stays* at the grid's time k if they are at risk in both steps k and k + 1. Pieces cover
+only those times. The callers add each patient's entry and exit themselves.
+"""
 
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.compile import kernel
 from netsurv_sk._kernels.grid import Grid
-from netsurv_sk._kernels.search import Ruler, count_before
-from netsurv_sk._population.lexis import Lexis, Lines, cross, enter, locate
+from netsurv_sk._kernels.search import TimeIndex, count_before
+from netsurv_sk._population.lexis import Lexis, LifeLines, enter_cell, locate, next_cell
 
-# A patient on their way along the life line: the cell that they are in, since when, and Λ_P then.
-WALKER = np.dtype(
-    [(name, np.float64) for name in ("age", "date", "weight", "since", "hazard")]
-    + [(name, np.int32) for name in ("stratum", "first", "last")]
-    + [(name, np.uint16) for name in ("row", "column", "curve")],
+CURSOR = np.dtype(
+    [
+        ("age", np.float64),  # at diagnosis
+        ("date", np.float64),  # of diagnosis
+        ("weight", np.float64),  # copied to the pieces
+        ("since", np.float64),  # the time of entry into the current cell
+        ("cumulative_hazard", np.float64),  # Λ_Pi at that time
+        ("stratum", np.int32),
+        ("first_step", np.int32),
+        ("last_step", np.int32),
+        ("year_cell", np.uint16),
+        ("age_cell", np.uint16),
+        ("batch_index", np.uint16),
+    ],
     align=True,
 )
-# Λ_P is `hazard + rate * t` at the grid's times `low` to `high - 1`, in years. These count
-# through a stack's rows, one after another.
+
+# Λ_Pi(t) = intercept + rate * t, with t in years, at the grid's times `start` to `stop - 1`.
+# In a batch, these positions count through the flattened grid.
 PIECE = np.dtype(
-    [(name, np.float64) for name in ("weight", "hazard", "rate")]
-    + [(name, np.int32) for name in ("low", "high")],
+    [
+        ("weight", np.float64),  # or the patient's row, after `cursors_with_row_numbers`
+        ("intercept", np.float64),
+        ("rate", np.float64),
+        ("start", np.int32),
+        ("stop", np.int32),
+    ],
     align=True,
 )
 
 
-def make_walkers(grid: Grid, weight: Floats, members: Ints) -> np.ndarray:
-    """The `members` of the cohort, at diagnosis."""
-    people, walkers = grid.cohort.population, np.empty(len(members), dtype=WALKER)
-    steps = grid.curve, grid.first, grid.last
-    set_out(people.rates.lexis, people.lines, *steps, weight, members, walkers)
-    return walkers
-
-
-@kernel
-def set_out(
-    lexis: Lexis,
-    lines: Lines,
-    curve: Ints,
-    first: Ints,
-    last: Ints,
-    weight: Floats,
-    members: Ints,
-    out: Any,
-) -> None:
-    for j in range(len(members)):
-        i, walker = np.uint64(members[j]), out[j]
-        walker.age, walker.date, walker.stratum = lines.age[i], lines.date[i], lines.stratum[i]
-        walker.first, walker.last, walker.weight = first[i], last[i], weight[i]
-        walker.since = walker.hazard = 0.0
-        walker.curve = curve[i]
-        walker.row = locate(lexis.years, walker.date)
-        walker.column = locate(lexis.ages, walker.age)
-
-
-def most_pieces(lexis: Lexis) -> int:
-    """How many pieces one patient can have."""
+def max_pieces_per_patient(lexis: Lexis) -> int:
+    """Return the most cells that one life line can pass through."""
     return len(lexis.ages.ends) + len(lexis.years.ends)
 
 
-@kernel
-def cut(
-    lexis: Lexis, years: Ruler, opening: int, closing: int, walkers: Any, pieces: Any
-) -> tuple[int, int]:
-    """Walk through the grid's times `opening` to `closing - 1`, until `pieces` is full.
+def cursors_with_row_numbers(grid: Grid, row_numbers: Floats, rows: Ints) -> np.ndarray:
+    """Return cursors at diagnosis for some `rows`, whose pieces say which row they belong to.
 
-    A patient has pieces at the times k at which they stay, being at risk in steps k and k + 1.
-    Returns how many walkers were moved and how many pieces they made.
+    `row_numbers` is 0, 1, 2, ... as floats, for the whole cohort. It takes the place of the
+    weights, so that any weights can be applied later, or a result be credited to its row.
+    """
+    population = grid.cohort.population
+    cursors = np.empty(len(rows), dtype=CURSOR)
+    start_cursors(
+        population.rates.lexis,
+        population.life_lines,
+        grid.batch_index,
+        grid.first_step,
+        grid.last_step,
+        row_numbers,
+        rows,
+        cursors,
+    )
+    return cursors
+
+
+@kernel
+def start_cursors(
+    lexis: Lexis,
+    lines: LifeLines,
+    batch_index: Ints,
+    first_step: Ints,
+    last_step: Ints,
+    weight: Floats,
+    rows: Ints,
+    cursors: np.ndarray,
+) -> None:
+    """Set one of the `cursors` at the diagnosis of each of the `rows`."""
+    for j in range(len(rows)):
+        i = np.uint64(rows[j])
+        cursor = cursors[j]
+        cursor.age = lines.age[i]
+        cursor.date = lines.date[i]
+        cursor.stratum = lines.stratum[i]
+        cursor.first_step, cursor.last_step = first_step[i], last_step[i]
+        cursor.weight = weight[i]
+        cursor.since = cursor.cumulative_hazard = 0.0
+        cursor.batch_index = batch_index[i]
+        cursor.year_cell = locate(lexis.years, cursor.date)
+        cursor.age_cell = locate(lexis.ages, cursor.age)
+
+
+@kernel
+def split_follow_up(
+    lexis: Lexis,
+    years: TimeIndex,
+    block_start: int,
+    block_stop: int,
+    cursors: np.ndarray,
+    pieces: np.ndarray,
+) -> tuple[int, int]:
+    """Advance `cursors` through the grid's times `block_start` to `block_stop - 1`.
+
+    It writes their pieces into `pieces`, and stops early if another patient's might not fit.
+    It returns how many cursors it advanced, and how many pieces it wrote.
     """
     room = len(pieces) - len(lexis.ages.ends) - len(lexis.years.ends)
-    moved = count = 0
-    while moved < len(walkers) and count <= room:
-        walker = walkers[np.uint64(moved)]
-        moved += 1
-        low = walker.first if walker.first > opening else opening
-        high = walker.last if walker.last < closing else closing
-        if low >= high:
+    n_advanced = n_pieces = 0
+    while n_advanced < len(cursors) and n_pieces <= room:
+        cursor = cursors[np.uint64(n_advanced)]
+        n_advanced += 1
+        start = cursor.first_step if cursor.first_step > block_start else block_start
+        stop = cursor.last_step if cursor.last_step < block_stop else block_stop
+        if start >= stop:
             continue
-        curve, weight, since, hazard = (
-            np.int64(walker.curve),
-            walker.weight,
-            walker.since,
-            walker.hazard,
-        )
-        finish = years.times[np.uint64(curve), np.uint64(high - 1)]
-        origin = curve * years.times.shape[1]
-        rate, end, place = enter(
-            lexis, walker.age, walker.date, walker.stratum, walker.row, walker.column
+        batch_index = np.int64(cursor.batch_index)
+        weight = cursor.weight
+        since, cumulative = cursor.since, cursor.cumulative_hazard
+        last_time = years.times[np.uint64(batch_index), np.uint64(stop - 1)]
+        offset = batch_index * years.times.shape[1]
+        rate, cell_end, position = enter_cell(
+            lexis, cursor.age, cursor.date, cursor.stratum, cursor.year_cell, cursor.age_cell
         )
         while True:
-            upto = high if end > finish else count_before(years, curve, end)
-            if upto > low:
-                piece = pieces[np.uint64(count)]
-                piece.weight, piece.hazard, piece.rate = weight, hazard - rate * since, rate
-                piece.low, piece.high = origin + low, origin + upto
-                count, low = count + 1, upto
-            if end > finish:
+            piece_stop = (
+                stop if cell_end > last_time else count_before(years, batch_index, cell_end)
+            )
+            if piece_stop > start:  # a cell that holds none of the grid's times makes no piece
+                piece = pieces[np.uint64(n_pieces)]
+                piece.weight = weight
+                piece.intercept, piece.rate = cumulative - rate * since, rate
+                piece.start, piece.stop = offset + start, offset + piece_stop
+                n_pieces += 1
+                start = piece_stop
+            if cell_end > last_time:
                 break
-            since, hazard = end, hazard + rate * (end - since)
-            rate, end, place = cross(lexis, place)
-        walker.since, walker.hazard, walker.row, walker.column = since, hazard, place[3], place[4]
-    return moved, count
+            cumulative += rate * (cell_end - since)
+            since = cell_end
+            rate, cell_end, position = next_cell(lexis, position)
+        cursor.since, cursor.cumulative_hazard = since, cumulative
+        cursor.year_cell, cursor.age_cell = position[3], position[4]
+    return n_advanced, n_pieces
 
 
 @kernel
-def remaining(walkers: Any, closing: int) -> int:
-    """Move the walkers who stay past `closing` to the front, and count them."""
-    kept = 0
-    for j in range(len(walkers)):
-        walkers[np.uint64(kept)] = walkers[j]
-        kept += walkers[np.uint64(kept)].last > closing
-    return kept
+def keep_unfinished(cursors: np.ndarray, step: int) -> int:
+    """Move the `cursors` of those at risk after `step` to the front, and return their number."""
+    n_kept = 0
+    for j in range(len(cursors)):
+        cursors[np.uint64(n_kept)] = cursors[j]  # always copied, which avoids a branch
+        n_kept += cursors[np.uint64(n_kept)].last_step > step
+    return n_kept

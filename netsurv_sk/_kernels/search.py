@@ -1,4 +1,4 @@
-"""Finding times in a sorted grid, in constant time."""
+"""Searches in sorted times: in constant time for compiled loops, and allowing for rounding."""
 
 from typing import Any, NamedTuple
 
@@ -8,47 +8,54 @@ from netsurv_sk._core.arrays import Floats, Ints, picked
 from netsurv_sk._core.compile import kernel, leaf
 from netsurv_sk._core.units import ROUNDING
 
+CACHED_BUCKETS = 2**16  # about as many as stay in the processor's cache
 
-class Ruler(NamedTuple):
-    """For each curve: sorted times from 0, and how many fall before each of some equal buckets."""
 
-    times: Floats
-    before: Ints
+class TimeIndex(NamedTuple):
+    """Sorted times from 0, with equal buckets that narrow a search to one time or a few.
+
+    A single cohort has one row, and a batch of cohorts has a row for each.
+    """
+
+    times: Floats  # (n_cohorts, n_times)
+    before: Ints  # (n_cohorts, n_buckets + 2): how many times lie before each bucket
     buckets_per_time: float
 
 
-def make_ruler(times: Floats) -> Ruler:
-    """Of one curve's `times`, or of a row for each."""
+def index_times(times: Floats) -> TimeIndex:
+    """Return the index of sorted `times`, of shape (n_times,) or (n_cohorts, n_times)."""
     times = times.reshape(-1, times.shape[-1])
-    (curves, size), last = times.shape, times[:, -1].max()
-    buckets = size
-    if 1 < size < 2**16:  # enough to part the closest times, if the cache has room
+    n_cohorts, n_times = times.shape
+    last = times[:, -1].max()
+    n_buckets = n_times
+    if 1 < n_times < CACHED_BUCKETS:  # take enough to separate the closest times, within limits
         closest = (times[:, 1:] - times[:, :-1]).min()
-        buckets = int(min(1.01 * last / max(closest, 1e-9), 4 * size, 2**16)) + 1
-    scale = buckets / max(last, 1e-9)
-    # Bucket b has k times before it from just after time k - 1's bucket through time k's.
-    own, counts = np.empty((curves, size + 2), np.intp), np.empty((curves, size + 1), np.int32)
-    own[:, 0], own[:, 1:-1], own[:, -1], counts[:] = (
-        -1,
-        times * scale,
-        buckets + 1,
-        np.arange(size + 1),
-    )
-    reach: Any = own[:, 1:] - own[:, :-1]
-    return Ruler(times, counts.repeat(reach.ravel()).reshape(curves, -1), scale)
+        n_buckets = int(min(1.01 * last / max(closest, 1e-9), 4 * n_times, CACHED_BUCKETS)) + 1
+    scale = n_buckets / max(last, 1e-9)
+
+    bucket_of_time = np.empty((n_cohorts, n_times + 2), np.intp)
+    bucket_of_time[:, 0] = -1
+    bucket_of_time[:, 1:-1] = times * scale
+    bucket_of_time[:, -1] = n_buckets + 1
+    # Exactly k times lie before each bucket from just after time k - 1's through time k's.
+    counts = np.empty((n_cohorts, n_times + 1), np.int32)
+    counts[:] = np.arange(n_times + 1)
+    repeats: Any = bucket_of_time[:, 1:] - bucket_of_time[:, :-1]
+    return TimeIndex(times, counts.repeat(repeats.ravel()).reshape(n_cohorts, -1), scale)
 
 
 @leaf
-def count_before(ruler: Ruler, curve: Any, time: float) -> int:
-    """How many of the `curve`'s times lie before `time`, which is within their range."""
-    row, bucket = np.uint64(curve), np.uint64(time * ruler.buckets_per_time)
-    low = np.int64(ruler.before[row, bucket])
-    high = np.int64(ruler.before[row, bucket + np.uint64(1)])
-    if high - low <= 1:  # as it mostly is; this way has no branch to guess
-        return low + (ruler.times[row, np.uint64(low)] < time)
+def count_before(index: TimeIndex, batch_index: Any, time: float) -> int:
+    """Return how many of one cohort's times lie before `time`, which is within their range."""
+    row = np.uint64(batch_index)
+    bucket = np.uint64(time * index.buckets_per_time)
+    low = np.int64(index.before[row, bucket])
+    high = np.int64(index.before[row, bucket + np.uint64(1)])
+    if high - low <= 1:  # the usual case, which this form settles without a branch
+        return low + (index.times[row, np.uint64(low)] < time)
     while low < high:
         middle = (low + high) >> 1
-        if ruler.times[row, np.uint64(middle)] < time:
+        if index.times[row, np.uint64(middle)] < time:
             low = middle + 1
         else:
             high = middle
@@ -56,32 +63,36 @@ def count_before(ruler: Ruler, curve: Any, time: float) -> int:
 
 
 @kernel
-def positions(ruler: Ruler, curves: Ints, times: Floats, out: Ints) -> None:
-    """Where each of `times` stands among its curve's."""
+def count_before_each(index: TimeIndex, batch_index: Ints, times: Floats, out: Ints) -> None:
+    """Fill `out` with `count_before` for each of `times`, in its own cohort's row."""
     for i in range(len(out)):
-        out[i] = count_before(ruler, np.int64(curves[i]), times[i])
+        out[i] = count_before(index, np.int64(batch_index[i]), times[i])
 
 
 @leaf
-def find_cell(ends: Floats, value: float) -> int:
-    """The first cell that ends after `value`, or else the last."""
-    low, size = 0, len(ends)
+def find_bin(ends: Floats, value: float) -> int:
+    """Return the first bin that ends after `value`, or else the last, by a bisection."""
+    low = 0
+    size = len(ends)
     while size > 1:
         half = size >> 1
-        low += half * (ends[low + half - 1] <= value)
+        low += half * (ends[low + half - 1] <= value)  # a branch here could not be predicted
         size -= half
     return low
 
 
-def reached(times: Floats, grid: Floats) -> Ints:
-    """The last place that each time reaches but for rounding, in the `grid` or each of its rows."""
-    late = times * (1 + ROUNDING)
+def last_reached(times: Floats, grid: Floats) -> Ints:
+    """Return the position of the last `grid` time that each of `times` reaches, up to rounding.
+
+    If the grid has a row for each cohort of a batch, so has the result.
+    """
+    rounded_up = times * (1 + ROUNDING)
     if grid.ndim == 1:
-        return grid.searchsorted(late, "right") - 1
-    return np.array([row.searchsorted(late, "right") for row in grid]) - 1
+        return grid.searchsorted(rounded_up, "right") - 1
+    return np.array([row.searchsorted(rounded_up, "right") for row in grid]) - 1
 
 
 def snap(times: Floats, grid: Floats) -> Floats:
-    """Move each time onto the last grid time that differs from it by rounding alone."""
-    nearest = picked(grid, reached(times, grid))
+    """Move each time onto the last `grid` time that differs from it by rounding alone, if any."""
+    nearest = picked(grid, last_reached(times, grid))
     return np.where(np.abs(nearest - times) <= ROUNDING * nearest, nearest, times)

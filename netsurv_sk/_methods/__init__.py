@@ -1,1 +1,1 @@
-"""The statistical methods, one a file: a cohort goes in and a curve or statistic comes out."""
+"""The statistical methods: a cohort goes in, and a curve or a statistic comes out."""

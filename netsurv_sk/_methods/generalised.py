@@ -1,99 +1,144 @@
-"""Generalised Pohar Perme: dΛ_E = Σ (dN_i / a_i - Y_i b_i / (a_i c_i)) / Σ (Y_i / c_i)."""
+"""The estimators of net survival under a copula.
+
+The copula C joins net survival u = exp(-Λ_E) and patient i's population survival v_i = exp(-Λ_Pi).
+With a_i = C₁(u, v_i), b_i = C₂(u, v_i) v_i / u and c_i = C(u, v_i) / u:
+
+    generalised Pohar Perme:   dΛ_E = Σ (dN_i / a_i - Y_i b_i dΛ_Pi / (a_i c_i)) / Σ (Y_i / c_i)
+    weighted Kaplan-Meier:     dΛ_E = Σ (dN_i / a_i) / Σ (Y_i / c_i)
+
+Y_i says whether the patient is at risk. N_i counts any death in the first, and only a death that is
+reported from the disease in the second. Under independence a_i = b_i = c_i = v_i.
+
+They are from Laverny, "Non-parametric estimation of net survival under dependence assumptions"
+(JS2O 2025) and "Relative survival analysis and dependency assumptions" (IME 2025).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from netsurv_sk._cohort import Cohort
+from netsurv_sk._cohort import DISEASE, Cohort
 from netsurv_sk._copulas.base import Copula, is_independent
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._curves.curve import Curve
 from netsurv_sk._curves.nonparametric.hazard import HazardCurve
 from netsurv_sk._kernels.copula import dependent
 from netsurv_sk._kernels.copula.cases import Case, scaled_grids
-from netsurv_sk._kernels.copula.equation import Resumed
-from netsurv_sk._kernels.grid import Grid, holding
+from netsurv_sk._kernels.copula.equation import Checkpoint
+from netsurv_sk._kernels.grid import Grid, with_snapped_times
 from netsurv_sk._kernels.independent.weighted import Hazard
 from netsurv_sk._methods.method import HazardMethod
 
 
 @dataclass(frozen=True)
 class Generalised(HazardMethod):
-    copula: Copula | None = None
-    drifts: ClassVar[bool] = True  # whether the equation has its population term
+    """The generalised Pohar Perme estimator. A `copula` of None means independence."""
 
-    def driven(self, grid: Grid) -> Grid:
-        """The grid whose deaths move the estimate."""
+    copula: Copula | None = None
+    has_population_term: ClassVar[bool] = True
+
+    def with_counted_deaths(self, grid: Grid) -> Grid:
+        """Return the grid whose events are the deaths that N_i counts."""
         return grid
+
+    def grid_times(self, cohort: Cohort) -> Floats:
+        return dependent.fine_times(cohort)
 
     def hazard(self, grid: Grid) -> Hazard:
         return self._hazards(grid, [self.copula])[0]
 
-    def knots(self, cohort: Cohort) -> Floats:
-        return dependent.fine_knots(cohort)
-
     def effective_size(self, grid: Grid, steps: Ints, y: Floats) -> Floats:
         return dependent.dependent_effective_size(
-            self.driven(grid), steps, y, self.copula, self.drifts
+            self.with_counted_deaths(grid), steps, y, self.copula, self.has_population_term
         )
 
-    def drift_until(self, grid: Grid, step: int, time: float, y: float) -> float:
-        return dependent.drift(*grid.crossing(step, time), y, self.copula) if self.drifts else 0.0
+    def population_term_until(self, grid: Grid, step: int, time: float, y: float) -> float:
+        if not self.has_population_term:
+            return 0.0
+        return dependent.dependent_population_term(grid.partial_step(step, time), y, self.copula)
 
-    def weigh(self, u: Floats, v: Floats) -> Floats:
+    def death_weight(self, u: Floats, v: Floats) -> Floats:
         return 1 / (v if self.copula is None else self.copula.partial_u(u, v))
 
     def disease_share(self, grid: Grid) -> tuple[Floats, Floats]:
-        return dependent.disease_share(self.driven(grid), self.copula, self.drifts)
+        return dependent.disease_share(
+            self.with_counted_deaths(grid), self.copula, self.has_population_term
+        )
 
-    def under(
+    def curves_for_cases(
         self, cohort: Cohort, times: Floats, cases: Sequence[Case], early: Sequence[Any] = ()
     ) -> list[Curve]:
+        """Solve all the `cases` in one pass over the cohort, going on from `early` if possible."""
         copulas, factors = zip(*cases, strict=True)
-        grid = Grid(cohort, holding(dependent.fine_knots(cohort, max(factors)), times))
+        grid = Grid(cohort, with_snapped_times(dependent.fine_times(cohort, max(factors)), times))
         step = int(grid.times.searchsorted(times.max())) if early else 0
-        # A small cohort's whole grid is finer than the early one; a large one's is the same.
-        alike = step and np.array_equal(grid.times[:step], early[0].times[:step])
-        if alike and not all(map(is_independent, copulas)):
-            hazards = self._resumed(grid, cases, [curve.uncut for curve in early], step)
+        # A small cohort's whole grid is finer than its early one, and a large one's is the same.
+        same_start = step > 0 and np.array_equal(grid.times[:step], early[0].times[:step])
+        if same_start and not all(map(is_independent, copulas)):
+            hazards = self._continued(grid, cases, [curve.uncut_hazard for curve in early], step)
         else:
-            hazards = self._hazards(grid, copulas, factors=factors)
+            hazards = self._hazards(grid, copulas, factors)
+        grids = scaled_grids(grid, factors)
         return [
-            HazardCurve(replace(self, copula=copula), own, hazard)
-            for copula, own, hazard in zip(
-                copulas, scaled_grids(grid, factors), hazards, strict=True
-            )
+            HazardCurve(replace(self, copula=copula), scaled, hazard)
+            for copula, scaled, hazard in zip(copulas, grids, hazards, strict=True)
         ]
 
-    def reusing(self, tested: Sequence[HazardCurve]) -> list[Curve] | None:
-        if not self.drifts:
+    def curves_from_test(self, tested: Sequence[HazardCurve]) -> list[Curve] | None:
+        if not self.has_population_term:  # the test has solved the other equation
             return None
-        return [
-            HazardCurve(replace(self, copula=each.method.copula), each.grid, each.uncut)  # type: ignore[attr-defined]
-            for each in tested
-        ]
+        curves: list[Curve] = []
+        for each in tested:
+            method = replace(self, copula=cast(Generalised, each.method).copula)
+            curves.append(HazardCurve(method, each.grid, each.uncut_hazard))
+        return curves
 
     def _hazards(
-        self, grid: Grid, copulas: Sequence[Copula | None], **options: Any
+        self,
+        grid: Grid,
+        copulas: Sequence[Copula | None],
+        factors: Sequence[float] = (),
+        checkpoint: Checkpoint | None = None,
     ) -> list[Hazard]:
-        sums = dependent.weighted_sums(self.driven(grid), copulas, drifts=self.drifts, **options)
+        """Return the hazard under each of the `copulas`, with its factor on the rates."""
+        sums = dependent.weighted_sums(
+            self.with_counted_deaths(grid),
+            copulas,
+            with_population_term=self.has_population_term,
+            factors=factors,
+            checkpoint=checkpoint,
+        )
         return [each.hazard() for each in sums]
 
-    def _resumed(
+    def _continued(
         self, grid: Grid, cases: Sequence[Case], early: list[Hazard], step: int
     ) -> list[Hazard]:
-        """The `early` hazards before `step`. Few patients stay longer, so the rest is cheap."""
+        """Return the `early` hazards before `step`, and their continuations from it.
+
+        Few patients stay so long, so the continuation is cheap: see `Checkpoint` for the gain.
+        """
         copulas, factors = zip(*cases, strict=True)
-        resumed = Resumed(step, [(each.jump - each.drift)[:step].sum() for each in early])
-        late = self._hazards(grid, copulas, factors=factors, resumed=resumed)
+        reached = [(each.jump - each.population_term)[:step].sum() for each in early]
+        late = self._hazards(grid, copulas, factors, Checkpoint(step, reached))
         return [
             Hazard(
-                np.append(a.jump[:step], b.jump[step:]),
-                np.append(a.drift[:step], b.drift[step:]),
-                np.append(a.variance[:step], b.variance[step:]),
-                a.stop if np.isnan(y) else b.stop,
+                jump=np.append(first.jump[:step], rest.jump[step:]),
+                population_term=np.append(
+                    first.population_term[:step], rest.population_term[step:]
+                ),
+                variance=np.append(first.variance[:step], rest.variance[step:]),
+                failure=first.failure if np.isnan(y) else rest.failure,
             )
-            for a, b, y in zip(early, late, resumed.y, strict=True)
+            for first, rest, y in zip(early, late, reached, strict=True)
         ]
+
+
+class WeightedKaplanMeier(Generalised):
+    """The weighted Kaplan-Meier estimator, which trusts the reported cause of death."""
+
+    has_population_term = False
+
+    def with_counted_deaths(self, grid: Grid) -> Grid:
+        return grid.copy_with(cohort=grid.cohort.copy_with(event=grid.cohort.cause == DISEASE))

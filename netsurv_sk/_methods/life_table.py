@@ -1,8 +1,9 @@
 """The actuarial estimator: net survival as a product over intervals.
 
-In the notation of `IntervalSums`, an interval's observed survival is p = Σ (e_i - d_i) / Σ e_i.
-Ederer II divides it by the mean expected survival p*. Pohar Perme weights each term by 1 / v_i
-at its own time, Σ (e_i - d_i) w'_i / Σ e_i w_i, which is exact if nobody withdraws.
+Ederer II divides each interval's observed survival by its mean expected survival. Pohar Perme
+weights each patient by the inverse of their population survival, at the interval's start in the
+denominator and at its end in the numerator, which is exact if nobody withdraws. `LifeTableCurve`
+has the formulas.
 """
 
 from dataclasses import dataclass
@@ -15,45 +16,53 @@ from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Note
 from netsurv_sk._curves.nonparametric.life_table import LifeTableCurve
 from netsurv_sk._kernels.grid import subdivide
-from netsurv_sk._kernels.life_table import Intervals, IntervalSums
+from netsurv_sk._kernels.life_table import IntervalSums, LifeTableIntervals
 from netsurv_sk._methods.method import Method
+
+NOTABLE_DIFFERENCE = 0.005  # from the survival of monthly intervals, if also above one error
 
 
 @dataclass(frozen=True, eq=False)
 class LifeTable(Method):
+    """The life table on the intervals (start, end] between `breaks`."""
+
     breaks: Floats
     weighted: bool  # Pohar Perme, rather than Ederer II
 
     def curve(self, cohort: Cohort, times: Floats) -> LifeTableCurve:
-        curve = self._on(cohort, self.breaks).believable()
+        curve = self._curve_on(cohort, self.breaks).cut_at_divergence()
         if cohort.entry is not None:
-            curve.remarks = [*curve.remarks, *self._unevenness(cohort, curve)]
+            curve.remarks = [*curve.remarks, *self._too_wide(cohort, curve)]
         return curve
 
-    def _unevenness(self, cohort: Cohort, curve: LifeTableCurve) -> list[Note]:
-        """Entrants can crowd into one part of an interval, though the hazard changes within it."""
-        finer = subdivide(curve.breaks, cohort.population.per_year / 12 * (1 + ROUNDING))
-        deaths = np.unique(cohort.time[cohort.event][:10_000])
-        if len(finer) == len(curve.breaks) or len(deaths) < 3 * len(curve.breaks):
-            return []
-        ends, table = curve.breaks[1:], curve.at(curve.breaks[1:])
-        monthly = self._on(cohort, finer).values(ends)
-        apart = np.abs(table.survival - monthly) > np.maximum(table.std_error, 0.005)
-        return [
-            Note(
-                ends[j],
-                f"With late entry these intervals are too wide: at time {ends[j]:g} they give "
-                f"{table.survival[j]:.3f}, and monthly ones {monthly[j]:.3f}.",
-                advice="Use finer {breaks}.",
-            )
-            for j in np.flatnonzero(apart)[:1]
-        ]
-
-    def _on(self, cohort: Cohort, breaks: Floats) -> LifeTableCurve:
-        intervals = Intervals(cohort, breaks)
+    def _curve_on(self, cohort: Cohort, breaks: Floats) -> LifeTableCurve:
+        """Return the curve up to the last interval that someone completes or dies in."""
+        intervals = LifeTableIntervals(cohort, breaks)
         sums = intervals.sums()
-        # An interval that nobody is seen to complete or to die in says nothing of its end.
-        completed = np.count_nonzero(breaks[1:] <= cohort.time.max() * (1 + ROUNDING))
-        count = max(completed, np.flatnonzero(sums.deaths).max(initial=0) + 1)
-        sums = IntervalSums(*(each[:count] for each in sums))
+        n_completed = np.count_nonzero(breaks[1:] <= cohort.time.max() * (1 + ROUNDING))
+        n_intervals = max(n_completed, np.flatnonzero(sums.deaths).max(initial=0) + 1)
+        sums = IntervalSums(*(each[:n_intervals] for each in sums))
         return LifeTableCurve(intervals, sums, self.weighted)
+
+    def _too_wide(self, cohort: Cohort, curve: LifeTableCurve) -> list[Note]:
+        """Return a note if monthly intervals give a clearly different curve; else an empty list.
+
+        Late entrants can crowd into one part of an interval, while the hazard changes within it.
+        """
+        months = subdivide(curve.breaks, cohort.population.per_year / 12 * (1 + ROUNDING))
+        # Times that are themselves grouped into the intervals cannot be told apart by months.
+        death_times = np.unique(cohort.time[cohort.event][:10_000])
+        if len(months) == len(curve.breaks) or len(death_times) < 3 * len(curve.breaks):
+            return []
+        ends = curve.breaks[1:]
+        own = curve.at(ends)
+        monthly = self._curve_on(cohort, months).values(ends)
+        differs = np.abs(own.survival - monthly) > np.maximum(own.std_error, NOTABLE_DIFFERENCE)
+        if not differs.any():
+            return []
+        j = differs.argmax()
+        text = (
+            f"With late entry these intervals are too wide: at time {ends[j]:g} they give "
+            f"{own.survival[j]:.3f}, and monthly ones {monthly[j]:.3f}."
+        )
+        return [Note(ends[j], text, advice="Use finer {breaks}.")]

@@ -1,9 +1,20 @@
-"""Grafféo's test: Z_g = N_g - ∫ R_g Σ_h dN_h, with N the excess deaths and R the share at risk."""
+"""Grafféo's log-rank-type test of equal net survival in several groups, also under a copula.
+
+Group g has the weight at risk W_g = Σ Y_i w_i, and the weighted excess deaths
+dN_g = Σ w_i dN_i - Σ Y_i w_i dΛ_Pi, with Pohar Perme's weights w_i. Its score is
+
+    Z_g = ∫ (dN_g - R_g Σ_h dN_h),        R_g = W_g / Σ_h W_h.
+
+With Γ the covariance of the scores, Z' Γ⁻¹ Z is χ² on one degree of freedom less than there are
+groups. Strata add their scores and their covariances. Under a copula each group has the weights of
+the generalised estimator, at its own estimate (Laverny, "Non-parametric estimation of net survival
+under dependence assumptions", JS2O 2025).
+"""
 
 from collections.abc import Sequence
 from functools import partial, reduce
-from operator import add, attrgetter
-from typing import Any, NamedTuple
+from operator import add
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,21 +23,46 @@ from netsurv_sk._copulas.base import is_independent
 from netsurv_sk._core.arrays import Floats, Ints, ratio
 from netsurv_sk._core.threads import SMALLEST_CHUNK, thread_map
 from netsurv_sk._curves.nonparametric.hazard import HazardCurve
+from netsurv_sk._kernels.autodiff import influence, masked, value_of
 from netsurv_sk._kernels.copula.cases import Case, scaled_grids
 from netsurv_sk._kernels.copula.dependent import horizon_steps, weighted_sums
 from netsurv_sk._kernels.grid import Grid
-from netsurv_sk._kernels.independent.risk_set import weighted_risk
-from netsurv_sk._kernels.traced import influence, plain, within
+from netsurv_sk._kernels.independent.weighted import WeightedSums, weighted_risk
 from netsurv_sk._methods.generalised import Generalised
 
-SUMS = attrgetter("at_risk", "mean_at_risk", "deaths", "deaths_squared", "drift")
+SINGULAR = 1e-11  # the least eigenvalue of the scores' correlations at which the test is defined
 
 
-class Outcome(NamedTuple):
-    """χ² by (case, subset of groups, horizon), and the curves by (case, group, stratum)."""
+class LogRankStatistics(NamedTuple):
+    """The test's statistics, and the curves that gave its weights."""
 
-    statistics: Floats
-    curves: list[list[list[HazardCurve]]]
+    statistics: Floats  # χ², of shape (n_cases, n_subsets, n_horizons)
+    curves: list[list[list[HazardCurve]]]  # by case, by group, and by stratum that has the group
+
+
+class _GroupSums(NamedTuple):
+    """One group's `WeightedSums` in each step. They are 0 where it is absent or its curve ended."""
+
+    at_risk: Floats
+    mean_at_risk: Floats
+    deaths: Floats
+    deaths_squared: Floats
+    population_term: Floats
+
+
+class _GroupFit(NamedTuple):
+    """One group in one stratum, under one case."""
+
+    curve: HazardCurve
+    sums: _GroupSums
+
+
+class _StratumScores(NamedTuple):
+    """The differentiable increments of the scores in one stratum."""
+
+    stratum: Cohort
+    increments: list[Floats]  # for each group
+    steps: Ints  # the last step of each horizon
 
 
 def logrank(
@@ -37,107 +73,143 @@ def logrank(
     cases: Sequence[Case],
     subsets: Sequence[Sequence[int]],
     robust: bool,
-    ready: Floats,
-) -> Outcome:
-    """χ² = Z' Γ⁻¹ Z. If `robust`, Γ comes from each patient's influence on Z.
+    curve_times: Floats,
+) -> LogRankStatistics:
+    """Compare each of the `subsets` of groups up to each of the `horizons`, under each case.
 
-    The groups' curves are `ready` at those times too.
+    `group` holds each row's code, and `strata` the rows of each stratum. The subsets have one size.
+    If `robust`, Γ comes from each patient's influence on Z. The groups' curves are prepared to be
+    read at `curve_times` too.
     """
-    cohort, count = cohort.differing_in(group), group.max() + 1
-    copulas, factors = zip(*cases, strict=True)
-    shape = (len(copulas), len(subsets), len(horizons), len(subsets[0]))
-    scores, covariances = np.zeros(shape), np.zeros((*shape, shape[-1]))
-    curves: list[list[list[HazardCurve]]] = [[[] for _ in range(count)] for _ in copulas]
-    moves: dict[tuple[int, int], list[Any]] = {}
+    cohort = cohort.differing_in(group)
+    n_groups = group.max() + 1
+    highest_factor = max(case.factor for case in cases)
+    shape = (len(cases), len(subsets), len(horizons), len(subsets[0]))
+    scores = np.zeros(shape)
+    covariances = np.zeros((*shape, shape[-1]))
+    curves: list[list[list[HazardCurve]]] = [[[] for _ in range(n_groups)] for _ in cases]
+    by_stratum: dict[tuple[int, int], list[_StratumScores]] = {}
+
     for rows in strata:
-        if len(rows) == 0 or np.ptp(group[rows]) == 0:
+        if len(rows) == 0 or np.ptp(group[rows]) == 0:  # there is nothing to compare
             continue
-        stratum = (cohort if len(rows) == len(cohort) else cohort.take(rows)).censored_at(
-            horizons.max()
-        )
-        times, steps = horizon_steps(stratum, horizons, ready, factor=max(factors))
-        # A group's sums are zero where it is absent or its curve has ended.
-        sums: list[list[Any]] = [[np.zeros((5, len(times)))] * count for _ in copulas]
-        own = group[cohort.places_of(stratum)]
-        present = np.flatnonzero(np.bincount(own)).tolist()
-        whole = Grid(stratum, times)
-        grids = [whole.among(np.flatnonzero(own == g)) for g in present]
-        if 1 in factors and all(map(is_independent, copulas)):  # the long calls share threads well
-            thread_map(partial(weighted_risk, power=1), grids)
-        spread = thread_map if len(stratum) * len(copulas) > 2 * SMALLEST_CHUNK else map
-        solved = spread(
-            lambda grid: weighted_sums(grid.but(traced=robust), copulas, factors=factors), grids
-        )
-        for g, grid, by_case in zip(present, grids, solved, strict=True):
-            for c, (each, scaled) in enumerate(
-                zip(by_case, scaled_grids(grid, factors), strict=True)
-            ):
-                curve = HazardCurve(
-                    Generalised(copula=copulas[c]), scaled, each.untraced().hazard()
-                )
-                sums[c][g] = SUMS(each)
-                if not is_independent(copulas[c]):
-                    sums[c][g] = [within(v, np.isfinite(curve.hazard.jump)) for v in sums[c][g]]
-                curves[c][g].append(curve)
+        stratum = cohort if len(rows) == len(cohort) else cohort.take(rows)
+        stratum = stratum.censored_at(horizons.max())
+        times, steps = horizon_steps(stratum, horizons, curve_times, factor=highest_factor)
+        fits = _fit_groups(Grid(stratum, times), group[cohort.positions_of(stratum)], cases, robust)
+        for g, by_case in fits.items():
+            for c, fit in enumerate(by_case):
+                curves[c][g].append(fit.curve)
+
+        absent = _GroupSums(*np.zeros((len(_GroupSums._fields), len(times))))
         for c, s in np.ndindex(shape[:2]):
-            compared = [sums[c][g] for g in subsets[s]]
-            increments, shares = _increments(compared)
-            scores[c, s] += np.cumsum(list(map(plain, increments)), axis=1)[:, steps].T
+            compared = [fits[g][c].sums if g in fits else absent for g in subsets[s]]
+            increments, shares = _score_increments(compared)
+            scores[c, s] += np.cumsum([value_of(each) for each in increments], axis=1)[:, steps].T
             if robust:
-                moves.setdefault((c, s), []).append((stratum, increments, steps))
+                by_stratum.setdefault((c, s), []).append(_StratumScores(stratum, increments, steps))
             else:
-                covariances[c, s] += _plug_in(
-                    shares, np.array([each[3] for each in compared]), steps
-                )
-    for place, parts in moves.items():
-        covariances[place] = _sandwich(cohort, parts)
-    return Outcome(_quadratic_form(scores, covariances), curves)
+                deaths_squared = np.array([each.deaths_squared for each in compared])
+                covariances[c, s] += _plug_in_covariance(shares, deaths_squared, steps)
+
+    for (c, s), parts in by_stratum.items():
+        covariances[c, s] = _robust_covariance(cohort, parts)
+    return LogRankStatistics(_quadratic_form(scores, covariances), curves)
 
 
-def _increments(groups: list[Any]) -> tuple[list[Any], Floats]:
-    """Each group's dZ in each step, and its share R of the weight at risk."""
-    at_risk, mean_at_risk, deaths, _, drift = zip(*groups, strict=True)
-    expected = [fall * mean for fall, mean in zip(drift, mean_at_risk, strict=True)]
-    total, mean_total, all_deaths, all_expected = (
-        reduce(add, each) for each in (at_risk, mean_at_risk, deaths, expected)
+def _fit_groups(
+    grid: Grid, group: Ints, cases: Sequence[Case], robust: bool
+) -> dict[int, list[_GroupFit]]:
+    """Return, for each `group` that occurs on a stratum's `grid`, its fit under each case."""
+    copulas, factors = zip(*cases, strict=True)
+    present = np.flatnonzero(np.bincount(group)).tolist()
+    grids = [grid.subset(np.flatnonzero(group == g)) for g in present]
+    if 1 in factors and all(map(is_independent, copulas)):
+        # Threads gain on these long compiled calls even in a small cohort. The grids cache them.
+        thread_map(partial(weighted_risk, power=1), grids)
+
+    def solve(own: Grid) -> list[WeightedSums]:
+        return weighted_sums(own.copy_with(differentiable=robust), copulas, factors=factors)
+
+    is_large = len(grid.cohort) * len(cases) > 2 * SMALLEST_CHUNK
+    solved = thread_map(solve, grids) if is_large else [solve(own) for own in grids]
+    return {
+        g: list(map(_group_fit, cases, scaled_grids(own, factors), by_case))
+        for g, own, by_case in zip(present, grids, solved, strict=True)
+    }
+
+
+def _group_fit(case: Case, grid: Grid, sums: WeightedSums) -> _GroupFit:
+    """Return a group's curve, and the sums that the test uses."""
+    curve = HazardCurve(Generalised(copula=case.copula), grid, sums.without_derivatives().hazard())
+    used = _GroupSums(
+        sums.at_risk, sums.mean_at_risk, sums.deaths, sums.deaths_squared, sums.population_term
     )
-    shares = [ratio(each, total) for each in at_risk]
-    increments = [
-        dead - share * all_deaths - due + ratio(mean, mean_total) * all_expected
-        for dead, share, due, mean in zip(deaths, shares, expected, mean_at_risk, strict=True)
-    ]
-    return increments, np.array(list(map(plain, shares)))
+    if not is_independent(case.copula):  # the weights need the estimate, and end with it
+        known = np.isfinite(curve.hazard.jump)
+        used = _GroupSums(*(masked(each, known) for each in used))
+    return _GroupFit(curve, used)
 
 
-def _plug_in(shares: Floats, squared: Floats, steps: Ints) -> Floats:
-    """Γ after each of `steps`, from the squared weights of the deaths."""
+def _score_increments(groups: list[_GroupSums]) -> tuple[list[Floats], Floats]:
+    """Return each group's dZ in each step, and the shares R, of shape (n_groups, n_steps).
+
+    Deaths are shared out by W at the step's end, and expected deaths by its mean over the step.
+    """
+    expected = [each.population_term * each.mean_at_risk for each in groups]
+    all_at_risk = reduce(add, (each.at_risk for each in groups))
+    all_mean_at_risk = reduce(add, (each.mean_at_risk for each in groups))
+    all_deaths = reduce(add, (each.deaths for each in groups))
+    all_expected = reduce(add, expected)
+
+    increments: list[Floats] = []
+    shares = []
+    for own, own_expected in zip(groups, expected, strict=True):
+        share = ratio(own.at_risk, all_at_risk)
+        mean_share = ratio(own.mean_at_risk, all_mean_at_risk)
+        increments.append(
+            own.deaths - share * all_deaths - own_expected + mean_share * all_expected
+        )
+        shares.append(value_of(share))
+    return increments, np.array(shares)
+
+
+def _plug_in_covariance(shares: Floats, deaths_squared: Floats, steps: Ints) -> Floats:
+    """Return Γ through each of `steps`, of shape (n_horizons, n_groups, n_groups).
+
+    With V_l = Σ w_i² dN_i in group l, Γ_gh sums (δ_gl - R_g) (δ_hl - R_h) V_l over l and the steps.
+    """
     covariances = []
     for step in steps:
-        r, v = shares[:, : step + 1], squared[:, : step + 1]
-        mixed = np.einsum("gk,hk->gh", r * v.sum(axis=0) / 2 - v, r)
-        covariances.append(np.diag(v.sum(axis=1)) + mixed + mixed.T)
+        r, v = shares[:, : step + 1], deaths_squared[:, : step + 1]
+        half = np.einsum("gk,hk->gh", r * v.sum(axis=0) / 2 - v, r)
+        covariances.append(np.diag(v.sum(axis=1)) + half + half.T)
     return np.array(covariances)
 
 
-def _sandwich(cohort: Cohort, strata: list[Any]) -> Floats:
-    """Γ at each horizon. A cluster may span strata, so their influences are joined first."""
-    _, increments, steps = strata[0]
-    moves = np.zeros((len(steps), len(increments), len(cohort)))
+def _robust_covariance(cohort: Cohort, strata: list[_StratumScores]) -> Floats:
+    """Return Γ at each horizon from the influence, of shape (n_horizons, n_groups, n_groups).
+
+    A cluster may span several strata, so their influences are joined before they are squared.
+    """
+    influences = np.zeros((len(strata[0].steps), len(strata[0].increments), len(cohort)))
     for stratum, increments, steps in strata:
-        rows = cohort.places_of(stratum)
+        rows = cohort.positions_of(stratum)
+        # `influence` yields its results in the order of time.
         for h, each in zip(np.argsort(steps), influence(stratum, increments, steps), strict=True):
-            moves[h][:, rows] = each
-    terms = cohort.totals(moves)
-    return np.einsum("hgi,hfi->hgf", terms, terms)
+            influences[h][:, rows] = each
+    totals = cohort.unit_totals(influences)
+    return np.einsum("hgi,hfi->hgf", totals, totals)
 
 
 def _quadratic_form(scores: Floats, covariances: Floats) -> Floats:
-    """The scores sum to zero, so the last group's is left out."""
+    """Return Z' Γ⁻¹ Z over the last axis of `scores`; NaN where Γ is singular."""
+    # The scores sum to zero, so the last group's is left out.
     z, covariance = scores[..., :-1], covariances[..., :-1, :-1]
-    # Scaled to correlations, so that one huge weight does not pass for a singular matrix.
-    spread = np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0))
-    correlation = ratio(covariance, spread[..., None] * spread[..., None, :])
-    values, vectors = np.linalg.eigh(correlation)
-    singular = values[..., 0] < 1e-11
-    rotated = np.einsum("...g,...gh->...h", ratio(z, spread), vectors)
-    return np.where(singular, np.nan, ratio(rotated**2, values).sum(axis=-1))
+    # Γ is scaled to correlations, so that one huge weight does not pass for a singular matrix.
+    sigma = np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0))
+    correlation = ratio(covariance, sigma[..., None] * sigma[..., None, :])
+    eigenvalues, vectors = np.linalg.eigh(correlation)
+    rotated = np.einsum("...g,...gh->...h", ratio(z, sigma), vectors)
+    statistic = ratio(rotated**2, eigenvalues).sum(axis=-1)
+    return np.where(eigenvalues[..., 0] < SINGULAR, np.nan, statistic)

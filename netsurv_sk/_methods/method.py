@@ -1,6 +1,7 @@
-"""What fitters, tabulations, sweeps and standardisation ask of a method."""
+"""What fitters, survival tables, sweeps and standardisation ask of a statistical method."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, ClassVar, Protocol
@@ -11,18 +12,25 @@ from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.errors import InputError, attempted
-from netsurv_sk._core.threads import thread_map
+from netsurv_sk._core.threads import CHUNK, aside, thread_map
 from netsurv_sk._curves.curve import Curve
+from netsurv_sk._curves.nonparametric.batch import CurveBatch
 from netsurv_sk._curves.nonparametric.hazard import HazardCurve
-from netsurv_sk._curves.reliability.runaway import is_climbing
+from netsurv_sk._curves.reliability.divergence import ends_rising
 from netsurv_sk._kernels.copula.cases import Case
-from netsurv_sk._kernels.grid import Grid, holding
+from netsurv_sk._kernels.grid import Grid, with_snapped_times
 from netsurv_sk._kernels.independent.weighted import Hazard, effective_size, expected_hazard
-from netsurv_sk._methods.stacks import in_stacks
+
+BATCH_SIZE = 2**16  # the most rows in a batch, counting its padding
+ADDED_STEPS = 500  # the steps that a method may add to a curve's event times, counted as rows
 
 
 class Method(Protocol):
-    """A frozen way from a cohort to a curve. It changes nothing and warns of nothing."""
+    """An immutable way from a cohort to a curve. It changes nothing, and issues no warnings.
+
+    Only `curve` must be written. The other members have defaults, which a method overrides to be
+    faster or to take a copula.
+    """
 
     @property
     def copula(self) -> Copula | None:
@@ -35,23 +43,26 @@ class Method(Protocol):
         return False
 
     @property
-    def stacks(self) -> bool:
-        """Whether its formulas hold for a stack of cohorts."""
+    def supports_batches(self) -> bool:
+        """Whether its formulas also hold for a batch of cohorts, with steps along the last axis."""
         return False
 
     def curve(self, cohort: Cohort, times: Floats) -> Curve:
-        """The estimate, ready at `times`."""
+        """Return the estimate, prepared to be read at `times`."""
 
-    def tabulated(self, cohorts: Sequence[Cohort], times: Floats) -> list[Curve | ValueError]:
-        """Each cohort's curve, as `curves_up_to` gives it, or else what is wrong with its data."""
+    def curves_for_groups(
+        self, cohorts: Sequence[Cohort], times: Floats
+    ) -> list[Curve | ValueError]:
+        """Return each cohort's curve as `curves_up_to` gives it, or the error in its data."""
         return thread_map(attempted(lambda cohort: curves_up_to(self, cohort, times)[0]), cohorts)
 
-    def under(
+    def curves_for_cases(
         self, cohort: Cohort, times: Floats, cases: Sequence[Case], early: Sequence[Any] = ()
     ) -> list[Curve]:
-        """The estimate in each of the `cases`.
+        """Return the estimate under each of the `cases`.
 
-        It may go on from `early`, the same curves of the cohort `up_to` the last of the `times`.
+        `early` may hold the same curves for the cohort `up_to` the last of the `times`, which a
+        method is free to continue.
         """
         scaled = {factor: cohort.scaled(factor) for factor in {case.factor for case in cases}}
         return [
@@ -59,78 +70,134 @@ class Method(Protocol):
             for copula, factor in cases
         ]
 
-    def reusing(self, tested: Sequence[HazardCurve]) -> list[Curve] | None:
-        """Its curves `under` the cases, if those are what a log-rank test has solved already."""
+    def curves_from_test(self, tested: Sequence[HazardCurve]) -> list[Curve] | None:
+        """Return its `curves_for_cases` from those that a log-rank test has solved, if they serve.
+
+        A sweep over τ by group both tests and tabulates the groups. Solving each group once for
+        the two saves 30% of its time. None means that this method's curves are other ones.
+        """
         return None
 
     def up_to(self, cohort: Cohort, horizon: float) -> Cohort:
-        """As little of the cohort as gives the same estimate up to `horizon`."""
+        """Return as little of the cohort as gives the same estimate up to `horizon`."""
         return cohort
 
     def strata(self, cohort: Cohort) -> Ints | None:
-        """What a test between groups must be stratified by, to compare what this estimates."""
+        """Return the codes by which to stratify a test, so that it compares what this estimates."""
         return None
 
 
 @dataclass(frozen=True)
 class HazardMethod(Method):
-    """A non-parametric method, defined by its `hazard`."""
+    """A non-parametric method, which is defined by its `hazard`.
+
+    `form` is "product-limit" or "exponential", as `HazardCurve` describes.
+    """
 
     form: str = "product-limit"
-    stacks: ClassVar[bool] = True
+    supports_batches: ClassVar[bool] = True
 
     def hazard(self, grid: Grid) -> Hazard:
-        """The excess hazard in each step of `grid`."""
+        """Return the excess hazard in each step of `grid`."""
         raise NotImplementedError
 
-    def knots(self, cohort: Cohort) -> Floats:
-        """The times that `hazard` needs on its grid."""
+    def grid_times(self, cohort: Cohort) -> Floats:
+        """Return the times that `hazard` needs on its grid."""
         return cohort.event_times
 
     def effective_size(self, grid: Grid, steps: Ints, y: Floats) -> Floats:
-        """Kish's size of the method's weights at `steps`. Λ_E is `y` before each step's jump."""
+        """Return Kish's size for the method's weights at `steps`. `y` is Λ_E before each jump."""
         return effective_size(grid, steps, power=0)
 
-    def drift_until(self, grid: Grid, step: int, time: float, y: float) -> float:
-        """The population term from the start of `step`, where Λ_E is `y`, to a `time` within it."""
+    def population_term_until(self, grid: Grid, step: int, time: float, y: float) -> float:
+        """Return the population term of `step` up to a `time` in it. Λ_E is `y` at its start."""
         finer = Grid(grid.cohort, np.insert(grid.times, step, time))
-        return self.hazard(finer).drift[step]
+        return self.hazard(finer).population_term[step]
 
-    def weigh(self, u: Floats, v: Floats) -> Floats:
-        """The weight of a death, where net survival is `u` and the population's is `v`."""
+    def death_weight(self, u: Floats, v: Floats) -> Floats:
+        """Return the weight of a death, where net survival is `u` and population survival `v`."""
         return np.ones(len(v))
 
     def expected_hazard(self, grid: Grid) -> Floats:
-        """The population's hazard in each step; by default, among those at risk."""
+        """Return the population's hazard in each step; by default, the mean of those at risk."""
         return expected_hazard(grid)
 
     def disease_share(self, grid: Grid) -> tuple[Floats, Floats]:
-        """What turns the excess hazard into the crude one: at each jump, and over each step."""
+        """Return the factors from the net hazard to the crude: at each jump, and over each step."""
         return np.ones(len(grid)), np.ones(len(grid))
+
+    def grid(self, cohort: Cohort, times: Floats) -> Grid:
+        """Return the method's grid for `cohort`, with `times` added."""
+        return Grid(cohort, with_snapped_times(self.grid_times(cohort), times))
 
     def curve(self, cohort: Cohort, times: Floats) -> Curve:
         grid = self.grid(cohort, times)
         return HazardCurve(self, grid, self.hazard(grid))
 
-    def grid(self, cohort: Cohort, times: Floats) -> Grid:
-        return Grid(cohort, holding(self.knots(cohort), times))
-
-    def tabulated(self, cohorts: Sequence[Cohort], times: Floats) -> list[Curve | ValueError]:
-        horizon, curves = times.max(), dict[int, Any]()
-        if self.stacks:
-            curves = in_stacks(self, dict(enumerate(cohorts)), times, horizon)
-            unsure = [k for k, curve in curves.items() if is_climbing(curve)]
-            longer = {k: cohorts[k] for k in unsure if cohorts[k].time.max() > curves[k].times[-1]}
-            for k, whole in in_stacks(self, longer, times, np.inf).items():
-                if min(whole.end, curves[k].end) < horizon:  # or else later follow-up adds nothing
-                    curves[k] = whole
-        rest = [k for k in range(len(cohorts)) if k not in curves]
-        alone = super().tabulated([cohorts[k] for k in rest], times)
-        curves.update(zip(rest, alone, strict=True))
-        return [curves[k] for k in range(len(cohorts))]
-
     def up_to(self, cohort: Cohort, horizon: float) -> Cohort:
         return cohort.censored_at(horizon)
+
+    def curves_for_groups(
+        self, cohorts: Sequence[Cohort], times: Floats
+    ) -> list[Curve | ValueError]:
+        """Estimate the small cohorts in batches, and the others one by one."""
+        curves: dict[int, Curve | ValueError] = {}
+        if self.supports_batches:
+            curves.update(self._batched_up_to(cohorts, times))
+        rest = [k for k in range(len(cohorts)) if k not in curves]
+        separate = super().curves_for_groups([cohorts[k] for k in rest], times)
+        curves.update(zip(rest, separate, strict=True))
+        return [curves[k] for k in range(len(cohorts))]
+
+    def _batched_up_to(self, cohorts: Sequence[Cohort], times: Floats) -> dict[int, Curve]:
+        """Do as `curves_up_to` for the cohorts that fit into a batch, keyed by their positions."""
+        horizon = times.max()
+        curves = self._in_batches(dict(enumerate(cohorts)), times, horizon)
+        undecided = {
+            k: cohorts[k]
+            for k, curve in curves.items()
+            if ends_rising(curve) and cohorts[k].time.max() > curve.times[-1]
+        }
+        for k, whole in self._in_batches(undecided, times, np.inf).items():
+            if min(whole.end, curves[k].end) < horizon:  # otherwise later follow-up adds nothing
+                curves[k] = whole
+        return curves
+
+    def _in_batches(
+        self, cohorts: Mapping[int, Cohort], times: Floats, horizon: float
+    ) -> dict[int, Curve]:
+        """Return the curves up to `horizon` of those `cohorts` that fit into a batch."""
+
+        def estimate(keys: list[int]) -> list[Curve]:
+            with aside():
+                rows = Cohort.batch([cohorts[k] for k in keys])
+                if horizon < rows.time.max():
+                    rows = rows.censored_at(horizon)
+                batch = CurveBatch(self, self.grid(rows, times))
+            return batch.curves(times)
+
+        batches = list(_form_batches(cohorts, times.max()))
+        curves: dict[int, Curve] = {}
+        for keys, estimated in zip(batches, thread_map(estimate, batches), strict=True):
+            curves.update(zip(keys, estimated, strict=True))
+        return curves
+
+
+def _form_batches(cohorts: Mapping[int, Cohort], horizon: float) -> Iterator[list[int]]:
+    """Yield the keys of each batch, leaving out large cohorts and those empty by `horizon`.
+
+    Cohorts of similar size go together, since each is padded to the largest. Those of one batch
+    must agree in whether they have late entry, and in their period.
+    """
+    compatible = defaultdict(list)
+    for k, cohort in sorted(cohorts.items(), key=lambda item: -len(item[1])):
+        if len(cohort) <= CHUNK and cohort.entered_by(horizon).any():
+            compatible[cohort.entry is None, cohort.opens].append(k)
+    for keys in compatible.values():
+        while keys:
+            count = BATCH_SIZE // (len(cohorts[keys[0]]) + ADDED_STEPS)
+            yield keys[:count]
+            del keys[:count]
 
 
 def curves_up_to(
@@ -140,28 +207,40 @@ def curves_up_to(
     cases: Sequence[Case] = (),
     tested: Sequence[HazardCurve] = (),
 ) -> list[Curve]:
-    """The curve, or one for each of the `cases`, from as little follow-up as `times` need.
+    """Return the curve, or one for each of the `cases`, from as little follow-up as `times` need.
 
-    Only later follow-up can tell whether a curve that is climbing there has begun to run away.
+    A curve that is rising at the last of the times is fitted again in full, since only later
+    follow-up can tell whether it has begun to diverge. `tested` may hold a log-rank test's curves
+    for the same cohort and cases.
     """
 
-    def fit(part: Cohort, some: Sequence[Case], early: Sequence[Curve] = ()) -> list[Curve]:
-        return method.under(part, times, some, early) if some else [method.curve(part, times)]
+    def fit(rows: Cohort, own_cases: Sequence[Case], early: Sequence[Curve] = ()) -> list[Curve]:
+        if own_cases:
+            return method.curves_for_cases(rows, times, own_cases, early)
+        return [method.curve(rows, times)]
 
     part = method.up_to(cohort, times.max())
     if not len(part):
         raise InputError(f"Nobody is at risk by time {times.max():g}.")
-    # A test's grid runs to the last exit of all groups, which must be this one's too.
-    whole_grid = tested and tested[0].times[-1] == part.time.max()
-    curves = (whole_grid and method.reusing(tested)) or fit(part, cases)
-    climbing = list(map(is_climbing, curves))
-    if part is cohort or not any(climbing):
+    curves = None
+    # A test's grid runs to the last exit of all its groups, which must be this group's too.
+    if tested and tested[0].times[-1] == part.time.max():
+        curves = method.curves_from_test(tested)
+    if curves is None:
+        curves = fit(part, cases)
+
+    rising = [ends_rising(curve) for curve in curves]
+    if part is cohort or not any(rising):
         return curves
-    whole = iter(fit(cohort, list(compress(cases, climbing)), list(compress(curves, climbing))))
-    return [next(whole) if again else curve for curve, again in zip(curves, climbing, strict=True)]
+    whole = iter(fit(cohort, list(compress(cases, rising)), list(compress(curves, rising))))
+    return [next(whole) if again else curve for curve, again in zip(curves, rising, strict=True)]
 
 
 def case_mix(cohort: Cohort) -> Floats:
-    """The weights that show the mix at diagnosis: those who survive into a period are healthier."""
-    weight = cohort.weight if cohort.patient is None else cohort.weight * cohort.earliest
+    """Return the rows' weights in the mix of patients at diagnosis, with each patient once.
+
+    In a period analysis only those diagnosed in the period count, since the earlier patients who
+    survive into it are healthier.
+    """
+    weight = cohort.weight if cohort.patient is None else cohort.weight * cohort.is_first_row
     return weight if cohort.opens is None else weight * (cohort.population.day > cohort.opens - 1)

@@ -1,93 +1,117 @@
-"""All-cause survival had the patients' other causes been those of a reference table.
+"""Reference-adjusted survival: all-cause survival, had other causes followed a reference table.
 
-With r_i the survival in that table and w_i = r_i / v_i, the hazard is
-(Σ w_i dN_i - Σ Y_i w_i (dΛ_Pi - dΛ_Ri)) / Σ Y_i w_i: Pohar Perme's, on the tables' difference.
+Patient i has the cumulative population hazard Λ_Pi in their own rate table, and Λ_Ri in the
+reference table. With the weights w_i = exp(Λ_Pi - Λ_Ri), the all-cause hazard is
+
+    (Σ w_i dN_i - Σ Y_i w_i (dΛ_Pi - dΛ_Ri)) / Σ Y_i w_i,
+
+where N_i counts the patient's death and Y_i says whether they are at risk. That is Pohar Perme's
+estimator with the difference of the two tables as its table. So the patients' own table as the
+reference gives Kaplan-Meier, and a table of zeros gives net survival.
+
+See Lambert and others (2020), and Rutherford and others (2022).
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.caching import cached_property
-from netsurv_sk._curves.curve import Curve, Measure
+from netsurv_sk._curves.curve import Curve, Estimand
 from netsurv_sk._curves.display import Display
 from netsurv_sk._curves.nonparametric.hazard import HazardCurve
 from netsurv_sk._kernels.grid import Grid, subdivide
 from netsurv_sk._kernels.independent.weighted import Hazard
-from netsurv_sk._methods.by_row import ByRow
 from netsurv_sk._methods.method import HazardMethod
 from netsurv_sk._methods.pohar_perme import PoharPerme
 from netsurv_sk._population.people import Population
 from netsurv_sk._population.rates import Rates
 
-BLOCK = 1 / 12  # years, over which the mean reference hazard is taken as constant
+LONGEST_INTERVAL = 1 / 12  # years, over which the mean reference hazard is taken as constant
 
 
 @dataclass(frozen=True, eq=False)
-class Tables:
-    """The reference table, and the patients' own less it, for each pair of strata that occurs."""
+class ReferenceTables:
+    """The reference table, and the patients' own table less it.
+
+    The difference has a stratum for each pair of an own and a reference stratum that some row has.
+    """
 
     reference: Rates
     difference: Rates
-    pair: ByRow  # each row's stratum in the difference
-    stratum: Ints  # each pair's in the reference table
+    pair_of_row: Ints  # for the rows as the user gave them
+    reference_stratum: Ints  # of each pair
 
     @classmethod
-    def of(cls, own: Population, reference: Population) -> "Tables":
-        a, b = own.rates, reference.rates
-        width = len(b.lexis.rates)
-        pairs, pair = np.unique(
-            own.stratum * np.int64(width) + reference.stratum, return_inverse=True
+    def of(cls, own: Population, reference: Population) -> Self:
+        """Return the tables for the same rows, placed in their `own` table and the `reference`."""
+        n_strata = len(reference.rates.lexis.rates)
+        codes = own.stratum * np.int64(n_strata) + reference.stratum
+        pairs, pair_of_row = np.unique(codes, return_inverse=True)
+        own_stratum, reference_stratum = np.divmod(pairs, n_strata)
+
+        ages = np.union1d(own.rates.ages, reference.rates.ages)
+        years = np.union1d(own.rates.years, reference.rates.years)
+        own_values = own.rates.cells(own_stratum, years, ages)
+        reference_values = reference.rates.cells(reference_stratum, years, ages)
+        return cls(
+            reference=reference.rates,
+            difference=Rates(ages, years, {"pair": pairs.tolist()}, own_values - reference_values),
+            pair_of_row=pair_of_row.astype(np.int32),
+            reference_stratum=reference_stratum.astype(np.int32),
         )
-        ages, years = np.union1d(a.ages, b.ages), np.union1d(a.years, b.years)
-        values = a.cells(pairs // width, years, ages) - b.cells(pairs % width, years, ages)
-        difference = Rates(ages, years, {"pair": pairs.tolist()}, values)
-        return cls(b, difference, ByRow(pair.astype(np.int32)), (pairs % width).astype(np.int32))
 
     def in_reference(self, cohort: Cohort) -> Population:
-        stratum = self.stratum[self.pair.of(cohort)]
+        """Return the cohort's rows, placed in the reference table."""
+        stratum = self.reference_stratum[self.pair_of_row[cohort.rows]]
         return replace(cohort.population, rates=self.reference, stratum=stratum)
 
     def in_difference(self, cohort: Cohort) -> Population:
-        return replace(cohort.population, rates=self.difference, stratum=self.pair.of(cohort))
+        """Return the cohort's rows, placed in the difference of the tables."""
+        stratum = self.pair_of_row[cohort.rows]
+        return replace(cohort.population, rates=self.difference, stratum=stratum)
 
 
 @dataclass(frozen=True)
 class ReferenceAdjusted(HazardMethod):
-    tables: Tables = field(kw_only=True)
-    stacks = False
+    """Pohar Perme's estimator on the difference of the `tables`."""
+
+    tables: ReferenceTables = field(kw_only=True)
+    supports_batches = False
 
     def hazard(self, grid: Grid) -> Hazard:
-        return PoharPerme().hazard(self._adjusted(grid))
+        return PoharPerme().hazard(self._on_difference(grid))
 
     def effective_size(self, grid: Grid, steps: Ints, y: Floats) -> Floats:
-        return PoharPerme().effective_size(self._adjusted(grid), steps, y)
+        return PoharPerme().effective_size(self._on_difference(grid), steps, y)
 
-    def drift_until(self, grid: Grid, step: int, time: float, y: float) -> float:
-        return super().drift_until(self._adjusted(grid), step, time, y)
+    def population_term_until(self, grid: Grid, step: int, time: float, y: float) -> float:
+        return super().population_term_until(self._on_difference(grid), step, time, y)
 
     def curve(self, cohort: Cohort, times: Floats) -> Curve:
         grid = self.grid(cohort, times)
         return AdjustedCurve(self, grid, self.hazard(grid))
 
-    def _adjusted(self, grid: Grid) -> Grid:
+    def _on_difference(self, grid: Grid) -> Grid:
+        """Return the same grid, with the difference of the tables as its rate table."""
         cohort = replace(grid.cohort, population=self.tables.in_difference(grid.cohort))
-        return grid.but(cohort=cohort, known={})
+        return grid.copy_with(cohort=cohort, cache={})
 
 
 class AdjustedCurve(HazardCurve):
-    """Patients live under their own table, so predictions for them start from net survival."""
+    """The reference-adjusted all-cause survival S, and its crude probabilities of death."""
 
     method: ReferenceAdjusted
     display = Display("all-cause", "all-cause")
 
     @cached_property
     def _net(self) -> Curve:
+        """Net survival, which predictions start from: patients live under their own table."""
         return PoharPerme(self.method.form).curve(self.cohort, np.empty(0))
 
     def each(self, design: Floats, times: Floats) -> Floats:
@@ -97,52 +121,75 @@ class AdjustedCurve(HazardCurve):
         return self._net.values(time)
 
     def crude(self, times: Floats) -> tuple[Floats, Floats]:
-        """The two crude probabilities at the rising `times`, and their variances."""
+        """Return the crude probabilities at the increasing `times`, and their variances.
+
+        Each has a row for the disease and one for other causes.
+        """
         values, variances = np.full((2, 2, len(times)), np.nan)
-        for k, (value, moves) in enumerate(self._split(times[np.isfinite(self.values(times))])):
-            values[:, k], variances[:, k] = value, (self.cohort.totals(moves) ** 2).sum(axis=1)
+        known = times[np.isfinite(self.values(times))]
+        for k, (value, influence) in enumerate(self._crude_with_influence(known)):
+            values[:, k] = value
+            variances[:, k] = (self.cohort.unit_totals(influence) ** 2).sum(axis=1)
         return values, variances
 
-    def _split(self, times: Floats) -> Iterator[tuple[Floats, Floats]]:
-        """At each time, the probabilities and their influence.
+    def crude_influence(self, times: Floats) -> Iterator[Floats]:
+        """Yield, for each of the increasing `times`, their derivatives in each row's weight."""
+        return (influence for _, influence in self._crude_with_influence(times))
 
-        Other causes take ∫ S dΛ_R, with dΛ_R = Σ Y_i w_i dΛ_Ri / Σ Y_i w_i, and the disease the
-        rest of 1 - S.
+    def _crude_with_influence(self, times: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """Yield the two probabilities at each time, and their influence, of shape (2, n_rows).
+
+        Other causes take ∫ S dΛ_R, with dΛ_R = Σ Y_i w_i dΛ_Ri / Σ Y_i w_i, and the disease takes
+        the rest of 1 - S. On each short interval, the integral is the mean of that hazard times the
+        area under S.
         """
-        cohort, survivals = self.cohort, iter(self.values(times))
-        edges = subdivide(np.union1d(0, times), BLOCK * cohort.population.per_year)
-        areas = np.diff(self.restricted_mean(edges)[0], prepend=0)
-        moves, finals = self.influence(edges, Measure(area=True)), self.influence(times)
-        hazards = _reference_hazards(cohort, self.method.tables, edges)
-        other, (influence, earlier) = 0.0, np.zeros((2, len(cohort)))
-        for edge, area, moved, (hazard, rows, own) in zip(
-            edges, areas, moves, hazards, strict=True
-        ):
-            other += hazard * area
-            influence += hazard * (moved - earlier)
-            influence[rows] += area * own
-            earlier[:] = moved
-            if edge in times:
+        cohort = self.cohort
+        survivals = iter(self.values(times))
+        ends = subdivide(np.union1d(0, times), LONGEST_INTERVAL * cohort.population.per_year)
+        areas = np.diff(self.restricted_mean(ends)[0], prepend=0)
+        area_influences = self.influence(ends, Estimand(area=True))
+        survival_influences = self.influence(times)
+        hazards = _mean_reference_hazards(cohort, self.method.tables, ends)
+
+        other = 0.0
+        on_other, on_earlier_area = np.zeros((2, len(cohort)))
+        for end, area, on_area, hazard in zip(ends, areas, area_influences, hazards, strict=True):
+            other += hazard.value * area
+            on_other += hazard.value * (on_area - on_earlier_area)
+            on_other[hazard.rows] += area * hazard.influence
+            on_earlier_area[:] = on_area
+            if end in times:
                 probabilities = np.array([1 - next(survivals) - other, other])
-                yield probabilities, np.array([-next(finals) - influence, influence])
+                yield probabilities, np.array([-next(survival_influences) - on_other, on_other])
 
 
-def _reference_hazards(cohort: Cohort, tables: Tables, edges: Floats) -> Iterator[tuple[Any, ...]]:
-    """The mean dΛ_R in the block up to each edge; who is at risk, and their influence on it."""
+class _MeanHazard(NamedTuple):
+    """The weighted mean reference hazard in one interval."""
+
+    value: float
+    rows: Ints  # that are at risk in it
+    influence: Floats | float  # of those rows on it
+
+
+def _mean_reference_hazards(
+    cohort: Cohort, tables: ReferenceTables, ends: Floats
+) -> Iterator[_MeanHazard]:
+    """Yield the mean hazard in the interval up to each of `ends`, with w_i taken at the middle."""
     reference, difference = tables.in_reference(cohort), tables.in_difference(cohort)
     entry = np.zeros(len(cohort)) if cohort.entry is None else cohort.entry
-    for start, end in pairwise([0.0, *edges]):
-        low, high = np.maximum(entry, start), np.minimum(cohort.time, end)
-        rows = np.flatnonzero(low < high)
+    for start, end in pairwise([0.0, *ends]):
+        enters, leaves = np.maximum(entry, start), np.minimum(cohort.time, end)
+        rows = np.flatnonzero(enters < leaves)
         if not len(rows):
-            yield 0.0, rows, 0.0
+            yield _MeanHazard(0.0, rows, 0.0)
             continue
-        low, high, people = low[rows], high[rows], reference.take(rows)
-        w = np.exp(difference.take(rows).cumulative_hazard((low + high) / 2))
-        lived, lost = (
-            w * (high - low),
-            w * (people.cumulative_hazard(high) - people.cumulative_hazard(low)),
+        enters, leaves = enters[rows], leaves[rows]
+        at_risk = reference.take(rows)
+        w = np.exp(difference.take(rows).cumulative_hazard((enters + leaves) / 2))
+        person_time = w * (leaves - enters)
+        expected_deaths = w * (
+            at_risk.cumulative_hazard(leaves) - at_risk.cumulative_hazard(enters)
         )
-        total = cohort.weight[rows] @ lived
-        hazard = cohort.weight[rows] @ lost / total
-        yield hazard, rows, (lost - hazard * lived) / total
+        total_time = cohort.weight[rows] @ person_time
+        hazard = cohort.weight[rows] @ expected_deaths / total_time
+        yield _MeanHazard(hazard, rows, (expected_deaths - hazard * person_time) / total_time)

@@ -17,6 +17,8 @@ from netsurv_sk._methods.method import Method
 
 @dataclass(frozen=True)
 class Robust(Method):
+    """The `inner` method, with each of its curves wrapped in a `RobustCurve`."""
+
     inner: Method
 
     @property
@@ -30,19 +32,22 @@ class Robust(Method):
     def curve(self, cohort: Cohort, times: Floats) -> Curve:
         return RobustCurve(self.inner.curve(cohort, times))
 
-    def tabulated(self, cohorts: Sequence[Cohort], times: Floats) -> list[Curve | ValueError]:
-        curves = self.inner.tabulated(cohorts, times)
+    def curves_for_groups(
+        self, cohorts: Sequence[Cohort], times: Floats
+    ) -> list[Curve | ValueError]:
+        curves = self.inner.curves_for_groups(cohorts, times)
         return [each if isinstance(each, ValueError) else RobustCurve(each) for each in curves]
 
-    def under(
+    def curves_for_cases(
         self, cohort: Cohort, times: Floats, cases: Sequence[Case], early: Sequence[Any] = ()
     ) -> list[Curve]:
-        curves = self.inner.under(cohort, times, cases, [each.curve for each in early])
-        return list(map(RobustCurve, curves))
+        unwrapped = [each.curve for each in early]
+        curves = self.inner.curves_for_cases(cohort, times, cases, unwrapped)
+        return [RobustCurve(each) for each in curves]
 
-    def reusing(self, tested: Sequence[HazardCurve]) -> list[Curve] | None:
-        curves = self.inner.reusing(tested)
-        return curves and list(map(RobustCurve, curves))
+    def curves_from_test(self, tested: Sequence[HazardCurve]) -> list[Curve] | None:
+        curves = self.inner.curves_from_test(tested)
+        return None if curves is None else [RobustCurve(each) for each in curves]
 
     def up_to(self, cohort: Cohort, horizon: float) -> Cohort:
         return self.inner.up_to(cohort, horizon)
@@ -52,16 +57,19 @@ class Robust(Method):
 
 
 def needs_influence(variance: str, cohort: Cohort, *others: str) -> bool:
-    """Whether the option, which may also be one of `others`, or the cohort calls for it."""
+    """Return whether the option `variance`, or the cohort's design, calls for the influence.
+
+    The option must be "plug-in", "influence" or one of the `others`.
+    """
     choose(variance, "variance", ("plug-in", "influence", *others))
     return variance == "influence" or cohort.is_sample
 
 
 def plug_in_method(method: Method) -> Any:
-    """`method`, without any influence around it."""
+    """Return the method that a `Robust` wraps, and any other `method` as it is."""
     return method.inner if isinstance(method, Robust) else method
 
 
-def beneath(method: Method, build: Callable[[Method], Method]) -> Method:
-    """What `build` makes of `method`. The influence is taken last, of the whole result."""
-    return Robust(build(method.inner)) if isinstance(method, Robust) else build(method)
+def wrap_inside_robust(method: Method, wrap: Callable[[Method], Method]) -> Method:
+    """Return ``wrap(method)``, with any `Robust` kept outermost to take the whole's influence."""
+    return Robust(wrap(method.inner)) if isinstance(method, Robust) else wrap(method)

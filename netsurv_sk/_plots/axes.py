@@ -55,7 +55,7 @@ def parted(times: Any, reliable_until: float) -> tuple[Bools, Bools]:
 
 
 def plot_doubtful(ax: Axes, times: Any, values: Any, **style: Any) -> None:
-    """An unreliable stretch, which `legend` explains."""
+    """An unreliable range, which `legend` explains."""
     ax.plot(times, values, ":", gid=UNRELIABLE, **style)
 
 
@@ -65,7 +65,7 @@ def mark_ending(ax: Axes, start: float, stop: float, colour: Any) -> None:
 
 
 def legend(ax: Axes, **options: Any) -> None:
-    """The axis' legend, with last lines for any marks of unreliable stretches."""
+    """The axis' legend, with last lines for any marks of unreliable ranges."""
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 

@@ -1,8 +1,9 @@
-"""Remaining lifetimes as probability distributions."""
+"""Remaining lifetimes in the general population, as probability distributions."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError
@@ -13,7 +14,8 @@ class Life:
     """The remaining life, in years, of members of the general population.
 
     `RateTable.life` makes these. The methods are those of a frozen `scipy.stats`
-    distribution, and broadcast their argument against the people's own shape.
+    distribution, and broadcast their argument against the people's own shape. For one person and
+    one value they return a numpy scalar.
 
     Examples
     --------
@@ -32,49 +34,58 @@ class Life:
     def __repr__(self) -> str:
         return f"Life(shape={self._rows.shape})"
 
-    def logsf(self, t: Any) -> Any:
-        """Minus the cumulative hazard over `t` years."""
-        people, times, shape = self._pair(t)
+    def logsf(self, t: ArrayLike) -> Floats:
+        """Return minus the cumulative hazard over `t` years."""
+        people, times, shape = self._broadcast(t)
         hazard = people.cumulative_hazard(np.maximum(times, 0))
-        return np.where(np.isnan(times), np.nan, -hazard).reshape(shape)[()]
+        return _in_shape(np.where(np.isnan(times), np.nan, -hazard), shape)
 
-    def sf(self, t: Any) -> Any:
-        """The probability of living more than `t` years."""
+    def sf(self, t: ArrayLike) -> Floats:
+        """Return the probability of living more than `t` years."""
         return np.exp(self.logsf(t))
 
-    def cdf(self, t: Any) -> Any:
-        """The probability of dying within `t` years."""
+    def cdf(self, t: ArrayLike) -> Floats:
+        """Return the probability of dying within `t` years."""
         return -np.expm1(self.logsf(t))
 
-    def pdf(self, t: Any) -> Any:
-        """The density of death at `t` years."""
-        people, times, shape = self._pair(t)
+    def pdf(self, t: ArrayLike) -> Floats:
+        """Return the density of death at `t` years."""
+        people, times, shape = self._broadcast(t)
         return (people.hazard(times) * (times >= 0)).reshape(shape) * self.sf(t)
 
-    def ppf(self, q: Any) -> Any:
-        """The time by which a share `q` has died; NaN for `q` outside [0, 1]."""
-        people, shares, shape = self._pair(q)
+    def ppf(self, q: ArrayLike) -> Floats:
+        """Return the time by which a share `q` has died; NaN for `q` outside [0, 1]."""
+        people, shares, shape = self._broadcast(q)
         with np.errstate(divide="ignore", invalid="ignore"):
             times = people.time_at(-np.log1p(-shares))
-        return np.where((shares >= 0) & (shares <= 1), times, np.nan).reshape(shape)[()]
+        return _in_shape(np.where((shares >= 0) & (shares <= 1), times, np.nan), shape)
 
-    def rvs(self, size: Any = None, random_state: Any = None) -> Any:
-        """Random lifetimes: one per person, or an array of shape `size`."""
-        shares = np.random.default_rng(random_state).random(
-            self._rows.shape if size is None else size
-        )
+    def rvs(
+        self,
+        size: int | Sequence[int] | None = None,
+        random_state: int | np.random.Generator | np.random.RandomState | None = None,
+    ) -> Floats:
+        """Return random lifetimes: one for each person, or an array of shape `size`."""
+        rng = np.random.default_rng(random_state)  # type: ignore[arg-type, unused-ignore]
+        shares = rng.random(self._rows.shape if size is None else size)
         if np.broadcast_shapes(shares.shape, self._rows.shape) != shares.shape:
             raise InputError(f"size must end in the people's shape, {self._rows.shape}.")
         return self.ppf(shares)
 
-    def median(self) -> Any:
-        """The time by which half have died."""
+    def median(self) -> Floats:
+        """Return the time by which half have died."""
         return self.ppf(0.5)
 
-    def mean(self) -> Any:
-        """Life expectancy, integrated exactly."""
-        return self._population.mean_life().reshape(self._rows.shape)[()]
+    def mean(self) -> Floats:
+        """Return the life expectancy, integrated exactly."""
+        return _in_shape(self._population.mean_life(), self._rows.shape)
 
-    def _pair(self, values: Any) -> tuple[Population, Floats, tuple[int, ...]]:
+    def _broadcast(self, values: ArrayLike) -> tuple[Population, Floats, tuple[int, ...]]:
+        """Return the people and the `values`, paired and flattened, and their common shape."""
         rows, paired = np.broadcast_arrays(self._rows, np.asarray(values, dtype=np.float64))
         return self._population.take(rows.ravel()), paired.flatten(), rows.shape
+
+
+def _in_shape(values: Floats, shape: tuple[int, ...]) -> Floats:
+    """Return `values` in this `shape`, and as a scalar if it has no dimensions."""
+    return values.reshape(shape)[()]

@@ -1,31 +1,41 @@
-"""Patients placed in a rate table: what the general population would do in their place."""
+"""Patients placed in a rate table: the mortality of the general population in their place.
+
+Patient i's population hazard λ_Pi(t) is the table's rate at their age and date, t after diagnosis.
+Λ_Pi(t) is its integral from diagnosis, and v_i(t) = exp(-Λ_Pi(t)) is their population survival.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from operator import itemgetter
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._core.arrays import Bools, Floats, Ints
 from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.errors import RateTableWarning, warn
 from netsurv_sk._core.threads import chunks, thread_map
 from netsurv_sk._core.units import DAYS_PER_YEAR, PER_YEAR, ROUNDING
 from netsurv_sk._population import lexis
+from netsurv_sk._population.lexis import Lexis, LifeLines
 from netsurv_sk._population.rates import Rates
+
+RowSelection = Ints | Bools | slice | list[int]
 
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """Each patient's age, date and stratum at diagnosis. Times in and out are in `time_unit`."""
+    """A rate table, with each row's age, date and stratum at diagnosis.
+
+    The methods take and return times in `time_unit`, counted from diagnosis.
+    """
 
     rates: Rates
     age: Floats  # years
     day: Floats  # days since 1970-01-01
-    stratum: Ints  # int32
+    stratum: Ints  # int32, among the table's flattened strata
     time_unit: str = "years"
     age_unit: str = "years"  # in which the user gives ages
     has_table: ClassVar[bool] = True
@@ -33,18 +43,36 @@ class Population:
     def __len__(self) -> int:
         return len(self.age)
 
-    def take(self, rows: Any) -> Population:
-        return self.rearranged(itemgetter(rows))
+    @property
+    def per_year(self) -> float:
+        """How many time units make a year."""
+        return PER_YEAR[self.time_unit]
 
-    def rearranged(self, move: Callable[[np.ndarray], np.ndarray]) -> Population:
-        return replace(self, age=move(self.age), day=move(self.day), stratum=move(self.stratum))
+    @cached_property
+    def life_lines(self) -> LifeLines:
+        """The rows as compiled code reads them."""
+        age, stratum = np.ascontiguousarray(self.age), np.ascontiguousarray(self.stratum)
+        return LifeLines(age, self.day / DAYS_PER_YEAR, stratum)
 
-    def continued(self, last: Ints) -> Population:
-        """Each row, with its follow-up going on to the end of the row that is its `last`."""
+    def take(self, rows: RowSelection) -> Population:
+        """Return some of the `rows`."""
+        return self.map_columns(itemgetter(rows))
+
+    def map_columns(self, function: Callable[[np.ndarray], np.ndarray]) -> Population:
+        """Apply a `function` that selects or reorders rows to every array that has rows."""
+        return replace(
+            self, age=function(self.age), day=function(self.day), stratum=function(self.stratum)
+        )
+
+    def with_exits_of(self, last: Ints) -> Population:
+        """Return the rows, with each one's follow-up ending as that of its row in `last` does.
+
+        That changes nothing here, since a rate table serves for any follow-up.
+        """
         return self
 
     def scaled(self, factor: float) -> Population:
-        """The same people, with every rate multiplied."""
+        """Return the same rows, with every rate multiplied by `factor`."""
         if factor == 1:
             return self
         rates = self.rates
@@ -52,115 +80,120 @@ class Population:
         return replace(self, rates=scaled)
 
     def require_cumulative(self, purpose: str) -> None:
-        """Raise unless `cumulative_hazard_and_highest_rate` is known."""
-
-    @property
-    def per_year(self) -> float:
-        """How many time units make a year."""
-        return PER_YEAR[self.time_unit]
-
-    @cached_property
-    def lines(self) -> lexis.Lines:
-        age, stratum = np.ascontiguousarray(self.age), np.ascontiguousarray(self.stratum)
-        return lexis.Lines(age, self.day / DAYS_PER_YEAR, stratum)
+        """Raise an error that names the `purpose` unless Λ_Pi is known. With a table, it is."""
 
     def time_until(self, day: float) -> Floats:
-        """Time from each diagnosis to a calendar day."""
+        """Return the time from each diagnosis to a calendar `day`."""
         return (day - self.day) / (DAYS_PER_YEAR / self.per_year)
 
     def time_to_age(self, age: float) -> Floats:
-        """Time from each diagnosis to an `age` in `age_unit`."""
+        """Return the time from each diagnosis to an `age`, which is in `age_unit`."""
         years = age / PER_YEAR[self.age_unit] - self.age
         return np.where(np.abs(years) < ROUNDING * self.age, 0, years) * self.per_year
 
     def hazard(self, time: Floats | float = 0.0) -> Floats:
-        """Each patient's population hazard, per time unit, at their own `time`."""
-        years = np.minimum(np.divide(time, self.per_year), 1e9)
-        lines = lexis.Lines(self.age + years, self.lines.date + years, self.lines.stratum)
+        """Return each row's λ_Pi, per time unit, at its own `time`."""
+        years = np.minimum(np.divide(time, self.per_year), 1e9)  # finite, to find a cell
+        lines = LifeLines(self.age + years, self.life_lines.date + years, self.life_lines.stratum)
         out = np.empty(len(self))
         lexis.hazard_at_start(self.rates.lexis, lines, out)
         return out / self.per_year
 
     def cumulative_hazard(self, time: Floats) -> Floats:
-        """Each patient's cumulative population hazard at their own `time`."""
+        """Return each row's Λ_Pi at its own `time`."""
         return self.cumulative_hazard_and_highest_rate(time)[0]
 
     def cumulative_hazard_and_highest_rate(self, time: Floats) -> tuple[Floats, Floats]:
-        """As `cumulative_hazard`, with the highest rate per year that each patient met."""
-        years, out, peak = time / self.per_year, np.empty((len(self), 1)), np.empty(len(self))
-        self._walk(lexis.integrate, years.reshape(-1, 1), out, peak)
-        return out[:, 0], peak
+        """Return each row's Λ_Pi at its own `time`, and its highest rate per year until then."""
+        years = (time / self.per_year).reshape(-1, 1)
+        cumulative, highest_rate = np.empty((len(self), 1)), np.empty(len(self))
+        self._in_threads(lexis.integrate, years, cumulative, highest_rate)
+        return cumulative[:, 0], highest_rate
 
-    def hazards_at(self, times: Floats, until: Floats | None = None) -> Floats:
-        """Cumulative population hazard of every patient (rows) at each of the rising `times`.
+    def cumulative_hazards_at(self, times: Floats, until: Floats | None = None) -> Floats:
+        """Return Λ_Pi at each of the increasing `times`, with shape (n_rows, n_times).
 
-        Each patient's stops growing at their own time `until`.
+        If `until` is given, each row's stops growing at its own time there.
         """
-        years, out = (times / self.per_year).reshape(1, -1), np.empty((len(self), len(times)))
+        years = (times / self.per_year).reshape(1, -1)
+        out = np.empty((len(self), len(times)))
 
-        def integrate(table: lexis.Lexis, lines: lexis.Lines, part: Floats, *own: Floats) -> None:
-            if own:  # the walk reads each time before it writes over it
-                np.minimum(years.T, own[0] / self.per_year, out=part.T, order="C")
-            lexis.integrate(table, lines, part if own else years, part, np.empty(len(part)))
+        def at_all_times(table: Lexis, lines: LifeLines, part: Floats) -> None:
+            lexis.integrate(table, lines, years, part, np.empty(len(part)))
 
-        self._walk(integrate, out, *([] if until is None else [until]))
+        def up_to_ends(table: Lexis, lines: LifeLines, part: Floats, ends: Floats) -> None:
+            # The result first holds each row's own times, which are read and then overwritten.
+            np.minimum(years.T, ends / self.per_year, out=part.T, order="C")
+            lexis.integrate(table, lines, part, part, np.empty(len(part)))
+
+        if until is None:
+            self._in_threads(at_all_times, out)
+        else:
+            self._in_threads(up_to_ends, out, until)
         return out
 
     def survival(self, times: Floats) -> Floats:
-        """Population survival of every patient (rows) at every one of `times` (columns)."""
+        """Return v_i at each of `times`, in any order, with shape (n_rows, n_times)."""
         order = np.argsort(times)
-        out = self.hazards_at(times[order])
+        out = self.cumulative_hazards_at(times[order])
         np.exp(np.negative(out, out=out), out=out)
-        return out if (np.diff(order) > 0).all() else out[:, np.argsort(order)]
+        was_sorted = (np.diff(order) > 0).all()
+        return out if was_sorted else out[:, np.argsort(order)]
 
     def time_at(self, cumulative_hazard: Floats) -> Floats:
-        """When each patient's cumulative population hazard reaches the given value."""
-        out = np.empty(len(self))
-        self._walk(lexis.invert, cumulative_hazard, out)
-        return out * self.per_year
+        """Return the time at which each row's Λ_Pi reaches its own `cumulative_hazard`."""
+        years = np.empty(len(self))
+        self._in_threads(lexis.invert, cumulative_hazard, years)
+        return years * self.per_year
 
     def mean_life(self) -> Floats:
-        """Each patient's expected remaining life."""
-        out = np.empty(len(self))
-        self._walk(lexis.expectation, out)
-        return out * self.per_year
+        """Return each row's expected remaining life at diagnosis, ∫ v_i dt."""
+        years = np.empty(len(self))
+        self._in_threads(lexis.life_expectancy, years)
+        return years * self.per_year
 
     def warn_diagnosed_outside_table(self) -> None:
-        """Say how many were diagnosed outside the table's calendar years."""
-        first, last = self.rates.span
-        opens, closes = self.rates.days
-        if outside := np.count_nonzero((self.day < opens) | (self.day >= closes)):
+        """Warn if any rows were diagnosed outside the table's calendar years."""
+        first_year, end_year = self.rates.year_range
+        first_day, end_day = self.rates.day_range
+        outside = np.count_nonzero((self.day < first_day) | (self.day >= end_day))
+        if outside:
             warn(
                 f"{outside:,} of {len(self):,} rows were diagnosed outside the rate table's years, "
-                f"{first:g} to {last - 1:g}, and use the rates of its nearest year.",
+                f"{first_year:g} to {end_year - 1:g}, and use the rates of its nearest year.",
                 RateTableWarning,
             )
 
     def warn_outside_table(self, time: Floats, count: Floats, name: str = "rate table") -> None:
-        """Say how much of the follow-up falls outside the table's calendar years."""
-        first, last = self.rates.span
-        opens, closes = self.rates.days
-        latest = (self.day + time * (DAYS_PER_YEAR / self.per_year)).max()
-        if opens <= self.day.min() and latest <= closes:
+        """Warn if any follow-up, up to each row's `time`, is outside the table's calendar years.
+
+        `count` is the rows' frequency weights, and `name` is what the warning calls the table.
+        """
+        first_year, end_year = self.rates.year_range
+        first_day, end_day = self.rates.day_range
+        latest_exit = (self.day + time * (DAYS_PER_YEAR / self.per_year)).max()
+        if first_day <= self.day.min() and latest_exit <= end_day:
             return
-        # Weights count from diagnosis, so early years matter under late entry too.
-        before = np.clip(self.time_until(opens), 0, time)
-        after = time - np.clip(self.time_until(closes), 0, time)
-        outside = (before + after) / self.per_year
-        patients = count @ (outside > 1e-9)
+        # Λ_Pi counts from diagnosis, so the years before a late entry matter too.
+        before = np.clip(self.time_until(first_day), 0, time)
+        after = time - np.clip(self.time_until(end_day), 0, time)
+        years_outside = (before + after) / self.per_year
+        patients = count @ (years_outside > 1e-9)
         if patients:
+            person_years = count @ years_outside
+            share = person_years / (count @ time / self.per_year)
             warn(
-                f"{count @ outside:,.1f} person-years of follow-up "
-                f"({count @ outside / (count @ time / self.per_year):.1%}, in {patients:,.0f} "
-                f"patients) fall outside the {name}'s years, {first:g} to {last - 1:g}, and "
-                "use the rates of its nearest year. Use a longer table to avoid this.",
+                f"{person_years:,.1f} person-years of follow-up ({share:.1%}, in {patients:,.0f} "
+                f"patients) fall outside the {name}'s years, {first_year:g} to {end_year - 1:g}, "
+                "and use the rates of its nearest year. Use a longer table to avoid this.",
                 RateTableWarning,
             )
 
-    def _walk(self, walk: Callable[..., None], *arrays: Floats) -> None:
-        table, lines = self.rates.lexis, self.lines
+    def _in_threads(self, function: Callable[..., None], *arrays: Floats) -> None:
+        """Call ``function(table, life lines, *arrays)`` on each chunk of the rows."""
+        table, lines = self.rates.lexis, self.life_lines
 
         def run(rows: slice) -> None:
-            walk(table, lines.take(rows), *(array[rows] for array in arrays))
+            function(table, lines.take(rows), *(array[rows] for array in arrays))
 
         thread_map(run, chunks(len(self)))

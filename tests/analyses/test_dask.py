@@ -3,7 +3,6 @@
 import pickle
 
 import joblib
-import pandas as pd
 import pytest
 from distributed import Client
 from helpers import outcome, quiet
@@ -45,27 +44,6 @@ def test_a_table_is_identical_and_workers_get_only_their_groups(client, colrec):
     members = colrec.groupby(["stage", "sex"], observed=True).indices.values()
     assert sorted(rows for rows, *_ in seen) == sorted(rows.tolist() for rows in members)
     assert all(placed == len(rows) and rest < 2000 for rows, placed, rest in seen)
-
-
-def test_a_worker_gets_no_other_group_s_place_in_a_reference_table_or_a_standard(
-    colrec, monkeypatch
-):
-    work, sent = groups._groups, []
-
-    def watched(method, cohorts, **options):
-        sent.append(len(pickle.dumps(method)))
-        return work(method, cohorts, **options)
-
-    monkeypatch.setattr(groups, "_groups", watched)
-    inner = ns.ReferenceAdjustedFitter("slopop", reference="survexp_us", variance="influence")
-    fitter = ns.AgeStandardized(inner, pd.Series({"male": 0.5, "female": 0.5}).rename_axis("sex"))
-    own, tables = colrec[:300].assign(unit=0), []
-    for others in 300, 3000:
-        df = pd.concat([colrec[-others:].assign(unit=1), own], ignore_index=True)
-        with quiet(Warning):
-            tables.append(ns.survival_table(fitter, "time", "status", df, times=2, by="unit")[:1])
-    assert tables[0].equals(tables[1]) and tables[0]["net_survival"].notna().all()
-    assert min(sent[:2]) == min(sent[2:]) < max(sent[2:])
 
 
 def test_a_grid_search_is_identical(client, colrec):

@@ -32,7 +32,7 @@ def test_the_52_published_p_values():
     df, table = fetch_ccolon(**cache), fetch_rate_table("survexp_fr", **cache)
     published = reference("laverny_table_1.csv").set_index("tau")
     estimator = ns.CopulaPoharPerme(table, copula=Frank())
-    thin = pytest.warns(EstimateWarning, match="time 10 lies in an unreliable stretch")
+    thin = pytest.warns(EstimateWarning, match="time 10 lies in an unreliable range")
     coarse = pytest.warns(EstimateWarning, match="times of death are whole months")
     with coarse, thin, pytest.warns(ns.RateTableWarning, match="outside the rate table's years"):
         result = ns.sensitivity_analysis(
@@ -88,7 +88,7 @@ def test_no_deaths_or_no_overlap_is_undefined(colrec):
 
 
 def test_a_group_with_few_deaths_is_named(colrec):
-    thin = pytest.warns(EstimateWarning, match="unreliable stretch of group site = .missing.")
+    thin = pytest.warns(EstimateWarning, match="unreliable range of group site = .missing.")
     with thin, pytest.warns(EstimateWarning, match="5 die by time 5 in group 'site = .missing"):
         run(colrec, colrec["site"].mask(colrec.index == 3), horizon=5)
 
@@ -131,7 +131,7 @@ def test_sensitivity_gives_each_fit_and_their_envelope(colrec):
 def test_the_envelope_is_unknown_where_a_curve_has_ended(colrec):
     estimator = ns.CopulaPoharPerme("slopop")
     thin = pytest.warns(EstimateWarning, match="τ = 0: The time 15 lies in an unreliable")
-    with thin, pytest.warns(EstimateWarning, match=r"τ = 0.3: The curve runs away after time 12"):
+    with thin, pytest.warns(EstimateWarning, match=r"τ = 0.3: The curve diverges after time 12"):
         result = ns.sensitivity_analysis(
             estimator, "time", "status", colrec, taus=[0, 0.3], times=[5, 15]
         )

@@ -143,7 +143,7 @@ def test_thin_groups_are_flagged_and_stop_nothing(colrec):
     assert result["unreliable"].tolist() == [False] + [True] * 5
     assert result["net_survival"].notna().tolist() == [True] + [False] * 5
     for row, reason in [
-        (1, "Age band 75+: The curve runs away"),
+        (1, "Age band 75+: The curve diverges"),
         (2, "Follow-up ends"),
         (3, "No patients in"),
     ]:
@@ -292,13 +292,13 @@ def test_crude_probabilities():
 
 
 @pytest.mark.filterwarnings("ignore::netsurv_sk.NetSurvivalWarning")
-def test_only_a_climbing_band_is_fitted_again_and_the_table_is_the_whole_fit_s(colrec, monkeypatch):
+def test_only_a_rising_band_is_fitted_again_and_the_table_is_the_whole_fit_s(colrec, monkeypatch):
     df, times, fits, hazard = colrec[::3], [2, 10], [], PoharPerme.hazard
-    spared = (df["age"] >= 75) & df["time"].between(8.5, 10.5)  # so that their curve climbs
+    spared = (df["age"] >= 75) & df["time"].between(8.5, 10.5)  # so that their curve rises
     df = df.assign(status=df["status"] * ~spared)
 
     def counted(method, grid):
-        fits.extend([] if grid.traced else np.atleast_2d(grid.times)[:, -1])
+        fits.extend([] if grid.differentiable else np.atleast_2d(grid.times)[:, -1])
         return hazard(method, grid)
 
     fitter = ns.AgeStandardized(ns.PoharPermeFitter("slopop", variance="influence"))

@@ -12,9 +12,9 @@ numba.njit(lambda: 0)()
 del numba.extending.intrinsic, numba.core.cpu.CPUTargetOptions
 import netsurv_sk as ns
 from netsurv_sk._core import progress
-from netsurv_sk._kernels.vector import lanes
+from netsurv_sk._kernels import simd
 progress.DELAY = 1e9  # the fallback is slow enough for a bar, which is not what is tested
-assert lanes.move.py_func.__module__ == lanes.__name__
+assert simd.move.py_func.__module__ == simd.__name__
 df = ns.datasets.load_colrec()
 for copula in None, ns.Frank(0.3):
     fitter = ns.CopulaPoharPerme("slopop", copula=copula, max_time=5)

@@ -9,13 +9,22 @@ from numpy.testing import assert_allclose
 
 import netsurv_sk as ns
 from netsurv_sk._core.arrays import distinct_times
-from netsurv_sk._core.scratch import MOST_KEPT, scratch
-from netsurv_sk._kernels.copula.binning import ORDER
-from netsurv_sk._kernels.copula.moments import Channel, blocks
+from netsurv_sk._kernels.copula.binning import N_POWERS
+from netsurv_sk._kernels.copula.moments import WeightedSet, step_blocks
 from netsurv_sk._kernels.copula.surface import halve
 from netsurv_sk._kernels.grid import Grid, subdivide
-from netsurv_sk._kernels.independent.risk_set import weighted_risk
-from netsurv_sk._kernels.vector.lanes import lane, lanes, load, move, pick, powers, store, total
+from netsurv_sk._kernels.independent.weighted import weighted_risk
+from netsurv_sk._kernels.simd import (
+    aligned,
+    element,
+    load,
+    move,
+    powers,
+    shuffle,
+    store,
+    vector,
+    vector_sum,
+)
 from netsurv_sk._likelihood.likelihood import Likelihood
 from netsurv_sk.datasets import load_colrec, make_cohort
 
@@ -29,13 +38,13 @@ def test_distinct_times_are_numpy_s(n, unit):
         assert np.array_equal(distinct_times(days, entry), np.unique([0, *days, *entry]))
 
 
-def test_lanes_do_what_arrays_do():
+def test_simd_vectors_do_what_arrays_do():
     @numba.njit
     def work(a, x):
-        v = (x * load(a, 3) + powers(x)) * lanes((1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0))
-        store(a, 12, pick(v - load(a, 0), (7, 0, 0, 1, 2, 3, 4, 5)))
+        v = (x * load(a, 3) + powers(x)) * vector((1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0))
+        store(a, 12, shuffle(v - load(a, 0), (7, 0, 0, 1, 2, 3, 4, 5)))
         move(a, 21, 30, v)
-        return total(v), lane(v, 6)
+        return vector_sum(v), element(v, 6)
 
     a = np.random.default_rng(0).normal(size=40)
     v, expected = (0.7 * a[3:11] + 0.7 ** np.arange(8)) * np.arange(1, 9), a.copy()
@@ -46,12 +55,11 @@ def test_lanes_do_what_arrays_do():
     assert_allclose(a, expected, rtol=1e-13)
 
 
-def test_scratch_is_aligned_and_only_small_pieces_are_kept():
-    small = scratch("test", 3, 5)
-    small += 1
-    assert small.ctypes.data % 64 == 0 and (scratch("test", 15) == 1).all()
-    scratch("test", MOST_KEPT)[:] = 2
-    assert not scratch("test", MOST_KEPT).any()
+def test_working_memory_is_aligned_and_zero_at_every_use():
+    for _ in range(2):
+        memory = aligned(3, 5)
+        assert memory.shape == (3, 5) and memory.ctypes.data % 64 == 0 and not memory.any()
+        memory += 1
 
 
 def weighted_grid(n, late):
@@ -63,14 +71,18 @@ def weighted_grid(n, late):
     cohort = fitter._study.cohort.observed()
     grid = Grid(cohort, subdivide(cohort.event_times, 0.1))
     steps = np.arange(len(grid))
-    weight = cohort.weight[:, None] * (grid.first[:, None] <= steps) * (steps <= grid.last[:, None])
-    return grid, weight, cohort.population.hazards_at(grid.times)
+    weight = (
+        cohort.weight[:, None]
+        * (grid.first_step[:, None] <= steps)
+        * (steps <= grid.last_step[:, None])
+    )
+    return grid, weight, cohort.population.cumulative_hazards_at(grid.times)
 
 
 @pytest.mark.filterwarnings("ignore::netsurv_sk.NetSurvivalWarning")
 @pytest.mark.parametrize("late", [False, True])
 @pytest.mark.parametrize("powers", [(1, 0), (0, 2), (-1, 0)])
-def test_one_walk_gives_a_power_and_the_hazard_itself(late, powers):
+def test_one_pass_gives_a_power_and_the_hazard_itself(late, powers):
     grid, weight, x = weighted_grid(400, late)
     for power in powers:
         expected = (weight * (np.exp(power * x) if power else x)).sum(axis=0)
@@ -81,19 +93,19 @@ def test_one_walk_gives_a_power_and_the_hazard_itself(late, powers):
 @pytest.mark.parametrize("late", [False, True])
 def test_moments_stay_right_as_bins_are_halved(late):
     grid, weight, x = weighted_grid(300, late)
-    for block in blocks(grid):
-        edges = np.linspace(0, block.span[1] * 1.01 + 1e-6, 6)
+    for block in step_blocks(grid):
+        edges = np.linspace(0, block.x_range[1] * 1.01 + 1e-6, 6)
         for rough in [], [2], [0], [1, 4], [8]:
             edges = halve(edges, np.array(rough, dtype=int))
             own, present = x[:, block.steps], weight[:, block.steps]
             expected = [
                 [
                     (present * (own >= a) * (own < b) * ((2 * own - a - b) / (b - a)) ** p).sum(0)
-                    for p in range(ORDER)
+                    for p in range(N_POWERS)
                 ]
                 for a, b in pairwise(edges)
             ]
-            found = block.moments(edges, [Channel("end", grid.cohort.weight)])[0, 0]
+            found = block.moments(edges, [WeightedSet("end", grid.cohort.weight)])[0, 0]
             assert_allclose(found, np.transpose(expected, (2, 0, 1)), atol=1e-4)
 
 

@@ -236,7 +236,7 @@ def test_a_value_off_the_timeline_is_the_value_on_it(name, monkeypatch):
     df, times = awkward_cohort(60, 6), [1e-4, 0.71, 2.003, 4.49]
     on = fit(name, df, timeline=times).survival_function_.iloc[:, 0]
     off = fit(name, df)
-    monkeypatch.setattr("netsurv_sk._curves.nonparametric.hazard.HazardCurve.through", None)
+    monkeypatch.setattr("netsurv_sk._curves.nonparametric.hazard.HazardCurve.refined", None)
     assert_allclose(off.predict(times), on, rtol=1e-7 if "Copula" in repr(off) else 1e-12)
 
 

@@ -1,4 +1,4 @@
-"""Limits of age and time, curves that run away, and what is marked unreliable."""
+"""Limits of age and time, curves that diverge, and what is marked unreliable."""
 
 import re
 
@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import netsurv_sk as ns
 from netsurv_sk import Clayton, EstimateWarning, Frank, Gaussian, Gumbel
-from netsurv_sk._curves.reliability.heavy_patients import _most_exposed
+from netsurv_sk._curves.reliability.divergence import _highest_cumulative_hazards
 from netsurv_sk._kernels.grid import Grid
 
 
@@ -73,9 +73,9 @@ def test_a_period_in_a_test_is_late_entry(colrec):
 @pytest.mark.parametrize(
     "copula", [Frank(0.3), Clayton(0.3), Clayton(0.6), Gumbel(0.3), Frank(0.6), Frank(0.9)]
 )
-def test_a_runaway_is_cut_and_its_advice_works(colrec, copula):
+def test_a_divergence_is_cut_and_its_advice_works(colrec, copula):
     df = colrec.set_axis([f"id{i}" for i in range(len(colrec))])
-    with pytest.warns(EstimateWarning, match="runs away") as said:
+    with pytest.warns(EstimateWarning, match="diverges") as said:
         curve = fit(df, copula).survival_function_.iloc[:, 0].dropna()
     assert curve.loc[1:].max() < 0.7
     assert curve.iloc[-1] < 1.1 * curve.min()
@@ -87,22 +87,24 @@ def test_a_runaway_is_cut_and_its_advice_works(colrec, copula):
         assert mended.predict(15) < 0.6
 
 
-def test_the_rows_that_carry_a_runaway_are_the_most_exposed_of_those_at_risk(colrec):
+def test_the_dominant_rows_have_the_highest_cumulative_hazards_of_those_at_risk(
+    colrec,
+):
     grid = Grid(cohort := fit(colrec)._curve.cohort, cohort.event_times)
     table = ns.datasets.load_rate_table("slopop")
     for step in 0, 2000, len(grid) - 4:
         left = colrec[colrec["time"] >= grid.times[step]]
         life = table.life(left["age"], left["date"], sex=left["sex"])
         hazard = left["age"] * 0 - np.log(life.sf(grid.times[step]))
-        rows, found = _most_exposed(grid, step)
+        rows, found = _highest_cumulative_hazards(grid, step)
         assert_allclose(found, hazard.nlargest(5))
         assert_allclose(found, hazard.loc[rows])
 
 
-def test_a_table_sees_a_runaway_that_has_only_begun(colrec):
+def test_a_table_sees_a_divergence_that_has_only_begun(colrec):
     estimator = ns.CopulaPoharPerme("slopop", copula=Frank(0.3))
     row = ns.survival_table(estimator, "time", "status", colrec, times=[12.4]).iloc[0]
-    assert np.isnan(row["net_survival"]) and "runs away" in row["reason"]
+    assert np.isnan(row["net_survival"]) and "diverges" in row["reason"]
     assert fit(colrec, Frank(0.3), max_time=12.5).reliable_until_ < 12.4
     with quiet():
         assert (
@@ -112,9 +114,9 @@ def test_a_table_sees_a_runaway_that_has_only_begun(colrec):
 
 @pytest.mark.parametrize("rate", [0.1, 0.125])
 @pytest.mark.parametrize("n", [1, 7, 30])
-def test_rounding_does_not_move_the_start_of_a_runaway(rate, n):
+def test_rounding_does_not_move_the_start_of_a_divergence(rate, n):
     df, times = patients([9.0] * n, 0), np.arange(0.005, 9, 0.01)
-    with pytest.warns(EstimateWarning, match="runs away"):
+    with pytest.warns(EstimateWarning, match="diverges"):
         fitter = ns.PoharPermeFitter(flat_table(rate)).fit("time", "status", df, timeline=times)
     # Log survival is rate × time, and is kept until it has risen by 0.05.
     assert (fitter.predict(times).notna() == (times < 0.05 / rate)).all()
@@ -140,7 +142,7 @@ def test_reliable_until_is_where_the_table_starts_to_flag(colrec, standardized):
 @pytest.mark.parametrize(
     "plot", ["plot", "plot_cumulative_hazard", "plot_cumulative_density", "plot_hazard"]
 )
-def test_plots_dot_the_unreliable_stretch(colrec, plot):
+def test_plots_dot_the_unreliable_range(colrec, plot):
     fitter = ns.PoharPermeFitter("slopop").fit("time", "status", colrec)
     ax = getattr(fitter, plot)()
     solid, dotted = ax.lines
@@ -166,7 +168,7 @@ def test_a_band_and_a_tuple_label_are_drawn(colrec):
 def test_tests_say_when_a_horizon_is_unreliable(colrec):
     df = colrec.assign(cause=colrec["status"] * (colrec["stage"] == 3))
     for test, column in (ns.net_logrank_test, "site"), (ns.misclassification_test, "cause"):
-        with pytest.warns(EstimateWarning, match="horizon 15 lies in an unreliable stretch"):
+        with pytest.warns(EstimateWarning, match="horizon 15 lies in an unreliable range"):
             test("time", "status", df, column, rate_table="slopop", horizon=[5, 15])
 
 
@@ -193,7 +195,7 @@ def test_a_life_table_that_runs_away_is_cut_too(colrec):
     assert np.isnan(table.predict(13))
 
 
-def test_results_from_an_unreliable_stretch_say_so(colrec):
+def test_results_from_an_unreliable_range_say_so(colrec):
     fitter = ns.PoharPermeFitter("slopop").fit("time", "status", colrec)
     other = ns.PoharPermeFitter("slopop").fit(
         "time", "status", ns.datasets.make_cohort(500, random_state=0)
@@ -203,7 +205,7 @@ def test_results_from_an_unreliable_stretch_say_so(colrec):
         lambda: ns.pseudo_observations(fitter, "time", "status", colrec, times=[13]),
         lambda: fitter.confidence_band(1, 13),
     ):
-        with pytest.warns(EstimateWarning, match="time 13 lies in the .*unreliable stretch"):
+        with pytest.warns(EstimateWarning, match="time 13 lies in the .*unreliable range"):
             call()
     with pytest.warns(EstimateWarning, match="above 1.2 at time 13"):
         assert fitter.conditional_survival([6, 13], 5)["estimate"].isna().tolist() == [False, True]

@@ -52,7 +52,7 @@ def df(colrec):
 def test_the_page_and_the_workbook_hold_the_tables(df, tmp_path):
     fitter = ns.AgeStandardized(ns.LifeTableFitter("slopop", max_time=15), "icss2")
     options = {"times": [1, 5, 15], "by": "sex", "crude": True}
-    with pytest.warns(ns.EstimateWarning, match="unreliable stretch"):
+    with pytest.warns(ns.EstimateWarning, match="unreliable range"):
         report = ns.survival_report(
             fitter, "time", "status", df, logrank=True, formula="age", **options
         )
@@ -92,7 +92,7 @@ def test_the_page_and_the_workbook_hold_the_tables(df, tmp_path):
         "table slopop",
         "a time of 15 years",
         ns.__version__,
-        "unreliable stretch",
+        "unreliable range",
     ):
         assert words in page.text
     with pytest.raises(ValueError, match="name a report .html or .xlsx"):

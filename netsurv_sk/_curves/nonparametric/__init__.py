@@ -1,1 +1,1 @@
-"""Curves that rest on those at risk."""
+"""Curves that are estimated from the risk sets, with no model of the hazard."""

@@ -1,6 +1,18 @@
-"""The curve of a life table: exact at its breaks, and straight between them."""
+"""The curve of an actuarial life table: exact at its breaks, and linear between them.
+
+In the notation of `IntervalSums`, each interval has
+
+    observed survival    p  = Σ (e_i - d_i) / Σ e_i
+    expected survival    p* = Σ s_i (w_i / w'_i) / Σ s_i
+    net survival         r  = p / p*                             (Ederer II)
+                         r  = Σ (e_i - d_i) w'_i / Σ e_i w_i     (Pohar Perme)
+
+The curve is the product of the r. Their logarithms have independent errors, with Greenwood's
+variances. Every result is a function of the r, so its variance follows by the delta method.
+"""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,166 +21,258 @@ from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.units import DAYS_PER_YEAR, ROUNDING
 from netsurv_sk._curves.curve import (
     SURVIVAL,
-    Climb,
     Curve,
+    Estimand,
     Estimate,
-    Measure,
     Note,
     RatioEstimate,
     Support,
+    YearlyRise,
 )
-from netsurv_sk._curves.display import Straight
-from netsurv_sk._curves.reliability.heavy_patients import runaway_note
-from netsurv_sk._curves.reliability.runaway import Runaway, climb, find_runaway, log_path
+from netsurv_sk._curves.display import LifeTableDisplay
+from netsurv_sk._curves.reliability.divergence import (
+    Divergence,
+    divergence_note,
+    find_divergence,
+    log_survival_path,
+    yearly_rise,
+)
 from netsurv_sk._kernels.grid import subdivide
 from netsurv_sk._kernels.independent.weighted import Hazard, effective_size
-from netsurv_sk._kernels.life_table import LINEAR, Intervals, IntervalSums
+from netsurv_sk._kernels.life_table import N_ESTIMATING_SUMS, IntervalSums, LifeTableIntervals
 from netsurv_sk._kernels.search import snap
 
-# An interval's net survival is the product of the first sums, raised to these powers.
-POWERS = {False: (-1, 1, 1, -1, 0, 0), True: (0, 0, 0, 0, -1, 1)}
-SHARES = (-1, 1, 0, 0, 0, 0), (0, 0, -1, 1, 0, 0)  # likewise, its observed and expected survival
+# Each of p, p* and r is the product of the first six `IntervalSums`, raised to these powers.
+OBSERVED_POWERS = (-1, 1, 0, 0, 0, 0)
+EXPECTED_POWERS = (0, 0, -1, 1, 0, 0)
+EDERER_POWERS = (-1, 1, 1, -1, 0, 0)
+POHAR_PERME_POWERS = (0, 0, 0, 0, -1, 1)
+
+
+class _CrudeProbabilities(NamedTuple):
+    """The probabilities of death from the disease and from other causes, along the first axis."""
+
+    values: Floats  # (2, n_times)
+    in_log_observed: Floats  # (2, n_times, n_intervals): their derivatives in each log p
+    in_log_expected: Floats  # and in each log p*
 
 
 class LifeTableCurve(Curve):
-    """Each result is a function of the intervals' net survival, whose errors are independent."""
+    """The curve from the `sums` of the first few `intervals`; Pohar Perme's if `weighted`.
 
-    def __init__(self, intervals: Intervals, sums: IntervalSums, weighted: bool) -> None:
-        self.cohort, self.sums, self.weighted = intervals.cohort, sums, weighted
-        self._intervals, self.breaks = intervals, intervals.breaks[: len(sums.deaths) + 1]
-        self.end, self.display = float(self.breaks[-1]), Straight(breaks=intervals.breaks)
-        self.observed_in = _share(sums.spared, sums.exposed)
-        self.expected_in = _share(sums.expected, sums.present)
+    Attributes
+    ----------
+    interval_observed, interval_expected, interval_net : arrays of shape (n_intervals,)
+        Each interval's p, p* and r.
+    """
+
+    def __init__(self, intervals: LifeTableIntervals, sums: IntervalSums, weighted: bool) -> None:
+        self._intervals = intervals
+        self.sums = sums
+        self.weighted = weighted
+        self.cohort = intervals.cohort
+        self.breaks = intervals.breaks[: len(sums.deaths) + 1]
+        self.end = float(self.breaks[-1])
+        self.display = LifeTableDisplay(breaks=intervals.breaks)
+
+        self.interval_observed = _proportion(sums.surviving, sums.effective)
+        self.interval_expected = _proportion(sums.expected, sums.present)
         if weighted:
-            self.net_in = _share(sums.net_spared, sums.net_exposed) * (self.observed_in > 0)
-            greenwood = ratio(sums.net_spread, sums.net_exposed * sums.net_spared)
+            net = _proportion(sums.net_surviving, sums.net_effective)
+            self.interval_net = net * (self.interval_observed > 0)
+            greenwood = ratio(sums.net_deaths_squared, sums.net_effective * sums.net_surviving)
         else:
-            self.net_in = self.observed_in / self.expected_in
-            greenwood = ratio(sums.spread, sums.exposed * sums.spared)
-        self._log_variances = greenwood * (self.net_in > 0)
+            self.interval_net = self.interval_observed / self.interval_expected
+            greenwood = self._observed_greenwood()
+        self._log_variances = greenwood * (self.interval_net > 0)
+
+    def _observed_greenwood(self) -> Floats:
+        """Return Greenwood's variance of each log p."""
+        return ratio(self.sums.deaths_squared, self.sums.effective * self.sums.surviving)
 
     @cached_property
     def times(self) -> Floats:  # type: ignore[override]
-        """Daily, for the time at which the curve reaches a level."""
+        """Daily times, among which to find when the curve reaches a level."""
         return subdivide(self.breaks, self.cohort.population.per_year / DAYS_PER_YEAR)
+
+    def values(self, times: Floats) -> Floats:
+        return self._product(self.interval_net, times, None)
+
+    def observed(self, times: Floats, given: float | None = None) -> Floats:
+        return self._product(self.interval_observed, times, given)
+
+    def expected(self, times: Floats, given: float | None = None) -> Floats:
+        return self._product(self.interval_expected, times, given)
+
+    def _product(self, factors: Floats, times: Floats, given: float | None) -> Floats:
+        """Return the product of the intervals' `factors`, from `given` to each of `times`."""
+        start = snap(np.array([given or 0.0]), self.breaks)
+        later: Floats = np.where(self.breaks[1:] > start, factors, 1.0)
+        at_breaks = np.append(1.0, later.cumprod())
+        wanted = snap(np.append(times, start), self.breaks)
+        values = np.interp(wanted, self.breaks, at_breaks, right=np.nan)
+        return ratio(values[:-1], values[-1], np.nan)
 
     def at(self, times: Floats) -> Estimate:
         return self.conditional(times, 0.0)
 
     def conditional(self, times: Floats, given: float) -> Estimate:
-        survival, slopes = self._measure(times, Measure(given))
+        survival, derivatives = self._with_derivatives(times, Estimand(given))
         with np.errstate(divide="ignore"):
-            estimate = RatioEstimate(
-                survival, ratio(slopes**2 @ self._log_variances, survival**2), -np.log(survival)
-            )
-        return estimate.of(self.observed(times, given))
+            log_variance = ratio(derivatives**2 @ self._log_variances, survival**2)
+            estimate = RatioEstimate(survival, log_variance, -np.log(survival))
+        return estimate.with_probability(self.observed(times, given))
 
     def restricted_mean(self, times: Floats) -> tuple[Floats, Floats]:
-        area, slopes = self._measure(times, Measure(area=True))
-        return area, slopes**2 @ self._log_variances
+        area, derivatives = self._with_derivatives(times, Estimand(area=True))
+        return area, derivatives**2 @ self._log_variances
 
-    def influence(self, times: Floats, measure: Measure = SURVIVAL) -> Iterator[Floats]:
-        sums = np.transpose(self.sums[:LINEAR])
-        log_slopes = ratio(np.broadcast_to(POWERS[self.weighted], sums.shape), sums)
-        for slopes in self._measure(times, measure)[1]:
-            reach = np.flatnonzero(slopes).max(initial=-1) + 1
-            yield self._intervals.follow((slopes[:, None] * log_slopes)[:reach])
+    def influence(self, times: Floats, estimand: Estimand = SURVIVAL) -> Iterator[Floats]:
+        sums = np.transpose(self.sums[:N_ESTIMATING_SUMS])
+        powers = POHAR_PERME_POWERS if self.weighted else EDERER_POWERS
+        log_net_in_sums = ratio(np.broadcast_to(powers, sums.shape), sums)
+        for in_log_net in self._with_derivatives(times, estimand)[1]:
+            n_used = np.flatnonzero(in_log_net).max(initial=-1) + 1
+            yield self._intervals.adjoint((in_log_net[:, None] * log_net_in_sums)[:n_used])
 
-    def values(self, times: Floats) -> Floats:
-        return self._product(self.net_in, times, None)
+    def _with_derivatives(self, times: Floats, estimand: Estimand) -> tuple[Floats, Floats]:
+        """Return the `estimand` at `times`, and its derivatives in each interval's log r.
 
-    def observed(self, times: Floats, given: float | None = None) -> Floats:
-        return self._product(self.observed_in, times, given)
+        The derivatives have shape (n_times, n_intervals).
+        """
+        net = self.interval_net
+        widths = np.diff(self.breaks)
+        ends = snap(np.append(times, estimand.given or 0), self.breaks)
+        # The share f of each interval that has passed. The interval's factor is 1 - f (1 - r).
+        passed = np.clip((ends[:, None] - self.breaks[:-1]) / widths, 0, 1)
+        survival = self._product(net, times, estimand.given)
+        if not estimand.area:
+            log_derivatives = ratio(passed * net, 1 - passed * (1 - net))
+            return survival, survival[:, None] * (log_derivatives[:-1] - log_derivatives[-1])
 
-    def expected(self, times: Floats, given: float | None = None) -> Floats:
-        return self._product(self.expected_in, times, given)
+        # An interval's area is linear in its own r, and proportional to every earlier one.
+        passed = np.where(np.isnan(survival)[:, None], np.nan, passed[:-1])
+        rectangles = self.values(self.breaks[:-1]) * widths
+        areas = rectangles * (passed - passed**2 / 2 * (1 - net))
+        total = areas.sum(axis=1)
+        through_own = rectangles * passed**2 / 2 * net
+        return total, through_own + total[:, None] - areas.cumsum(axis=1)
+
+    # Crude probabilities of death. Each result has a row for the disease and one for other causes.
 
     def crude(self, times: Floats) -> Floats:
-        """Cronin and Feuer's probabilities of death: rows for the disease and for other causes."""
-        return self._crude(times)[0]
+        """Return Cronin and Feuer's crude probabilities at `times`."""
+        return self._crude(times).values
 
     def crude_variance(self, times: Floats) -> Floats:
-        """From Greenwood's, which takes the expected survival as known."""
-        greenwood = ratio(self.sums.spread, self.sums.exposed * self.sums.spared)
-        return self._crude(times)[1][0] ** 2 @ (greenwood * (self.observed_in > 0))
+        """Return their variances from Greenwood's, which takes the expected survival as known."""
+        log_variances = self._observed_greenwood() * (self.interval_observed > 0)
+        return self._crude(times).in_log_observed ** 2 @ log_variances
 
     def crude_influence(self, times: Floats) -> Iterator[Floats]:
-        """For each of `times`, both probabilities' derivatives in each row's weight."""
-        sums, (_, slopes) = np.transpose(self.sums[:LINEAR]), self._crude(times)
-        for both in np.einsum("sctj,sk->tcjk", slopes, SHARES):
-            yield np.array([self._intervals.follow(ratio(each, sums)) for each in both])
+        """Yield, for each of `times`, their derivatives in each row's weight."""
+        sums = np.transpose(self.sums[:N_ESTIMATING_SUMS])
+        crude = self._crude(times)
+        in_logs = np.array([crude.in_log_observed, crude.in_log_expected])
+        # (n_times, cause, n_intervals, sum): the derivatives in the logarithm of each sum
+        in_log_sums = np.einsum("sctj,sk->tcjk", in_logs, (OBSERVED_POWERS, EXPECTED_POWERS))
+        for by_cause in in_log_sums:
+            yield np.array([self._intervals.adjoint(ratio(each, sums)) for each in by_cause])
 
-    def _crude(self, times: Floats) -> tuple[Floats, Floats]:
-        """By cause and time; and the slopes in each interval's log observed and log expected."""
-        observed, expected = self.observed_in, self.expected_in
-        relative, mean = observed / expected, (1 + expected) / 2
-        disease = (1 - relative) * mean
-        by_expected = relative * mean + (1 - relative) * expected / 2
+    def _crude(self, times: Floats) -> _CrudeProbabilities:
+        """Return the crude probabilities and their derivatives.
+
+        Of those alive at an interval's start, (1 - p / p*) (1 + p*) / 2 die of the disease in it,
+        and the rest of 1 - p of other causes.
+        """
+        observed, expected = self.interval_observed, self.interval_expected
+        relative = observed / expected
+        mean_expected = (1 + expected) / 2
         passed = (snap(times, self.breaks)[:, None] - self.breaks[:-1]) / np.diff(self.breaks)
-        reach = np.where(passed[:, -1:] > 1, np.nan, passed.clip(0, 1))
-        reach = reach * self.observed(self.breaks[:-1])
+        passed = np.where(passed[:, -1:] > 1, np.nan, passed.clip(0, 1))
+        counted = passed * self.observed(self.breaks[:-1])
 
-        def by_cause(disease: Floats, both: Floats | float) -> Floats:
-            return reach * np.array([disease, both - disease])[:, None]
+        def by_cause(disease: Floats, all_causes: Floats | float) -> Floats:
+            return counted * np.array([disease, all_causes - disease])[:, None]
 
-        deaths = by_cause(disease, 1 - observed)
+        deaths = by_cause((1 - relative) * mean_expected, 1 - observed)
         total = deaths.sum(axis=2)
-        later = total[..., None] - deaths.cumsum(axis=2)
-        slopes = by_cause(-relative * mean, -observed) + later, by_cause(by_expected, 0.0)
-        return total, np.array(slopes)
+        in_later_intervals = total[..., None] - deaths.cumsum(axis=2)  # proportional to each p
+        disease_in_expected = relative * mean_expected + (1 - relative) * expected / 2
+        return _CrudeProbabilities(
+            values=total,
+            in_log_observed=by_cause(-relative * mean_expected, -observed) + in_later_intervals,
+            in_log_expected=by_cause(disease_in_expected, 0.0),
+        )
+
+    # Reliability
 
     def support(self, times: Floats) -> Support:
-        sums, ends = self.sums, self.breaks[1:]
-        if not np.isin(times := snap(times, ends), ends).all():
+        sums = self.sums
+        ends = self.breaks[1:]
+        times = snap(times, ends)
+        if not np.isin(times, ends).all():
             return super().support(times)
-        total, squares = (
-            (sums.net_total, sums.net_squares) if self.weighted else (sums.total, sums.squares)
-        )
-        rows = np.searchsorted(ends, times)
-        return Support(sums.completing[rows], ratio(total**2, squares)[rows])
+        if self.weighted:
+            size = ratio(sums.net_total**2, sums.net_squares)
+        else:
+            size = ratio(sums.total**2, sums.squares)
+        intervals = np.searchsorted(ends, times)
+        return Support(sums.completing[intervals], size[intervals])
 
     def effective_size(self, times: Floats) -> Floats:
         grid, times = self._grid_through(times)
-        sizes, known = np.full(len(times), np.nan), times <= grid.times[-1]
+        known = times <= grid.times[-1]
         steps = np.searchsorted(grid.times, times[known])
-        sizes[known] = effective_size(grid, steps, int(self.weighted))
+        sizes = np.full(len(times), np.nan)
+        sizes[known] = effective_size(grid, steps, power=1 if self.weighted else 0)
         return sizes
 
     def first_deaths(self, after: float) -> dict[str, float]:
-        dying = (self.sums.deaths > 0) & (self.breaks[1:] > after)
-        return {"": self.breaks[:-1][dying].min(initial=np.inf) * (1 + 3 * ROUNDING)}
+        """Return a time just after the start of the first interval with a death."""
+        has_deaths = (self.sums.deaths > 0) & (self.breaks[1:] > after)
+        return {"": self.breaks[:-1][has_deaths].min(initial=np.inf) * (1 + 3 * ROUNDING)}
 
-    def climbs(self) -> list[Climb]:
-        times, per_year, hazard = self._path
-        return [climb(times, per_year, log_path(hazard))]
+    def yearly_rises(self) -> list[YearlyRise]:
+        path = log_survival_path(self._as_hazard())
+        return [yearly_rise(self.breaks, self.cohort.population.per_year, path)]
 
-    def believable(self) -> "LifeTableCurve":
-        """This curve, up to the last break before it runs away if it does."""
-        if (runaway := find_runaway(*self._path)) is None:
+    def _as_hazard(self) -> Hazard:
+        """Return the curve as a hazard without jumps, on the grid of its breaks."""
+        log_net = np.log(np.maximum(np.append(1, self.interval_net), 1e-300))
+        return Hazard(jump=0 * log_net, population_term=log_net, variance=0 * log_net)
+
+    def cut_at_divergence(self) -> "LifeTableCurve":
+        """Return this curve, but only up to the last break before it diverges, if it does."""
+        per_year = self.cohort.population.per_year
+        divergence = find_divergence(self.breaks, per_year, self._as_hazard())
+        if divergence is None:
             return self
-        count = max(int(np.searchsorted(self.breaks, runaway.start, side="right")) - 1, 1)
-        sums = IntervalSums(*(each[:count] for each in self.sums))
+        n_kept = max(int(np.searchsorted(self.breaks, divergence.start, side="right")) - 1, 1)
+        sums = IntervalSums(*(each[:n_kept] for each in self.sums))
         curve = LifeTableCurve(self._intervals, sums, self.weighted)
-        grid, passed = self._grid_through(
-            np.minimum(self.breaks[[runaway.step]], self.cohort.time.max())
-        )
-        runaway = Runaway(curve.end, int(np.searchsorted(grid.times, passed[0])))
-        power = -float(self.weighted)
-        curve.remarks = [runaway_note(runaway, grid, np.ones(len(grid)), lambda _, v: v**power)]
+
+        # The note looks at the risk set where the ceiling is passed, on a grid of event times.
+        passed_at = np.minimum(self.breaks[[divergence.step]], self.cohort.time.max())
+        grid, passed_at = self._grid_through(passed_at)
+        on_grid = Divergence(curve.end, int(np.searchsorted(grid.times, passed_at[0])))
+        power = -1.0 if self.weighted else 0.0
+        curve.remarks = [divergence_note(on_grid, grid, np.ones(len(grid)), lambda _, v: v**power)]
         return curve
 
-    @property
-    def _path(self) -> tuple[Floats, float, Hazard]:
-        logs = np.log(np.maximum(np.append(1, self.net_in), 1e-300))
-        return self.breaks, self.cohort.population.per_year, Hazard(0 * logs, logs, 0 * logs)
-
     def notes(self) -> list[Note]:
-        seen, starts, ends = self.sums.exposed > 0, self.breaks[:-1], self.breaks[1:]
+        starts, ends = self.breaks[:-1], self.breaks[1:]
+        anyone_at_risk = self.sums.effective > 0
         notes = []
-        for j in np.flatnonzero(~seen & (np.cumsum(seen) > 0)):
-            text = f"Nobody is at risk between times {starts[j]:g} and {ends[j]:g}, so the curve"
-            notes.append(Note(ends[j], f"{text} is flat there.", until=ends[j]))
-        for end in ends[:-1][self.net_in[:-1] == 0][:1]:
+        for j in np.flatnonzero(~anyone_at_risk & (np.cumsum(anyone_at_risk) > 0)):
+            text = (
+                f"Nobody is at risk between times {starts[j]:g} and {ends[j]:g}, so the curve is "
+                "flat there."
+            )
+            notes.append(Note(ends[j], text, until=ends[j]))
+        early_zeros = ends[:-1][self.interval_net[:-1] == 0]
+        if len(early_zeros):
+            end = early_zeros[0]
             text = (
                 f"The deaths in the interval up to time {end:g} use up all who are at risk, so "
                 "the curve is 0 from there. Use wider intervals, or condition on a later time."
@@ -176,34 +280,10 @@ class LifeTableCurve(Curve):
             notes.append(Note(end, text, until=end))
         return notes
 
-    def _line(self, at_ends: Floats, first: float, times: Floats) -> Floats:
-        values = np.append(first, at_ends)
-        return np.interp(snap(times, self.breaks), self.breaks, values, right=np.nan)
 
-    def _product(self, factors: Floats, times: Floats, given: float | None) -> Floats:
-        """The product of each interval's `factors` from `given` to each of `times`."""
-        start = snap(np.array([given or 0.0]), self.breaks)
-        later: Floats = np.where(self.breaks[1:] > start, factors, 1.0)
-        values = self._line(later.cumprod(), 1.0, np.append(times, start))
-        return ratio(values[:-1], values[-1], np.nan)
+def _proportion(surviving: Floats, at_risk: Floats) -> Floats:
+    """Return their ratio, or 1 if nobody is at risk.
 
-    def _measure(self, times: Floats, measure: Measure) -> tuple[Floats, Floats]:
-        """Its values, and their slopes in the logarithm of each interval's net survival."""
-        net, widths = self.net_in, np.diff(self.breaks)
-        ends = snap(np.append(times, measure.given or 0), self.breaks)
-        passed = np.clip((ends[:, None] - self.breaks[:-1]) / widths, 0, 1)
-        values = self._product(net, times, measure.given)
-        if not measure.area:
-            shares = ratio(passed * net, 1 - passed * (1 - net))
-            return values, values[:, None] * (shares[:-1] - shares[-1])
-        # Each interval's area is linear in its own survival, and proportional to earlier ones'.
-        passed = np.where(np.isnan(values)[:, None], np.nan, passed[:-1])
-        scale = self.values(self.breaks[:-1]) * widths
-        areas = scale * (passed - passed**2 / 2 * (1 - net))
-        total = areas.sum(axis=1)
-        return total, scale * passed**2 / 2 * net + total[:, None] - areas.cumsum(axis=1)
-
-
-def _share(top: Floats, bottom: Floats) -> Floats:
-    """1 where nobody is at risk. Late entrants' deaths can outnumber their exposure."""
-    return np.maximum(ratio(top, bottom, empty=1.0), 0)
+    It is kept from going below 0, since late entrants count less at risk than their deaths do.
+    """
+    return np.maximum(ratio(surviving, at_risk, empty=1.0), 0)

@@ -1,49 +1,57 @@
 """A curve whose variances come from resampling patients."""
 
-from typing import Any
-
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats, ratio
-from netsurv_sk._curves.curve import Around, Curve, Estimate, Note
-from netsurv_sk._kernels.search import reached
+from netsurv_sk._curves.curve import Curve, CurveWrapper, Estimate, Note
+from netsurv_sk._kernels.search import last_reached
 
 
-class BootstrapCurve(Around):
-    """The estimates of `curve`, with the variances of its resamples."""
+class BootstrapCurve(CurveWrapper):
+    """The estimates of `curve`, with the variances of its resamples.
 
-    def __init__(self, curve: Curve, kept: Floats, resamples: Floats, stops: Floats) -> None:
+    `resamples` holds their survival at `resampled_times`, with shape (n_resamples, n_times).
+    `failures` holds the last time of each resample whose equation failed, and otherwise infinity.
+    """
+
+    def __init__(
+        self, curve: Curve, resampled_times: Floats, resamples: Floats, failures: Floats
+    ) -> None:
         super().__init__(curve)
-        self._kept, self._resamples, self._stops = kept, resamples, stops[stops < curve.end]
+        self._resampled_times = resampled_times
+        self._resamples = resamples
+        self._early_ends = failures[failures < curve.end]
 
     def at(self, times: Floats) -> Estimate:
-        return self._with_variance(self.curve.at(times), self._resamples[:, self._place(times)])
+        return _with_variance_of(self._resamples_at(times), self.curve.at(times))
 
     def conditional(self, times: Floats, given: float) -> Estimate:
-        values = self._resamples[:, self._place(np.append(times, given))]
+        values = self._resamples_at(np.append(times, given))
         resamples = ratio(values[:, :-1], values[:, -1:])
-        return self._with_variance(self.curve.conditional(times, given), resamples)
+        return _with_variance_of(resamples, self.curve.conditional(times, given))
 
     def restricted_mean(self, times: Floats) -> tuple[Floats, Floats]:
         area = self.curve.restricted_mean(times)[0]
-        widths = np.diff(np.minimum(np.append(self._kept, np.inf)[:, None], times), axis=0)
-        variance = (self._resamples @ widths).var(axis=0, ddof=1)
+        # How long each resampled value lasts before each of `times`, as a step function.
+        edges = np.minimum(np.append(self._resampled_times, np.inf)[:, None], times)
+        variance = (self._resamples @ np.diff(edges, axis=0)).var(axis=0, ddof=1)
         return area, np.where(np.isnan(area), np.nan, variance)
 
     def notes(self) -> list[Note]:
-        if not len(self._stops):
+        if not len(self._early_ends):
             return self.curve.notes()
+        first = self._early_ends.min()
         text = (
-            f"{len(self._stops)} of {len(self._resamples)} bootstrap curves end early, the first "
-            f"after time {self._stops.min():g}. Each keeps its last value, so later intervals are "
+            f"{len(self._early_ends)} of {len(self._resamples)} bootstrap curves end early, the "
+            f"first after time {first:g}. Each keeps its last value, so later intervals are "
             "approximate."
         )
-        return [*self.curve.notes(), Note(self._stops.min(), text)]
+        return [*self.curve.notes(), Note(first, text)]
 
-    def _place(self, times: Any) -> Any:
-        return reached(times, self._kept)
+    def _resamples_at(self, times: Floats) -> Floats:
+        return self._resamples[:, last_reached(times, self._resampled_times)]
 
-    @staticmethod
-    def _with_variance(estimate: Estimate, resamples: Floats) -> Estimate:
-        variance = ratio(resamples.var(axis=0, ddof=1), estimate.survival**2)
-        return estimate.with_variance(variance)
+
+def _with_variance_of(resamples: Floats, estimate: Estimate) -> Estimate:
+    """Return the `estimate`, with the variance among the rows of `resamples`."""
+    return estimate.with_variance(ratio(resamples.var(axis=0, ddof=1), estimate.survival**2))

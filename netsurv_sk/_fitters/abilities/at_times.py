@@ -9,8 +9,12 @@ from netsurv_sk._columns.checks import query_times
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import EstimateWarning, InputError, warn
 from netsurv_sk._core.units import ROUNDING
+from netsurv_sk._curves.reliability.divergence import (
+    HIGHEST_CEILING,
+    LOWEST_CEILING,
+    blank_above_ceiling,
+)
 from netsurv_sk._curves.reliability.rules import EARLIER, first_entry
-from netsurv_sk._curves.reliability.runaway import CEILING, believable
 from netsurv_sk._curves.uncertainty.band import band
 from netsurv_sk._fitters.fitted import Ability, Fitted
 from netsurv_sk._fitters.frames import plain_frame, survival_frame
@@ -73,16 +77,18 @@ class AtTimes(Ability):
         """
         times = self._fitted.asked(times)
         estimate = self._curve.conditional(times, given := check_given(given, times))
-        if (high := times[estimate.survival > CEILING[0]]).size:
+        if (high := times[estimate.survival > LOWEST_CEILING]).size:
             warn(
-                f"Conditional survival is above {CEILING[0]:g} at time {high.min():g}, which "
-                f"no reader would believe. Above {CEILING[1]:g} it is NaN.",
+                f"Conditional survival is above {LOWEST_CEILING:g} at time {high.min():g}, which "
+                f"no reader would believe. Above {HIGHEST_CEILING:g} it is NaN.",
                 EstimateWarning,
                 EARLIER,
             )
         elif not first_entry(self._curve.cohort):  # or a late start would spoil all
             self._fitted.judged(times)
-        return survival_frame(self._curve, times, believable(estimate), self._study.interval, given)
+        return survival_frame(
+            self._curve, times, blank_above_ceiling(estimate), self._study.interval, given
+        )
 
     def restricted_mean(self, times: Any) -> pd.DataFrame:
         """The area under net survival up to each of `times`.
@@ -103,14 +109,14 @@ class AtTimes(Ability):
         Parameters
         ----------
         start, stop : float
-            The stretch, which the curve must reach.
+            The range, which the curve must reach.
         random_state : int or numpy.random.Generator, optional
             The seed of the multipliers.
 
         Returns
         -------
         DataFrame
-            ``lower`` and ``upper``, at the times of the timeline within the stretch.
+            ``lower`` and ``upper``, at the times of the timeline within the range.
         """
         limits = band_frame(self._fitted, start, stop, self._fitted.timeline, random_state)
         return limits.rename_axis("timeline")
@@ -124,9 +130,9 @@ def band_frame(fitted: Fitted, start: float, stop: float, times: Floats, seed: A
             f"A band needs start < stop, within the curve, which ends at time {curve.end:g}. "
             f"Got start={start:g} and stop={stop:g}."
         )
-    stretch = np.union1d(fitted.judged(ends), _between(fitted.own_timeline, ends))
+    covered = np.union1d(fitted.judged(ends), _between(fitted.own_timeline, ends))
     times, rng = _between(times, ends), np.random.default_rng(seed)
-    lower, upper = fitted.study.interval(*band(curve, stretch, times, fitted.study.alpha, rng))
+    lower, upper = fitted.study.interval(*band(curve, covered, times, fitted.study.alpha, rng))
     return pd.DataFrame({"lower": lower, "upper": upper}, times)
 
 

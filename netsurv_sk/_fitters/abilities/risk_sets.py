@@ -58,7 +58,7 @@ class SmoothedHazard(Plots):
             return min(self._curve.end / 10, self._study.cohort.population.per_year)
         if not (isinstance(bandwidth, Real) and 0 < float(bandwidth) < np.inf):
             raise InputError(f"bandwidth must be a positive time, not {bandwidth!r}.")
-        if self._curve.display.unsmoothable(bandwidth, self._curve.end) is not None:
+        if self._curve.display.breaks_too_wide_for(bandwidth, self._curve.end) is not None:
             warn(
                 f"The life table's intervals are too wide for bandwidth={bandwidth:g}, so the "
                 "hazard is each interval's mean.",

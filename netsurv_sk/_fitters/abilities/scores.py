@@ -172,5 +172,5 @@ class HeldOut:
         return float(
             weight
             @ curve.log_likelihoods(self.cohort, self.design)
-            / (weight @ self.cohort.earliest)
+            / (weight @ self.cohort.is_first_row)
         )

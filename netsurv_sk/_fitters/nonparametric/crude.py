@@ -19,7 +19,7 @@ from netsurv_sk._fitters.nonparametric.reference import ReferenceAdjustedFitter
 from netsurv_sk._fitters.nonparametric.relative import EdererIIFitter
 from netsurv_sk._fitters.study import Study
 from netsurv_sk._intake.patients import Patients
-from netsurv_sk._methods.crude import CrudeCurve, Split
+from netsurv_sk._methods.crude import CrudeCurve, CrudeEstimate
 from netsurv_sk._methods.method import HazardMethod
 from netsurv_sk._methods.robust import Robust, needs_influence, plug_in_method
 from netsurv_sk._plots.axes import Axes
@@ -125,12 +125,12 @@ class CrudeMortalityFitter(Fitter, Predictions, BrierScore, Timeline, Reliabilit
     def confidence_interval_at_times(self, times: Any) -> pd.DataFrame:
         """The lower and upper limits of both probabilities at these times."""
         times = self._fitted.asked(times)
-        return self._limits_frame(self._crude.split(times), times, "time")
+        return self._limits_frame(self._crude.at(times), times, "time")
 
     def summary_at_times(self, times: Any) -> pd.DataFrame:
         """``estimate``, ``std_error``, ``lower`` and ``upper``, by cause and time."""
         times = self._fitted.judged(times)
-        split = self._crude.split(times)
+        split = self._crude.at(times)
         return summary_by_cause(times, split.probability, split.variance, self._study.alpha)
 
     def influence_at_times(self, times: Any) -> pd.DataFrame:
@@ -176,12 +176,12 @@ class CrudeMortalityFitter(Fitter, Predictions, BrierScore, Timeline, Reliabilit
     plot_cumulative_density = plot
 
     @property
-    def _on_timeline(self) -> Split:
+    def _on_timeline(self) -> CrudeEstimate:
         return self._once(
-            "split", lambda: self._crude.split(self.timeline, along=self._fitted.chosen is None)
+            "split", lambda: self._crude.at(self.timeline, along=self._fitted.chosen is None)
         )
 
-    def _limits_frame(self, split: Split, times: Floats, name: str) -> pd.DataFrame:
+    def _limits_frame(self, split: CrudeEstimate, times: Floats, name: str) -> pd.DataFrame:
         limits = plain_interval(split.probability, split.variance, self._study.alpha)
         sides = [f"{side}_{1 - self._study.alpha:g}" for side in ("lower", "upper")]
         columns = {

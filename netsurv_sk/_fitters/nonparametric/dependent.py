@@ -11,9 +11,8 @@ from netsurv_sk._fitters.nonparametric.base import NonParametricFitter
 from netsurv_sk._fitters.study import frozen_copula
 from netsurv_sk._intake.patients import Patients
 from netsurv_sk._methods.bootstrapped import Bootstrapped
-from netsurv_sk._methods.generalised import Generalised
+from netsurv_sk._methods.generalised import Generalised, WeightedKaplanMeier
 from netsurv_sk._methods.method import Method
-from netsurv_sk._methods.weighted_kaplan_meier import WeightedKaplanMeier
 
 
 @dataclass(repr=False, eq=False)

@@ -11,7 +11,7 @@ from netsurv_sk._fitters.frames import summary_by_cause
 from netsurv_sk._fitters.nonparametric.base import NonParametricFitter
 from netsurv_sk._intake.patients import Patients
 from netsurv_sk._methods.method import Method
-from netsurv_sk._methods.reference import ReferenceAdjusted, Tables
+from netsurv_sk._methods.reference import ReferenceAdjusted, ReferenceTables
 from netsurv_sk._rates.table import RateTable
 from netsurv_sk._rates.transformer import RateTableTransformer, place_again
 
@@ -60,7 +60,8 @@ class ReferenceAdjustedFitter(NonParametricFitter):
         if len(people.rates.years) > 1:
             people.warn_outside_table(cohort.time, cohort.frequency_weight, "reference table")
         return self._wrap(
-            ReferenceAdjusted(self.form, tables=Tables.of(cohort.population, people)), cohort
+            ReferenceAdjusted(self.form, tables=ReferenceTables.of(cohort.population, people)),
+            cohort,
         )
 
     def crude_mortality(self, times: Any) -> pd.DataFrame:

@@ -10,10 +10,8 @@ from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.units import DAYS_PER_YEAR, to_datetime
 from netsurv_sk._fitters.nonparametric.base import NonParametricFitter
 from netsurv_sk._intake.patients import Patients
-from netsurv_sk._methods.ederer1 import EdererI, refuse_late_entry
-from netsurv_sk._methods.ederer2 import EdererII
-from netsurv_sk._methods.hakulinen import Hakulinen
 from netsurv_sk._methods.method import Method
+from netsurv_sk._methods.relative import EdererI, EdererII, Hakulinen, refuse_late_entry
 
 
 class EdererIIFitter(NonParametricFitter):

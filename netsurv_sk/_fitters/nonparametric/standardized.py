@@ -13,7 +13,7 @@ from netsurv_sk._fitters.nonparametric.base import (
 from netsurv_sk._fitters.study import Study
 from netsurv_sk._intake.patients import Patients
 from netsurv_sk._intake.standards import read_standard
-from netsurv_sk._methods.robust import beneath
+from netsurv_sk._methods.robust import wrap_inside_robust
 from netsurv_sk._methods.standardized import Standardized
 
 
@@ -97,7 +97,7 @@ class AgeStandardized(RiskSetFitter):
         inner = self.estimator
         study, standard = inner._plan(patients), read_standard(self.standard, patients)
         options = standard, individual, least or 0, bool(self.small_sample)
-        method = beneath(study.method, lambda each: Standardized(each, *options))
+        method = wrap_inside_robust(study.method, lambda each: Standardized(each, *options))
         label = inner.label or f"standardized_{study.label}"
         legend = inner.label or f"{study.legend}, age-standardised"
         return replace(study, method=method, label=label, legend=legend)

@@ -1,4 +1,4 @@
-"""What a sweep varies: the copula, and a factor on the population's rates."""
+"""What a sensitivity analysis varies: the copula, and a factor on the population's rates."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,11 +8,16 @@ from netsurv_sk._kernels.grid import Grid
 
 
 class Case(NamedTuple):
-    copula: Copula | None
-    factor: float = 1.0
+    """One set of assumptions."""
+
+    copula: Copula | None  # None for independence
+    factor: float = 1.0  # multiplies every population rate
 
 
 def scaled_grids(grid: Grid, factors: Sequence[float]) -> list[Grid]:
-    """The `grid` under each of the `factors`. Equal ones share a grid, and so what it knows."""
-    grids = {k: grid.but(cohort=grid.cohort.scaled(k), known={}) for k in set(factors) - {1}}
+    """Return the `grid` under each of the `factors`. Equal factors share a grid and its cache."""
+    grids = {
+        factor: grid.copy_with(cohort=grid.cohort.scaled(factor), cache={})
+        for factor in set(factors) - {1}
+    }
     return [grids.get(factor, grid) for factor in factors]

@@ -1,4 +1,10 @@
-"""The generalised equation under any number of copulas, from one pass over the cohort."""
+"""The generalised Pohar Perme equation under any number of copulas, in one pass over the cohort.
+
+For each block of steps, the cohort's moments are made once and every copula's solution is advanced
+through the block. The solver stops where a cell of its surface is missing or too coarse. A bin of
+y is then tabulated or halved for that copula alone. A bin of x is halved for all of them, and the
+block's moments are made again.
+"""
 
 from collections.abc import Iterable, Sequence
 from math import prod
@@ -8,214 +14,271 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from netsurv_sk._copulas.base import Copula
-from netsurv_sk._core.arrays import Floats
+from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.threads import thread_map
 from netsurv_sk._kernels.copula import solver
-from netsurv_sk._kernels.copula.binning import ORDER
-from netsurv_sk._kernels.copula.moments import Block, Channel, Step, blocks
+from netsurv_sk._kernels.copula.binning import N_POWERS
+from netsurv_sk._kernels.copula.moments import PartialStepBlock, StepBlock, WeightedSet, step_blocks
 from netsurv_sk._kernels.copula.solver import AFTER_JUMP, BEFORE_JUMP, STEP_START
 from netsurv_sk._kernels.copula.surface import (
     SPLIT_X,
     SPLIT_Y,
     Integrand,
     Surface,
-    bins_over,
-    first_edges,
+    bins_covering,
     halve,
+    initial_edges,
 )
-from netsurv_sk._kernels.grid import Grid
+from netsurv_sk._kernels.grid import Grid, PartialStep
 
-# By their powers of a, b and c.
-AT_RISK = Integrand((0, 0, -1))
-POPULATION = Integrand((-1, 1, -1), integrated=True)
-DEATH = Integrand((-1, 0, 0))
-DEATH_SQUARED = Integrand((-2, 0, 0), tolerance=1e-3)
-AT_RISK_SQUARED = Integrand((0, 0, -2), tolerance=1e-3)
-DISEASE_SHARE = Integrand((1, 0, -1))
+AT_RISK = Integrand((0, 0, -1))  # 1 / c
+POPULATION = Integrand((-1, 1, -1), integrated=True)  # ∫ b / (a c) dx
+DEATH = Integrand((-1, 0, 0))  # 1 / a
+DEATH_SQUARED = Integrand((-2, 0, 0), tolerance=1e-3)  # 1 / a²
+AT_RISK_SQUARED = Integrand((0, 0, -2), tolerance=1e-3)  # 1 / c²
+DISEASE_SHARE = Integrand((1, 0, -1))  # a / c
 
-REASONS = {
+# Each completes the sentence "The curve ends ... because".
+FAILURES = {
     solver.NO_ROOT: "too few are at risk for the jump at that death to have a solution up to 1",
     solver.IMPOSSIBLE: "a patient is seen where the copula leaves them no chance, or next to "
     "none, so the data contradict the assumed dependence",
-    solver.RUNAWAY: "the copula's population term drives the estimate past 1 and up without bound",
+    solver.DIVERGED: "the copula's population term drives the estimate past 1 and up without bound",
 }
 
 
-class Tally(NamedTuple):
-    """A sum to report in each step."""
+class StepSum(NamedTuple):
+    """A sum to report in each step: an integrand over a set of rows, at the y of one stage."""
 
-    channel: Channel
+    rows: WeightedSet
     integrand: Integrand
-    moment: int
+    stage: int  # STEP_START, BEFORE_JUMP or AFTER_JUMP
 
 
-class Resumed(NamedTuple):
-    """A step to go on from, and each copula's Λ_E as it starts. Earlier steps are left as 0."""
+class Checkpoint(NamedTuple):
+    """A step from which to continue earlier solutions, and each copula's Λ_E as that step starts.
+
+    A sweep over τ first solves up to its last horizon, and goes on only with the curves that may
+    be diverging there. Not solving their early steps again saves up to 40% of the sweep's time.
+    """
 
     step: int
     y: Sequence[float]
 
 
-class Solution(NamedTuple):
-    """Per step; NaN from where the equation could not be solved."""
+class BlockRange(NamedTuple):
+    """The steps of one block, and the range of x in it."""
 
-    at_risk: Floats
-    span: tuple[Floats, Floats]
-    drift: Floats
-    tallies: Any  # a row for each
-    stop: Any  # as in `Hazard`
+    steps: range
+    lowest: float
+    highest: float
+
+
+class EquationSolution(NamedTuple):
+    """The solution under one copula, in each step; NaN from where the equation failed."""
+
+    at_risk: Floats  # D after the jump
+    at_risk_range: tuple[Floats, Floats]  # D as the step starts, and just before its jump
+    population_term: Floats
+    sums: Any  # each `StepSum` that was asked for, along the first axis
+    failure: Any  # as in `Hazard`
     y: Floats  # Λ_E as each step ends
+    # The adjoint uses the same polynomials.
     surface: Surface
     x_edges: Floats
-    spans: list[tuple[int, int, float, float]]  # each block's steps, and its range of x
+    block_ranges: list[BlockRange]
 
 
 def solve(
     grid: Grid,
     copulas: Sequence[Copula],
-    tallies: Sequence[Tally],
-    drifts: bool,
+    wanted: Sequence[StepSum],
+    with_population_term: bool,
     factors: Sequence[float] = (1.0,),
-    resumed: Resumed | None = None,
-) -> list[Solution]:
-    """Solve the equation under each copula, one block of time after another.
+    checkpoint: Checkpoint | None = None,
+) -> list[EquationSolution]:
+    """Solve the equation under each of the `copulas`, and report the `wanted` sums.
 
-    Each may have one of the `factors` on the rates. That stretches x and its bins alike, which
-    leaves the moments as they are. The bins are as narrow as the highest factor needs.
+    Each copula has one of the `factors` on the population's rates. A factor multiplies x and the
+    edges of its bins alike, which leaves the moments as they are. So the bins are shared, and are
+    as narrow as the highest factor needs. With a `checkpoint`, earlier steps are left as 0.
     """
     cohort = grid.cohort
-    equation = _equation(cohort.weight, cohort.weight * cohort.event)
-    channels, integrands, slots = _slots([*equation, *tallies])
-    first, starts = resumed or (0, [0.0] * len(copulas))
-    paths = [
-        _Path(Surface(copula, integrands), slots, drifts, grid.times.shape, first, y, factor)
-        for copula, y, factor in zip(copulas, starts, factors, strict=True)
+    own_sums = _equation_sums(cohort.weight, cohort.weight * cohort.event)
+    sets, integrands, sums = _index_sums([*own_sums, *wanted])
+    first_step, first_y = checkpoint or Checkpoint(0, [0.0] * len(copulas))
+    integrators = [
+        _Integrator(
+            Surface(copula, integrands),
+            sums,
+            with_population_term,
+            grid.times.shape,
+            first_step,
+            y,
+            factor,
+        )
+        for copula, y, factor in zip(copulas, first_y, factors, strict=True)
     ]
-    smallest, most = min(path.surface.smallest for path in paths), max(factors)
-    edges = first_edges(most * cohort.cumulative_hazard_at_exit.max(), smallest) / most
-    for path in paths:
-        edges = path.surface.refined(edges, path.factor)
-    edges, spans = _follow(paths, blocks(grid, first), channels, edges)
-    return [path.solution(len(equation), edges, spans) for path in paths]
+
+    smallest_bin = min(each.surface.smallest_bin for each in integrators)
+    top_factor = max(factors)
+    highest_x = top_factor * cohort.cumulative_hazard_at_exit.max()
+    x_edges = initial_edges(highest_x, smallest_bin) / top_factor
+    for each in integrators:
+        x_edges = each.surface.refined(x_edges, each.factor)
+
+    x_edges, ranges = _advance_all(integrators, step_blocks(grid, first_step), sets, x_edges)
+    return [each.solution(len(own_sums), x_edges, ranges) for each in integrators]
 
 
-def solve_step(step: Step, weight: Floats, copula: Copula, y: float) -> float:
-    """The drift of one `step` from `y`."""
-    channels, integrands, slots = _slots(_equation(weight, weight))
-    path = _Path(Surface(copula, integrands), slots, True, (1,), 0, y)
-    edges = path.surface.refined(first_edges(step.span[1], path.surface.smallest))
-    _follow([path], [step], channels, edges)
-    return np.nan if path.ended[0] else y - path.y[0]
+def solve_partial_step(step: PartialStep, copula: Copula, y: float) -> float:
+    """Return the population term over part of a `step`, which starts from Λ_E = `y`."""
+    block = PartialStepBlock(step)
+    sets, integrands, sums = _index_sums(_equation_sums(step.weight, step.weight))
+    surface = Surface(copula, integrands)
+    integrator = _Integrator(surface, sums, with_population_term=True, shape=(1,), step=0, y=y)
+    x_edges = surface.refined(initial_edges(block.x_range[1], surface.smallest_bin))
+    _advance_all([integrator], [block], sets, x_edges)
+    return np.nan if integrator.failure[0] else y - integrator.y[0]
 
 
-def _equation(weight: Floats, dying: Floats) -> list[Tally]:
-    start, end = Channel("start", weight), Channel("end", weight)
+def _equation_sums(weight: Floats, death_weight: Floats) -> list[StepSum]:
+    """Return the five sums that the solver needs, in its order, and then D before the jump."""
+    start, end = WeightedSet("start", weight), WeightedSet("end", weight)
     return [
-        Tally(start, AT_RISK, STEP_START),
-        Tally(start, POPULATION, STEP_START),
-        Tally(end, AT_RISK, AFTER_JUMP),
-        Tally(end, POPULATION, BEFORE_JUMP),
-        Tally(Channel("exits", dying), DEATH, AFTER_JUMP),
-        Tally(end, AT_RISK, BEFORE_JUMP),
+        StepSum(start, AT_RISK, STEP_START),
+        StepSum(start, POPULATION, STEP_START),
+        StepSum(end, AT_RISK, AFTER_JUMP),
+        StepSum(end, POPULATION, BEFORE_JUMP),
+        StepSum(WeightedSet("exits", death_weight), DEATH, AFTER_JUMP),
+        StepSum(end, AT_RISK, BEFORE_JUMP),
     ]
 
 
-def _follow(
-    paths: list["_Path"], parts: Iterable[Block | Step], channels: list[Channel], edges: Floats
-) -> tuple[Floats, list[Any]]:
-    """Take the paths through each block. Returns the bins of x, and the blocks' spans."""
-    spans = []
-    for block in parts:
-        spans.append((block.steps.start, block.steps.stop, *block.span))
-        while going := [path for path in paths if path.is_before(block.steps.stop)]:
-            bins = bins_over(edges, *block.span)
-            window = edges[bins.start : bins.stop + 1]
-            moments = block.moments(window, channels)
-            rough = thread_map(methodcaller("advance", block.steps, moments, edges, bins), going)
-            if any(map(len, rough)):
-                edges = np.union1d(edges, halve(window, np.concatenate(rough)))
-        if all(path.ended.all() for path in paths):
+def _index_sums(sums: Sequence[StepSum]) -> tuple[list[WeightedSet], list[Integrand], Ints]:
+    """Return the distinct sets and integrands of `sums`, and the solver's array that indexes them.
+
+    That array has shape (4, n_sums); `solver.SET` and the constants beside it name its rows.
+    """
+    sets: list[WeightedSet] = []
+
+    def index_of(rows: WeightedSet) -> int:
+        for k, known in enumerate(sets):
+            if known.over == rows.over and np.array_equal(known.weight, rows.weight):
+                return k
+        sets.append(rows)
+        return len(sets) - 1
+
+    integrands = list(dict.fromkeys(each.integrand for each in sums))
+    pairs = [(index_of(each.rows), integrands.index(each.integrand)) for each in sums]
+    columns = [(*pair, s.stage, pairs.index(pair)) for pair, s in zip(pairs, sums, strict=True)]
+    return sets, integrands, np.transpose(columns).copy()
+
+
+def _advance_all(
+    integrators: list["_Integrator"],
+    blocks: Iterable[StepBlock | PartialStepBlock],
+    sets: list[WeightedSet],
+    x_edges: Floats,
+) -> tuple[Floats, list[BlockRange]]:
+    """Advance the solutions through the `blocks`. Return the final edges, and their ranges."""
+    ranges = []
+    for block in blocks:
+        ranges.append(BlockRange(block.steps, *block.x_range))
+        while pending := [each for each in integrators if each.is_before(block.steps.stop)]:
+            x_bins = bins_covering(x_edges, *block.x_range)
+            used_edges = x_edges[x_bins.start : x_bins.stop + 1]
+            moments = block.moments(used_edges, sets)
+            advance = methodcaller("advance", block.steps, moments, x_edges, x_bins)
+            too_wide = thread_map(advance, pending)
+            if any(map(len, too_wide)):
+                x_edges = np.union1d(x_edges, halve(used_edges, np.concatenate(too_wide)))
+        if all(each.failure.all() for each in integrators):
             break
-    return edges, spans
+    return x_edges, ranges
 
 
-def _slots(tallies: Sequence[Tally]) -> tuple[list[Channel], list[Integrand], solver.Slots]:
-    """The distinct channels and integrands, and where each tally finds its own."""
-    channels: list[Channel] = []
-    places = []
-    for over, weight in (tally.channel for tally in tallies):
-        same = [c.over == over and np.array_equal(c.weight, weight) for c in channels]
-        places.append(same.index(True) if any(same) else len(channels))
-        channels += [] if any(same) else [Channel(over, weight)]
-    integrands = list(dict.fromkeys(tally.integrand for tally in tallies))
-    pairs = [
-        (place, integrands.index(t.integrand)) for place, t in zip(places, tallies, strict=True)
-    ]
-    rows = [(*pair, t.moment, pairs.index(pair)) for pair, t in zip(pairs, tallies, strict=True)]
-    return channels, integrands, solver.Slots(*np.transpose(rows).copy())
+class _Integrator:
+    """One copula's solution for each cohort of a grid, as far as it has been advanced.
 
-
-class _Path:
-    """One copula's solution for each curve of a grid, as far as it has come."""
+    `shape` is that of the grid's times. The solution starts at `step`, from Λ_E = `y`.
+    """
 
     def __init__(
         self,
         surface: Surface,
-        slots: solver.Slots,
-        drifts: bool,
+        sums: Ints,
+        with_population_term: bool,
         shape: tuple[int, ...],
         step: int,
         y: float,
         factor: float = 1.0,
     ) -> None:
-        self.surface, self.slots, self.drifts, self.factor = surface, slots, drifts, factor
-        self.shape, self._slots, curves = shape, np.array(slots), prod(shape[:-1])
-        self.out = np.zeros((curves, shape[-1], len(slots.channel) + 2))
-        self.step, self.y = np.full(curves, step), np.full(curves, y)
-        self.ended = np.zeros(curves, dtype=np.intp)
+        self.surface = surface
+        self.sums = sums
+        self.with_population_term = with_population_term
+        self.shape = shape
+        self.factor = factor
+        n_cohorts = prod(shape[:-1])
+        self.next_step = np.full(n_cohorts, step)
+        self.y = np.full(n_cohorts, y)
+        self.failure = np.zeros(n_cohorts, dtype=np.intp)
+        self.out = np.zeros((n_cohorts, shape[-1], sums.shape[1] + 2))
 
     def is_before(self, step: int) -> bool:
-        return bool(((self.step < step) & (self.ended == 0)).any())
+        """Return whether some solution that has not failed has yet to reach `step`."""
+        return bool(((self.next_step < step) & (self.failure == 0)).any())
 
-    def advance(self, steps: range, moments: Floats, x_edges: Floats, bins: slice) -> np.ndarray:
-        """Solve through `steps`, or return the bins of x that must be halved first."""
-        surface, flat = self.surface, moments.reshape(len(moments), -1, *moments.shape[-2:])
-        surface.reset(self.factor * x_edges, bins)
+    def advance(self, steps: range, moments: Floats, x_edges: Floats, x_bins: slice) -> Ints:
+        """Solve through `steps`, or else return those of the `x_bins` that must first be halved."""
+        surface = self.surface
+        surface.select(self.factor * x_edges, x_bins)
+        flat_moments = moments.reshape(len(moments), -1, *moments.shape[-2:])
+        row_length = solver.COEFFICIENTS + N_POWERS * self.sums.shape[1]
         while True:
-            curve, cell, slot = solver.solve(
-                flat,
-                self._slots,
-                *surface.cells,
-                self.drifts,
+            cohort, y_bin, which = solver.solve_block(
+                flat_moments,
+                self.sums,
+                *surface.arrays,
+                self.with_population_term,
                 steps.start,
                 steps.stop,
-                self.step,
+                self.next_step,
                 self.y,
-                self.ended,
-                np.empty((len(surface.y_edges), solver.FIRST + ORDER * len(self.slots.channel))),
+                self.failure,
+                np.empty((len(surface.y_edges), row_length)),
                 self.out,
             )
-            if curve < 0:
+            if cohort < 0:
                 return np.empty(0, dtype=np.intp)
-            place = surface.cells.place[cell]
-            if place < 0:
-                surface.fill(cell)
+            index = surface.arrays.position[y_bin]
+            if index < 0:
+                surface.fill(y_bin)
                 continue
-            verdicts = surface.cells.verdicts[place, self.slots.integrand[slot]]
-            later = moments[self.slots.channel[slot], curve, self.step[curve] - steps.start :]
-            occupied = later[:, :, 0] != 0
-            if (verdicts[occupied[0]] == SPLIT_Y).any():
-                surface.split(cell)
-            else:
-                return np.flatnonzero((verdicts == SPLIT_X) & occupied.any(axis=0))
+            status = surface.arrays.status[index, self.sums[solver.INTEGRAND, which]]
+            step = self.next_step[cohort] - steps.start
+            # (this step and the block's later ones, n_bins)
+            occupied = moments[self.sums[solver.SET, which], cohort, step:, :, 0] != 0
+            if (status[occupied[0]] == SPLIT_Y).any():
+                surface.split(y_bin)
+            else:  # halve at once all that the rest of the block could need
+                return np.flatnonzero((status == SPLIT_X) & occupied.any(axis=0))
 
-    def solution(self, first_tally: int, x_edges: Floats, spans: list[Any]) -> Solution:
-        for curve in self.ended.nonzero()[0]:
-            self.out[curve, self.step[curve] :] = np.nan
+    def solution(self, n_own: int, x_edges: Floats, ranges: list[BlockRange]) -> EquationSolution:
+        """Return the finished solution, of whose sums the first `n_own` are `_equation_sums`."""
+        for cohort in self.failure.nonzero()[0]:
+            self.out[cohort, self.next_step[cohort] :] = np.nan
         columns = np.ascontiguousarray(self.out.transpose(2, 0, 1)).reshape(-1, *self.shape)
-        span = columns[solver.D_START], columns[first_tally - 1]
-        at_risk, tallies, (drift, y) = columns[solver.D_END], columns[first_tally:-2], columns[-2:]
-        k, stops = self.factor, list(map(REASONS.get, self.ended.tolist()))
-        bins = k * x_edges, [(first, stop, k * low, k * high) for first, stop, low, high in spans]
-        stop = stops if self.shape[1:] else stops[0]
-        return Solution(at_risk, span, drift, tallies, stop, y, self.surface, *bins)
+        failures = [FAILURES.get(code) for code in self.failure.tolist()]
+        factor = self.factor
+        return EquationSolution(
+            at_risk=columns[solver.D_END],
+            at_risk_range=(columns[solver.D_START], columns[n_own - 1]),
+            population_term=columns[-2],
+            sums=columns[n_own:-2],
+            failure=failures if len(self.shape) > 1 else failures[0],
+            y=columns[-1],
+            surface=self.surface,
+            x_edges=factor * x_edges,
+            block_ranges=[BlockRange(s, factor * low, factor * high) for s, low, high in ranges],
+        )

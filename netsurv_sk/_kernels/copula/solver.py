@@ -1,232 +1,290 @@
-"""The generalised Pohar Perme equation, solved step by step from moments and a surface.
+"""The generalised Pohar Perme equation, solved step by step from the moments and a surface.
 
-y = Λ_E is the unknown. Every sum is a "slot": one channel of the moments against one integrand of
-the surface. The first five slots are the equation's own; the rest are only reported.
+The unknown is y = Λ_E. A step has two parts, with D(y) = Σ Y_i / c_i.
 
-On one cell of y a slot is a polynomial. A step is tried with the cells that are `loaded`, and tried
-again with one more whenever it reaches past them.
+1. The population term lowers y, by an ordinary differential equation. Its rate is the step's gain
+   in G(y) = Σ Y_i ∫ b / (a c) dx, divided by the mean of D(y) over the step.
+2. The deaths at the step's end raise y by the jump j that solves j = Σ (dN_i / a_i) / D, with the
+   weights taken after the jump, at y + j.
+
+Each sum is the moments of one set of rows against the polynomials of one integrand. On one bin of
+y, that leaves a polynomial in y. A step is first tried with the polynomials of the bin in which it
+starts. Whenever it asks for a y outside the bins that are loaded, it is tried again with one more.
 """
 
 from math import log1p
-from typing import Any, NamedTuple, cast
+from typing import cast
 
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.compile import kernel, leaf
-from netsurv_sk._kernels.copula.binning import ORDER
-from netsurv_sk._kernels.copula.surface import FLOOR, HOPELESS, SMOOTH
-from netsurv_sk._kernels.vector.lanes import ZEROS, lanes, load, store
+from netsurv_sk._kernels.copula.binning import N_POWERS
+from netsurv_sk._kernels.copula.surface import ACCURATE, MIN_Y, UNRESOLVED
+from netsurv_sk._kernels.simd import ZEROS, load, store, vector
 
-# D = Σ Y / c and G = Σ Y ∫ b / (a c) dx as the step starts and ends, and Σ dN / a. They are
-# numpy's integers, since numba would compile a helper anew for each of Python's.
+# The first five sums are the equation's own: D and G with x as at the step's start, the same at its
+# end, and Σ dN / a. Any further sums are only reported. These are numpy's integers, since numba
+# would compile a helper anew for each of Python's.
 D_START, G_START, D_END, G_END, DEATHS = cast(list[int], np.arange(5))
+
+# The stages of a step, at whose y a sum can be reported.
 STEP_START, BEFORE_JUMP, AFTER_JUMP = range(3)
-NO_ROOT, IMPOSSIBLE, RUNAWAY = range(1, 4)
-LARGEST_JUMP = 1 + 1e-6  # 1, but for the surface's error
-# A row of `loaded` is a cell's edges and then each slot's coefficients. The last row in use has a
-# NaN for its low edge, and for its high one any y that was lacking.
-LOW, HIGH, FIRST = range(3)
 
+# The rows of `sums`, which has a column for each sum: its set of rows, its integrand, its stage,
+# and the first sum that has the same set and integrand, whose polynomial it shares.
+SET, INTEGRAND, STAGE, SHARED_WITH = range(4)
 
-class Slots(NamedTuple):
-    """For each sum: whom it runs over, what is summed, and at which y it is reported."""
+# Why a solution fails; 0 if it has not.
+NO_ROOT, IMPOSSIBLE, DIVERGED = range(1, 4)
 
-    channel: Ints
-    integrand: Ints
-    moment: Ints
-    first_alike: Ints  # the first slot with the same channel and integrand
+# A row of `loaded` holds the edges of one bin of y, and then each sum's polynomial on it. After the
+# last of those comes a row whose LOW is NaN. Its HIGH records the first y that no bin held.
+LOW, HIGH, COEFFICIENTS = range(3)
+
+MAX_JUMP = 1 + 1e-6  # 1, allowing for the error of the polynomials
+DIVERGED_BELOW = -50  # of y
 
 
 @leaf
-def _sum(slot: int, y: float, loaded: Floats) -> float:
-    """One sum at `y`; NaN if it is not loaded, or has no value there."""
-    y, row = 0.0 if y < 0 else y, np.uint64(0)
+def _sum_at(which: int, y: float, loaded: Floats) -> float:
+    """Return one sum at `y`. It is NaN if that bin of y is not loaded, or has no value."""
+    y = 0.0 if y < 0 else y
+    row = np.uint64(0)
     while not loaded[row, LOW] <= y < loaded[row, HIGH]:
-        if loaded[row, LOW] != loaded[row, LOW]:
+        if loaded[row, LOW] != loaded[row, LOW]:  # NaN: no bin is left
             if loaded[row, HIGH] != loaded[row, HIGH]:
                 loaded[row, HIGH] = y
             return np.nan
         row += np.uint64(1)
-    low, high, at = loaded[row, LOW], loaded[row, HIGH], np.uint64(FIRST + slot * ORDER)
-    s, even, odd = (2 * y - low - high) * (1 / (high - low)), 0.0, 0.0
-    for q in range(ORDER - 2, -1, -2):
+    low, high = loaded[row, LOW], loaded[row, HIGH]
+    s = (2 * y - low - high) * (1 / (high - low))
+    at = np.uint64(COEFFICIENTS + which * N_POWERS)
+    even = odd = 0.0  # Horner's rule, in two halves that overlap in time
+    for q in range(N_POWERS - 2, -1, -2):
         even = even * (s * s) + loaded[row, at + np.uint64(q)]
         odd = odd * (s * s) + loaded[row, at + np.uint64(q + 1)]
     return even + s * odd
 
 
 @leaf
-def _fall(y: float, loaded: Floats) -> float:
-    """How far the population term would lower Λ_E over the whole step, were u held at exp(-y).
+def _population_term_at(y: float, loaded: Floats) -> float:
+    """Return the population term of the whole step, were the weights held at this `y`.
 
-    The numerator is integrated exactly. The denominator is its logarithmic mean, which makes
+    The numerator is integrated exactly. The denominator is the logarithmic mean of D, which makes
     the ratio exact under independence.
     """
-    start, end = _sum(D_START, y, loaded), _sum(D_END, y, loaded)
-    gained, growth = _sum(G_END, y, loaded) - _sum(G_START, y, loaded), end / start - 1
-    if -1e-3 < growth < 1e-3:
-        return gained / start * (1 - growth * (1 / 2 - growth * (1 / 3 - growth / 4)))
-    return gained / start * log1p(growth) / growth
+    start, end = _sum_at(D_START, y, loaded), _sum_at(D_END, y, loaded)
+    gain = _sum_at(G_END, y, loaded) - _sum_at(G_START, y, loaded)
+    growth = end / start - 1
+    if -1e-3 < growth < 1e-3:  # the series of log(1 + growth) / growth
+        return gain / start * (1 - growth * (1 / 2 - growth * (1 / 3 - growth / 4)))
+    return gain / start * log1p(growth) / growth
 
 
 @leaf
-def _drift(y: float, loaded: Floats) -> float:
-    """Λ_E after the step's population term, by Runge-Kutta on as many parts as it takes."""
-    left, part = 1.0, 1.0
+def _after_population_term(y: float, loaded: Floats) -> float:
+    """Return Λ_E just before the step's jump, from its value `y` at the step's start.
+
+    It solves dy / dt = -`_population_term_at`(y) for t from 0 to 1, by the classical Runge-Kutta
+    method with substeps of an adaptive length h.
+    """
+    remaining = h = 1.0
     for _ in range(10_000):
-        k1 = _fall(y, loaded)
-        if not y > FLOOR or not k1 > 0:  # at or above 1, the weights no longer depend on y
-            return y - k1 * left
-        if k1 * left > 50 * y:
-            left, y = left - y / k1, 0.0
+        k1 = _population_term_at(y, loaded)
+        if not y > MIN_Y or not k1 > 0:  # where u ≥ 1, the weights no longer depend on y
+            return y - k1 * remaining
+        if k1 * remaining > 50 * y:  # y reaches 0 almost at once
+            remaining -= y / k1
+            y = 0.0
             continue
-        part = 2 * part if 2 * part < left else left
-        part = part if part * k1 < 0.1 * y else 0.1 * y / k1
-        k2 = _fall(y - part * k1 / 2, loaded)
-        if abs(k2 - k1) > 0.05 * k1 and part * k1 > 1e-4 * y:
-            part /= 4
+        # Try twice the last substep, but change y by no more than a tenth.
+        h = 2 * h if 2 * h < remaining else remaining
+        h = h if h * k1 < 0.1 * y else 0.1 * y / k1
+        k2 = _population_term_at(y - h * k1 / 2, loaded)
+        if abs(k2 - k1) > 0.05 * k1 and h * k1 > 1e-4 * y:  # the rate changes too fast
+            h /= 4
             continue
         if abs(k2 - k1) < 1e-4 * k1:  # the midpoint rule is then as good
-            y -= part * k2
+            y -= h * k2
         else:
-            k3 = _fall(y - part * k2 / 2, loaded)
-            y -= part * (k1 + 2 * k2 + 2 * k3 + _fall(y - part * k3, loaded)) / 6
-        left -= part
-        if left <= 0:
+            k3 = _population_term_at(y - h * k2 / 2, loaded)
+            k4 = _population_term_at(y - h * k3, loaded)
+            y -= h * (k1 + 2 * k2 + 2 * k3 + k4) / 6
+        remaining -= h
+        if remaining <= 0:
             return y
     return np.nan
 
 
 @leaf
 def _jump(y: float, loaded: Floats) -> float:
-    """The first root of x = Σ (dN / a) / D at y + x; infinite if there is none up to 1."""
-    low, high, x, previous, previous_gap = 0.0, np.inf, 0.0, np.nan, np.nan
-    blocked = False  # whether `high` is where the surface ends, rather than past the root
+    """Return the smallest j with j = Σ (dN / a) / D at y + j, by a safeguarded secant method.
+
+    It is infinite if there is no root up to 1, and NaN if the sums have no value on the way.
+    """
+    low, high = 0.0, np.inf  # the bracket
+    high_is_undefined = False  # whether the sums have no value at `high`
+    j = 0.0
+    previous = previous_residual = np.nan
     for _ in range(200):
-        gap = _sum(DEATHS, y + x, loaded) / _sum(D_END, y + x, loaded) - x
-        if abs(gap) <= 1e-11 * x:
-            return x
-        if x == 0 and gap != gap:
+        residual = _sum_at(DEATHS, y + j, loaded) / _sum_at(D_END, y + j, loaded) - j
+        if abs(residual) <= 1e-11 * j:
+            return j
+        if j == 0 and residual != residual:
             return np.nan
-        if gap > 0:
-            if x == LARGEST_JUMP:
+        if residual > 0:
+            if j == MAX_JUMP:
                 return np.inf
-            low = x
+            low = j
         else:
-            high, blocked = x, gap != gap
+            high = j
+            high_is_undefined = residual != residual
         if high - low <= 1e-12 * low:
-            return np.nan if blocked else x
-        # A secant step, which goes slowly enough until the root is bracketed not to skip it.
-        guess = x + gap if x == 0 else x - gap * (x - previous) / (gap - previous_gap)
-        previous, previous_gap = x, gap
-        if high == np.inf:
-            limit = low + 0.05 if low + 0.05 < LARGEST_JUMP else LARGEST_JUMP
-            x = guess if guess > low else 4 * low if low > 2.5e-4 else 1e-3
-            x = x if x < limit else limit
+            return np.nan if high_is_undefined else j
+
+        if j == 0:
+            guess = j + residual
         else:
-            x = guess if low + 1e-3 * (high - low) * (gap > x) < guess < high else (low + high) / 2
+            guess = j - residual * (j - previous) / (residual - previous_residual)
+        previous, previous_residual = j, residual
+        if high == np.inf:
+            # Until the root is bracketed, advance by at most 0.05, so as not to skip the first.
+            limit = low + 0.05 if low + 0.05 < MAX_JUMP else MAX_JUMP
+            j = guess if guess > low else 4 * low if low > 2.5e-4 else 1e-3
+            j = j if j < limit else limit
+        else:
+            # Bisect if the guess leaves the bracket, or barely moves while the residual is large.
+            margin = 1e-3 * (high - low) * (residual > j)
+            j = guess if low + margin < guess < high else (low + high) / 2
     return np.nan
 
 
 @leaf
-def _contract(
-    moments: Floats, c: int, k: int, tables: Floats, verdicts: np.ndarray, place: int, f: int
-) -> tuple[Any, int]:
-    """Sum over the patients, which leaves a polynomial in y; and the surface's verdict.
+def _polynomial_in_y(
+    moments: Floats,
+    row_set: int,
+    step: int,
+    coefficients: Floats,
+    status: Ints,
+    y_index: int,
+    integrand: int,
+) -> tuple[Floats, int]:
+    """Sum an `integrand` over a set of rows in one `step`, on one bin of y.
 
-    It takes whole arrays, since counting references to their rows would cost more than the sum.
+    It returns the coefficients of a polynomial in y, and the status of the first occupied cell
+    that is not accurate. If there is such a cell, the coefficients are NaN. It takes whole arrays
+    and indices, since counting references to their rows would cost more than the sum.
     """
-    verdict, at = SMOOTH, (place * tables.shape[1] + f) * tables.shape[2] * ORDER
-    even = odd = lanes(ZEROS)
+    worst = ACCURATE
+    at = (y_index * coefficients.shape[1] + integrand) * coefficients.shape[2] * N_POWERS
+    even = odd = vector(ZEROS)  # by the power of x, in two halves that overlap in time
     for b in range(moments.shape[2]):
-        if moments[c, k, b, 0] != 0:
-            verdict = verdict or verdicts[place, f, b]
-            early = late = lanes(ZEROS)
-            for p in range(0, ORDER, 2):
-                early = early + moments[c, k, b, p] * load(tables, at + p * ORDER)
-                late = late + moments[c, k, b, p + 1] * load(tables, at + (p + 1) * ORDER)
-            even, odd = even + early, odd + late
-        at += ORDER * ORDER
-    return (np.nan if verdict else 1.0) * (even + odd), verdict
+        if moments[row_set, step, b, 0] != 0:
+            worst = worst if worst != ACCURATE else status[y_index, integrand, b]
+            bin_even = bin_odd = vector(ZEROS)
+            for p in range(0, N_POWERS, 2):
+                even_row = load(coefficients, at + p * N_POWERS)
+                odd_row = load(coefficients, at + (p + 1) * N_POWERS)
+                bin_even = bin_even + moments[row_set, step, b, p] * even_row
+                bin_odd = bin_odd + moments[row_set, step, b, p + 1] * odd_row
+            even, odd = even + bin_even, odd + bin_odd
+        at += N_POWERS * N_POWERS
+    return (np.nan if worst != ACCURATE else 1.0) * (even + odd), worst
 
 
 @kernel
-def solve(
+def solve_block(
     moments: Floats,
-    slots: Ints,
+    sums: Ints,
     y_edges: Floats,
-    place: Ints,
-    tables: Floats,
-    verdicts: np.ndarray,
-    drifts: bool,
-    opening: int,
-    closing: int,
-    steps: Ints,
-    ys: Floats,
-    ended: Ints,
+    y_index: Ints,
+    coefficients: Floats,
+    status: Ints,
+    with_population_term: bool,
+    block_start: int,
+    block_stop: int,
+    next_step: Ints,
+    current_y: Floats,
+    failure: Ints,
     loaded: Floats,
     out: Floats,
 ) -> tuple[int, int, int]:
-    """Take each curve on from its place in `steps` and `ys`, to `closing` or until it has `ended`.
+    """Advance each cohort's solution to the step `block_stop`, or until it fails.
 
-    A row of `out` gets a step's slots, its drift and its last y. `moments` has the shape (channel,
-    curve × step from `opening`, bin, power), `slots` holds the rows of a `Slots`, and then come the
-    fields of `Cells`. Returns the curve that must wait for a cell and slot, or -1.
+    `moments` has shape (n_sets, n_cohorts × the block's steps, n_bins, N_POWERS). After `sums`
+    come the fields of `SurfaceArrays`. `next_step`, `current_y` and `failure` hold each cohort's
+    state, and are updated. `loaded` is working memory. `out` has shape (n_cohorts, n_steps,
+    n_sums + 2), and receives each step's sums, its population term and its last y.
+
+    If a cell must first be tabulated or halved, it returns the cohort, the bin of y and the sum
+    that need it, and can be called again afterwards. Otherwise it returns (-1, -1, -1).
     """
-    n, cell = slots.shape[1], 0
-    for curve in range(len(out)):
-        while steps[curve] < closing and not ended[curve]:
-            k, y = steps[curve], ys[curve]
-            j = curve * (closing - opening) + k - opening
-            at_risk = dying = False
+    n_sums = sums.shape[1]
+    y_bin = 0
+    for cohort in range(len(out)):
+        while next_step[cohort] < block_stop and not failure[cohort]:
+            k = next_step[cohort]
+            y = current_y[cohort]
+            flat_step = cohort * (block_stop - block_start) + k - block_start
+            anyone_at_risk = anyone_dies = False
             for b in range(moments.shape[2]):
-                at_risk |= moments[slots[0, D_END], j, b, 0] != 0
-                dying |= moments[slots[0, DEATHS], j, b, 0] != 0
-            row, wanted, before, after, total = 0, y, y, y, np.nan
-            while wanted < y_edges[-1]:
-                while cell > 0 and wanted < y_edges[cell]:
-                    cell -= 1
-                while wanted >= y_edges[cell + 1]:
-                    cell += 1
-                for slot in range(n):
-                    if slots[3, slot] == slot and (drifts or (slot != G_START and slot != G_END)):
-                        if place[cell] < 0:
-                            return curve, cell, slot
-                        polynomial, verdict = _contract(
+                anyone_at_risk |= moments[sums[SET, D_END], flat_step, b, 0] != 0
+                anyone_dies |= moments[sums[SET, DEATHS], flat_step, b, 0] != 0
+
+            n_loaded = 0
+            wanted_y = before = after = y
+            check = np.nan  # the total of the step's results, which is finite if they all are
+            while wanted_y < y_edges[-1]:  # false once it is NaN, when no y was lacking
+                # Load the sums' polynomials on the bin that holds `wanted_y`.
+                while y_bin > 0 and wanted_y < y_edges[y_bin]:
+                    y_bin -= 1
+                while wanted_y >= y_edges[y_bin + 1]:
+                    y_bin += 1
+                for s in range(n_sums):
+                    if sums[SHARED_WITH, s] == s and (
+                        with_population_term or (s != G_START and s != G_END)
+                    ):
+                        if y_index[y_bin] < 0:
+                            return cohort, y_bin, s
+                        polynomial, worst = _polynomial_in_y(
                             moments,
-                            slots[0, slot],
-                            j,
-                            tables,
-                            verdicts,
-                            place[cell],
-                            slots[1, slot],
+                            sums[SET, s],
+                            flat_step,
+                            coefficients,
+                            status,
+                            y_index[y_bin],
+                            sums[INTEGRAND, s],
                         )
-                        store(loaded, row * loaded.shape[1] + FIRST + slot * ORDER, polynomial)
-                        if verdict != SMOOTH and verdict != HOPELESS:
-                            return curve, cell, slot
-                loaded[row, LOW], loaded[row, HIGH] = y_edges[cell], y_edges[cell + 1]
-                row += 1
-                loaded[row, LOW] = loaded[row, HIGH] = np.nan
-                before = _drift(y, loaded) if drifts and at_risk else y
-                total = after = before + _jump(before, loaded) if dying else before
-                for slot in range(n):
-                    if drifts or (slot != G_START and slot != G_END):
-                        at = (
-                            y
-                            if slots[2, slot] == STEP_START
-                            else before
-                            if slots[2, slot] == BEFORE_JUMP
-                            else after
+                        at = n_loaded * loaded.shape[1] + COEFFICIENTS + s * N_POWERS
+                        store(loaded, at, polynomial)
+                        if worst != ACCURATE and worst != UNRESOLVED:
+                            return cohort, y_bin, s
+                loaded[n_loaded, LOW], loaded[n_loaded, HIGH] = y_edges[y_bin], y_edges[y_bin + 1]
+                n_loaded += 1
+                loaded[n_loaded, LOW] = loaded[n_loaded, HIGH] = np.nan
+
+                # Try the step, and report each sum at its stage.
+                if with_population_term and anyone_at_risk:
+                    before = _after_population_term(y, loaded)
+                check = after = before + _jump(before, loaded) if anyone_dies else before
+                for s in range(n_sums):
+                    if with_population_term or (s != G_START and s != G_END):
+                        stage = sums[STAGE, s]
+                        own = (
+                            y if stage == STEP_START else before if stage == BEFORE_JUMP else after
                         )
-                        out[curve, k, slot] = _sum(slots[3, slot], at, loaded)
-                        total += out[curve, k, slot]
-                wanted = loaded[row, HIGH]
-            if not abs(total) < np.inf or before < -50:
-                ended[curve] = (
-                    RUNAWAY if before < -50 else NO_ROOT if after == np.inf else IMPOSSIBLE
-                )
+                        out[cohort, k, s] = _sum_at(sums[SHARED_WITH, s], own, loaded)
+                        check += out[cohort, k, s]
+                wanted_y = loaded[n_loaded, HIGH]
+
+            if before < DIVERGED_BELOW:
+                failure[cohort] = DIVERGED
+            elif not abs(check) < np.inf:
+                failure[cohort] = NO_ROOT if after == np.inf else IMPOSSIBLE
             else:
-                out[curve, k, n], out[curve, k, n + 1] = y - before, after
-                steps[curve], ys[curve] = k + 1, after
+                out[cohort, k, n_sums] = y - before
+                out[cohort, k, n_sums + 1] = after
+                next_step[cohort] = k + 1
+                current_y[cohort] = after
     return -1, -1, -1

@@ -1,6 +1,18 @@
-"""The weighted counting processes from which the estimators and tests are built."""
+"""The weighted counting processes from which the non-parametric estimators and tests are built.
 
-from collections.abc import Callable
+With the weights w_i(t) = 1 / v_i(t) = exp(Λ_Pi(t)) and W = Σ Y_i w_i, Pohar Perme's estimator is
+
+    dΛ_E = Σ w_i dN_i / W - Σ Y_i w_i dΛ_Pi / W,        d Var(Λ_E) = Σ w_i² dN_i / W².
+
+The first term is the *jump*, at a time of death. The second is the *population term*, which acts
+continuously. Because dw_i = w_i dΛ_Pi, its integral over a step is exactly the change in log W.
+
+The other estimators under independence weight by exp(power · Λ_Pi) with another power: 0 for
+Ederer II, and -1 for the expected survival of Ederer I and Hakulinen. Every term is also multiplied
+by its row's own weight. Each sum has the shape of the grid's times.
+"""
+
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,195 +20,313 @@ import numpy as np
 
 from netsurv_sk._core.arrays import Bools, Floats, Ints, picked, ratio
 from netsurv_sk._core.threads import CHUNK, thread_map
-from netsurv_sk._kernels.grid import Grid, tally
-from netsurv_sk._kernels.independent.risk_set import risk_set_sums, terms, weighted_risk
-from netsurv_sk._kernels.traced import Traced, plain
+from netsurv_sk._kernels.autodiff import Differentiable, as_variables, value_of
+from netsurv_sk._kernels.grid import Grid, PartialStep, sum_by_index
+from netsurv_sk._kernels.independent.series import adjoint_of_staying, sum_staying
 
-POOLS_PER_UNIT = 2000  # of Λ_Pi
-FEW_STEPS = 8  # up to here, summing each risk set on its own beats a sweep over all of them
+FEW_STEPS = 8  # up to so many, summing each risk set on its own is faster than a pass over all
+POOLS_PER_UNIT = 2000  # of Λ_Pi, where rows with nearly equal Λ_Pi are pooled
+POOL_FROM = 5 * POOLS_PER_UNIT  # rows in a risk set
+JUMP_ROUNDING = 1e-13  # a jump that is so close to 1 takes the curve to 0
 
 
 class Hazard(NamedTuple):
-    """The excess hazard in each step of a grid: dΛ_E = jump - drift.
+    """The excess hazard in each step of a grid: dΛ_E = jump - population_term.
 
-    If the estimate cannot go on, it is NaN from that step and `stop` says why. A stack's may have
-    a list of reasons, one for each curve.
+    If the estimate cannot be continued, it is NaN from that step on and `failure` says why. For a
+    batch, `failure` may be a list, with a reason or None for each cohort.
     """
 
     jump: Floats  # at the step's end, from the deaths there
-    drift: Floats  # over the step, from the population
+    population_term: Floats  # over the step
     variance: Floats
-    stop: Any = None
-    spared: Floats | None = None  # 1 - jump, where one huge weight could cancel all its digits
+    failure: Any = None
+    # 1 - jump, summed on its own, since under one huge weight the subtraction would lose all digits
+    jump_complement: Floats | None = None
+
+    @property
+    def drift(self) -> Floats:  # TEMPORARY
+        return self.population_term
 
     def product_limit(self) -> Floats:
-        """Π (1 - jump)."""
-        return product_limit(self.jump) if self.spared is None else self.spared.cumprod(axis=-1)
+        """Return Π (1 - jump) through each step."""
+        if self.jump_complement is None:
+            return product_limit(self.jump)
+        return self.jump_complement.cumprod(axis=-1)
 
-    def log_gains(self, form: str) -> Floats:
-        """What each step adds to the logarithm of survival; nothing where it falls to 0."""
+    def log_survival_increments(self, form: str) -> Floats:
+        """Return what each step adds to log survival, in the "exponential" or the other `form`.
+
+        Where survival falls to 0 this is -inf, and its derivatives are taken as 0.
+        """
         if form == "exponential":
-            return self.drift - self.jump
-        spared = 1 - self.jump if self.spared is None else self.spared
+            return self.population_term - self.jump
+        if self.jump_complement is None:
+            factor, least = 1 - self.jump, JUMP_ROUNDING
+        else:
+            factor, least = self.jump_complement, 0.0
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.log(spared * (spared > 1e-13 * (self.spared is None))) + self.drift
+            return np.log(factor * (factor > least)) + self.population_term
 
-    def until(self, kept: Bools) -> "Hazard":
-        """NaN but in the `kept` steps."""
+    def only_in(self, kept: Bools) -> "Hazard":
+        """Return this hazard in the `kept` steps, and NaN in the others."""
         blank = np.where(kept, 0, np.nan)
-        spared = None if self.spared is None else self.spared + blank
         return Hazard(
-            self.jump + blank, self.drift + blank, self.variance + blank, self.stop, spared
+            self.jump + blank,
+            self.population_term + blank,
+            self.variance + blank,
+            self.failure,
+            None if self.jump_complement is None else self.jump_complement + blank,
         )
 
 
 class WeightedSums(NamedTuple):
-    """Sums in each step of a grid, in the notation of independence, with w_i = 1 / v_i."""
+    """The sums behind a `Hazard`. Under a copula, other weights take the place of w_i."""
 
-    at_risk: Floats  # W = Σ Y_i w_i, at the step's end
-    span: tuple[Floats, Floats]  # W as the step starts, and just before its jump
+    at_risk: Floats  # W at the step's end, which divides the jump
+    at_risk_range: tuple[Floats, Floats]  # W as the step starts, and just before its jump
     deaths: Floats  # Σ w_i dN_i
     deaths_squared: Floats  # Σ w_i² dN_i
-    drift: Floats  # ∫ Σ Y_i w_i dΛ_Pi / W
-    stop: Any = None
-    spared: Floats | None = None
+    population_term: Floats  # ∫ Σ Y_i w_i dΛ_Pi / W
+    failure: Any = None  # as in `Hazard`
+    jump_complement: Floats | None = None
 
-    def untraced(self) -> "WeightedSums":
-        return WeightedSums(*map(plain, self))
+    def without_derivatives(self) -> "WeightedSums":
+        return WeightedSums(*map(value_of, self))
 
     @property
     def mean_at_risk(self) -> Floats:
-        """The mean of W over the step."""
-        return log_mean(*self.span)
+        """The mean of W over each step."""
+        return logarithmic_mean(*self.at_risk_range)
 
     def hazard(self) -> Hazard:
-        jump, variance = (
-            ratio(self.deaths, self.at_risk),
-            ratio(self.deaths_squared, plain(self.at_risk) ** 2),
-        )
-        return Hazard(jump, self.drift, variance, self.stop, self.spared)
+        """Return the excess hazard that these sums estimate."""
+        jump = ratio(self.deaths, self.at_risk)
+        variance = ratio(self.deaths_squared, value_of(self.at_risk) ** 2)
+        return Hazard(jump, self.population_term, variance, self.failure, self.jump_complement)
 
 
-def log_mean(start: Floats, end: Floats) -> Floats:
-    """The mean of a value that goes exponentially from `start` to `end`."""
-    a, b = plain(start), plain(end)
+def product_limit(jump: Floats) -> Floats:
+    """Return Π (1 - jump) through each step. A jump that is 1 but for rounding gives exactly 0."""
+    factors: Floats = np.where(jump > 1 - JUMP_ROUNDING, 0.0, 1 - jump)
+    return factors.cumprod(axis=-1)
+
+
+def logarithmic_mean(start: Floats, end: Floats) -> Floats:
+    """Return (end - start) / log(end / start), the mean of an exponential between the two."""
+    a, b = value_of(start), value_of(end)
     growth = ratio(b - a, a)
     mean = a * ratio(growth, np.log1p(growth), empty=1.0)
-    if not isinstance(start, Traced):
+    if not isinstance(start, Differentiable):
         return mean
-    # The exact slope cancels as the growth goes to 0.
+    # d log mean = share · d log end + (1 - share) · d log start. As the growth goes to 0, the
+    # formula for the share loses its digits, and its limit is a half.
     share = np.where(np.abs(growth) < 1e-4, 0.5, ratio(b - mean, b - a))
-    return replace(mean * (share * ratio(end, b) + (1 - share) * ratio(start, a)), value=mean)
+    linearised = mean * (share * ratio(end, b) + (1 - share) * ratio(start, a))
+    return replace(linearised, value=mean)
+
+
+# Sums over the risk set
+
+
+class RiskSetSums(NamedTuple):
+    """Σ weight · exp(power · Λ_Pi) over each step's risk set; for power 0, Σ weight · Λ_Pi."""
+
+    start: Floats  # as the step starts
+    end: Floats  # as it ends
+    staying: Floats  # as it ends, without those who then leave
+
+
+def weighted_risk(grid: Grid, power: int) -> RiskSetSums:
+    """Return the sums for the cohort's own weights, differentiable if the grid is.
+
+    The grid caches them. A pass for any power also gives the sums for power 0.
+    """
+    if power not in grid.cache:
+        weight = grid.cohort.weight
+        if power or "staying hazard" not in grid.cache:
+            exponentials, grid.cache["staying hazard"] = sum_staying(grid, weight, power)
+        staying = exponentials if power else grid.cache["staying hazard"]
+        grid.cache[power] = _add_entries_and_exits(grid, weight, power, staying)
+    sums = grid.cache[power]
+    if grid.differentiable:
+        return RiskSetSums(*as_variables(_WeightedRisk(grid, power), *sums))
+    return sums
+
+
+def _terms(weight: Floats | float, cumulative_hazard: Floats, power: int) -> Floats:
+    """Return the terms of `RiskSetSums`, for rows with this Λ_Pi."""
+    return weight * (np.exp(power * cumulative_hazard) if power else cumulative_hazard)
+
+
+def _add_entries_and_exits(grid: Grid, weight: Floats, power: int, staying: Floats) -> RiskSetSums:
+    """Complete the sums over those `staying` with the rows that enter or leave in each step."""
+    cohort = grid.cohort
+    if cohort.entry is None:  # Λ_Pi is 0 at entry
+        at_entry = weight if power else np.zeros(len(weight))
+    else:
+        at_entry = _terms(weight, cohort.cumulative_hazard_at_entry, power)
+    start = grid.sum_at_entry(at_entry)
+    start[..., 1:] += staying[..., :-1]
+    end = grid.sum_at_exit(_terms(weight, cohort.cumulative_hazard_at_exit, power))
+    end += staying
+    return RiskSetSums(start, end, staying)
+
+
+class _WeightedRisk:
+    """`weighted_risk` as `LinearSums`."""
+
+    n_sums = len(RiskSetSums._fields)
+
+    def __init__(self, grid: Grid, power: int) -> None:
+        self.grid = grid
+        self.cohort = grid.cohort
+        self.power = power
+
+    def adjoint(self, derivatives: Floats, stops: Ints) -> Iterator[Floats]:
+        cohort, power = self.cohort, self.power
+        first, last = self.grid.first_step, self.grid.last_step
+        start, end, staying = derivatives.transpose(1, 0, 2)
+        at_entry = start.take(first, axis=1) * _terms(1.0, cohort.cumulative_hazard_at_entry, power)
+        at_exit = end.take(last, axis=1) * _terms(1.0, cohort.cumulative_hazard_at_exit, power)
+        between = adjoint_of_staying(self.grid, power, start.T, (end + staying).T, stops)
+        for stop, while_staying in zip(stops, between, strict=True):
+            yield while_staying + at_entry * (first <= stop) + at_exit * (last <= stop)
+
+
+# Hazards
 
 
 def independent_sums(grid: Grid, counted: Bools | None = None) -> WeightedSums:
-    """Pohar Perme's sums, over all deaths or only the `counted` ones."""
+    """Return Pohar Perme's sums, over all deaths or over those of the `counted` rows."""
     cohort = grid.cohort
     start, end, staying = weighted_risk(grid, power=1)
-    # dw_i = w_i dΛ_Pi, so the population term is exactly the change in log W.
-    drift = np.log(ratio(end, start, empty=1.0))
+    dies = cohort.event if counted is None else counted
     w = np.exp(cohort.cumulative_hazard_at_exit)
-    dying = cohort.event if counted is None else counted
-    staying = staying + grid.exits(w * ~dying)
-    w = w * dying
+    surviving = staying + grid.weighted_exits(w * ~dies)
+    w_of_death = w * dies
     return WeightedSums(
         at_risk=end,
-        span=(start, end),
-        deaths=grid.exits(w),
-        deaths_squared=grid.at_exit(cohort.squared_weight * w * w),
-        drift=drift,
-        spared=ratio(staying, end, empty=1.0),
+        at_risk_range=(start, end),
+        deaths=grid.weighted_exits(w_of_death),
+        deaths_squared=grid.sum_at_exit(cohort.squared_weight * w_of_death * w_of_death),
+        population_term=np.log(ratio(end, start, empty=1.0)),
+        jump_complement=ratio(surviving, end, empty=1.0),
     )
 
 
 def observed_hazard(grid: Grid) -> Hazard:
-    """The all-cause hazard of Nelson and Aalen."""
+    """Return the Nelson-Aalen estimate of the all-cause hazard."""
     cohort = grid.cohort
-    at_risk = grid.present()
+    at_risk = grid.weight_at_risk()
+    deaths_squared = grid.sum_at_exit(cohort.squared_weight * cohort.event)
     return Hazard(
-        jump=ratio(grid.exits(cohort.event), at_risk),
-        drift=np.zeros(grid.times.shape),
-        variance=ratio(grid.at_exit(cohort.squared_weight * cohort.event), plain(at_risk) ** 2),
+        jump=ratio(grid.weighted_exits(cohort.event), at_risk),
+        population_term=np.zeros(grid.times.shape),
+        variance=ratio(deaths_squared, value_of(at_risk) ** 2),
     )
 
 
 def expected_hazard(grid: Grid) -> Floats:
-    """Ederer II's population hazard in each step: ∫ Σ Y_i dΛ_Pi / Σ Y_i."""
+    """Return Ederer II's population hazard in each step, ∫ Σ Y_i dΛ_Pi / Σ Y_i."""
     start, end, _ = weighted_risk(grid, power=0)
-    return ratio(end - start, grid.present())
+    return ratio(end - start, grid.weight_at_risk())
 
 
-def weighted_drift(weight: Floats, start: Floats, end: Floats, power: int) -> float:
-    """The mean gain of Λ_Pi from `start` to `end`, under weights that go as exp(power · Λ_Pi)."""
-    if not len(weight):
+def partial_population_term(step: PartialStep, power: int) -> float:
+    """Return ∫ Σ w_i dΛ_Pi / Σ w_i over part of a `step`, for w_i = exp(power · Λ_Pi)."""
+    if not len(step.weight):
         return 0.0
-    before, after = (terms(weight, x, power).sum() for x in (start, end))
-    return np.log(after / before) / power if power else (after - before) / weight.sum()
+    before = _terms(step.weight, step.start, power).sum()
+    after = _terms(step.weight, step.end, power).sum()
+    return np.log(after / before) / power if power else (after - before) / step.weight.sum()
+
+
+# Effective sample sizes
+
+
+class _RiskSetRows(NamedTuple):
+    """The rows at risk in one step of each cohort, or pools of those rows."""
+
+    batch_index: Any  # of each row, or 0 for a single cohort
+    cumulative_hazard: Floats  # Λ_Pi at the step's end
+    weight: Floats
+    squared_weight: Floats
 
 
 def effective_size(grid: Grid, steps: Ints, power: int) -> Floats:
-    """Kish's (Σ w_i)² / Σ w_i² over the risk sets of `steps`, for w_i = exp(power · Λ_Pi)."""
+    """Return Kish's (Σ w_i)² / Σ w_i² over the risk sets of `steps`, for w_i = exp(power · Λ_Pi).
+
+    For a batch, `steps` and the result have a row for each cohort.
+    """
     cohort = grid.cohort
     if power == 0:
-        total, squares = map(grid.at_risk, (cohort.weight, cohort.squared_weight))
+        total = grid.sum_at_risk(cohort.weight)
+        squares = grid.sum_at_risk(cohort.squared_weight)
     elif steps.shape[-1] > FEW_STEPS:
         total = weighted_risk(grid, power).end
-        squares = risk_set_sums(grid, cohort.squared_weight, 2 * power).end
+        staying = sum_staying(grid, cohort.squared_weight, 2 * power)[0]
+        squares = _add_entries_and_exits(grid, cohort.squared_weight, 2 * power, staying).end
     else:
-        return sizes_one_by_one(grid, steps, lambda at, x: np.exp(power * x))
+        return effective_size_directly(grid, steps, lambda _, hazard: np.exp(power * hazard))
     return ratio(picked(total, steps) ** 2, picked(squares, steps))
 
 
-def sizes_one_by_one(
+def effective_size_directly(
     grid: Grid, steps: Ints, weights: Callable[[Any, Floats], Floats], pooled: bool = False
 ) -> Floats:
-    """Kish's size at a few `steps`, for `weights` that are a function of the step and Λ_Pi.
+    """Return Kish's effective size at a few `steps`, by summing over each risk set in turn.
 
-    If those are dear, patients may be `pooled` by Λ_Pi, which errs by about 1e-7. In a stack, a
-    step is a place among all of its rows' steps.
+    ``weights(step, Λ_Pi)`` gives the rows' w_i, where `step` counts through the flattened grid.
+    If that is costly, rows with nearly equal Λ_Pi may be `pooled`, which errs by about 1e-7.
     """
-    by_time = np.atleast_2d(steps).T
+    by_time = np.atleast_2d(steps).T  # (n_times, n_cohorts)
+    n_cohorts = by_time.shape[1]
+    # The curves of a sweep over copulas share their grid, and so these risk sets.
+    risk_sets = grid.cache.setdefault("pooled risk sets", {}) if pooled else {}
+    missing = sorted(set(map(tuple, by_time.tolist())) - set(risk_sets))
+    if missing:
+        risk_sets.update(zip(missing, _risk_sets(grid, np.array(missing), pooled), strict=True))
+
+    def sum_by_cohort(rows: _RiskSetRows, values: Floats) -> Floats:
+        return values.sum() if n_cohorts == 1 else sum_by_index(rows.batch_index, values, n_cohorts)
+
     total, squares = np.zeros((2, *by_time.shape))
-    known = grid.known.setdefault("pools", {}) if pooled else {}  # a sweep's curves share a grid
-    new = sorted({*map(tuple, by_time.tolist())} - {*known})
-    known.update(zip(new, _risk_sets(grid, np.array(new), pooled), strict=True) if new else ())
-    for k, own in enumerate(by_time):
-        curve, x, weight, squared = known[tuple(own.tolist())]
-        w = weights((own + len(grid) * np.arange(len(own)))[curve], x)
-        total[k], squares[k] = (
-            _sums(curve, each, len(own)) for each in (weight * w, squared * w * w)
-        )
+    for k, own_steps in enumerate(by_time):
+        rows = risk_sets[tuple(own_steps.tolist())]
+        flat_steps = own_steps + len(grid) * np.arange(n_cohorts)
+        w = weights(flat_steps[rows.batch_index], rows.cumulative_hazard)
+        total[k] = sum_by_cohort(rows, rows.weight * w)
+        squares[k] = sum_by_cohort(rows, rows.squared_weight * w * w)
     return ratio(total**2, squares).T.reshape(steps.shape)
 
 
-def _sums(curve: Any, values: Floats, count: int) -> Any:
-    return values.sum() if count == 1 else tally(curve, values, count)
-
-
-def _risk_sets(grid: Grid, steps: Ints, pooled: bool) -> list[tuple[Any, ...]]:
-    """For each row of rising `steps`, from one walk: the curve, Λ_Pi and weights of its rows."""
-    cohort, alone = grid.cohort, steps.shape[1] == 1
-    weight, squared = cohort.weight, cohort.squared_weight
+def _risk_sets(grid: Grid, steps: Ints, pooled: bool) -> list[_RiskSetRows]:
+    """Return the risk sets of increasing `steps`, of shape (n_times, n_cohorts)."""
+    cohort = grid.cohort
+    weight, squared_weight = cohort.weight, cohort.squared_weight
     times = picked(np.atleast_2d(grid.times), steps.T).max(axis=0)
-    hazards = cohort.population.hazards_at(times, until=cohort.time)
+    hazards = cohort.population.cumulative_hazards_at(times, until=cohort.time)
 
-    def risk_set(k: int) -> tuple[Any, ...]:
-        rows = grid.rows_in(steps[k, 0] if alone else steps[k].repeat(np.diff(cohort.bounds)))
-        found = hazards[:, k][rows], weight[rows], squared[rows]
-        if not alone:
-            return grid.curve[rows].astype(np.intp), *found
-        return 0, *(_pools(*found) if pooled and len(rows) >= POOLS_PER_UNIT * 5 else found)
+    def risk_set(k: int) -> _RiskSetRows:
+        if steps.shape[1] == 1:
+            rows = grid.rows_at_risk(steps[k, 0])
+            found = _RiskSetRows(0, hazards[:, k][rows], weight[rows], squared_weight[rows])
+            return _pool(found) if pooled and len(rows) >= POOL_FROM else found
+        rows = grid.rows_at_risk(steps[k].repeat(np.diff(cohort.batch_bounds)))
+        batch_index = grid.batch_index[rows].astype(np.intp)
+        return _RiskSetRows(batch_index, hazards[:, k][rows], weight[rows], squared_weight[rows])
 
-    return list((thread_map if len(cohort) > CHUNK else map)(risk_set, range(len(steps))))
-
-
-def _pools(x: Floats, weight: Floats, squared: Floats) -> tuple[Floats, Floats, Floats]:
-    pool = (x * POOLS_PER_UNIT).astype(np.intp)
-    moment, total, squares = (tally(pool, each, 0) for each in (x * weight, weight, squared))
-    return moment[total > 0] / total[total > 0], total[total > 0], squares[total > 0]
+    if len(cohort) > CHUNK:
+        return thread_map(risk_set, range(len(steps)))
+    return [risk_set(k) for k in range(len(steps))]
 
 
-def product_limit(jump: Floats) -> Floats:
-    """Π (1 - jump). A jump that is 1 but for rounding takes the curve to exactly 0."""
-    spared: Floats = np.where(jump > 1 - 1e-13, 0.0, 1 - jump)
-    return spared.cumprod(axis=-1)
+def _pool(rows: _RiskSetRows) -> _RiskSetRows:
+    """Replace the rows in each narrow range of Λ_Pi by one, at their weighted mean."""
+    pool = (rows.cumulative_hazard * POOLS_PER_UNIT).astype(np.intp)
+    hazard = sum_by_index(pool, rows.cumulative_hazard * rows.weight, 0)
+    weight = sum_by_index(pool, rows.weight, 0)
+    squared_weight = sum_by_index(pool, rows.squared_weight, 0)
+    used = weight > 0
+    return _RiskSetRows(0, hazard[used] / weight[used], weight[used], squared_weight[used])

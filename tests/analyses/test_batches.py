@@ -1,4 +1,4 @@
-"""A table's small curves are made in stacks, and must be what each would be alone."""
+"""A table's small curves are made in batches, and must be what each would be alone."""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +6,7 @@ import pytest
 from helpers import YEAR, quiet
 
 import netsurv_sk as ns
-from netsurv_sk._curves.nonparametric.stack import Stack
+from netsurv_sk._curves.nonparametric.batch import CurveBatch
 from netsurv_sk._methods.method import HazardMethod
 
 FITTERS = {
@@ -43,23 +43,27 @@ def rows_for(case, colrec):
 
 @pytest.mark.parametrize("case", OPTIONS)
 @pytest.mark.parametrize("name", FITTERS)
-def test_a_stacked_table_is_that_of_separate_curves(colrec, monkeypatch, name, case):
+def test_a_batched_table_is_that_of_separate_curves(colrec, monkeypatch, name, case):
     unit, df = "days" if case == "days" else "years", rows_for(case, colrec)
     fitter = FITTERS[name](ns.RateTableTransformer("slopop", time_unit=unit))
-    options, made, curves = {"times": [1, 5, 10], "by": "unit"} | OPTIONS[case], [], Stack.curves
-    monkeypatch.setattr(Stack, "curves", lambda *call: made.append(1) or curves(*call))
-    # One batch, as a registry's groups come.
-    monkeypatch.setattr("netsurv_sk._analyses.groups.BATCHES", 1)
+    options, made, curves = (
+        {"times": [1, 5, 10], "by": "unit"} | OPTIONS[case],
+        [],
+        CurveBatch.curves,
+    )
+    monkeypatch.setattr(CurveBatch, "curves", lambda *call: made.append(1) or curves(*call))
+    # One task, as a registry's groups come.
+    monkeypatch.setattr("netsurv_sk._analyses.groups.N_TASKS", 1)
     with quiet():
-        stacked = ns.survival_table(fitter, "time", "status", df, **options)
+        batched = ns.survival_table(fitter, "time", "status", df, **options)
         assert made
-        monkeypatch.setattr(HazardMethod, "stacks", False)
+        monkeypatch.setattr(HazardMethod, "supports_batches", False)
         alone = ns.survival_table(fitter, "time", "status", df, **options)
-    assert stacked["net_survival"].notna().any()
-    # A copula's bins depend on the stack, and each solution is right to about 1e-6.
+    assert batched["net_survival"].notna().any()
+    # A copula's bins depend on the batch, and each solution is right to about 1e-6.
     tolerance = 1e-6 if "Frank" in name or "Clayton" in name else 1e-9
-    sizes = [each.pop("effective_size") for each in (stacked, alone)]
-    pd.testing.assert_frame_equal(stacked, alone, rtol=tolerance, atol=tolerance)
+    sizes = [each.pop("effective_size") for each in (batched, alone)]
+    pd.testing.assert_frame_equal(batched, alone, rtol=tolerance, atol=tolerance)
     pd.testing.assert_series_equal(*sizes, rtol=100 * tolerance)
 
 

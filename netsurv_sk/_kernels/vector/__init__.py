@@ -1,1 +1,0 @@
-"""Arithmetic in vector instructions, for the other kernels."""
