@@ -1,4 +1,4 @@
-"""Turning a copula by 180°."""
+"""A copula rotated by 180°: the distribution of (1 - U, 1 - V), where (U, V) follows the copula."""
 
 from typing import Any, Self
 
@@ -9,15 +9,21 @@ from netsurv_sk._core.arrays import Floats
 
 
 class Rotated(Copula):
-    """A copula turned by 180°: it joins the distribution functions, not the survival functions.
+    """A copula rotated by 180°: it joins the distribution functions, not the survival functions.
 
-    Kendall's τ is unchanged, and the two tails swap. ``tau`` and ``theta`` can be set on the
-    rotation itself, so one parameter grid serves rotated and plain families alike.
+    If the given copula is K, this is C(u, v) = u + v - 1 + K(1 - u, 1 - v). Kendall's τ is
+    unchanged, and the two tails swap. ``tau`` and ``theta`` can be set on the rotation itself, so
+    one parameter grid serves rotated and plain families alike.
 
     Parameters
     ----------
     copula : Copula
-        The copula to turn.
+        The copula to rotate.
+
+    References
+    ----------
+    Adatorwovor, Latouche and Fine (2020). Relaxing the independence assumption in relative survival
+    analysis: a parametric approach. JSM. Its Gumbel and Clayton copulas are the rotated ones.
 
     Examples
     --------
@@ -38,7 +44,7 @@ class Rotated(Copula):
 
     @property
     def theta(self) -> float:
-        """The turned family's own parameter."""
+        """The rotated family's own parameter."""
         return self.copula.theta
 
     @property
@@ -47,12 +53,12 @@ class Rotated(Copula):
         return self.copula.tau_range
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The turned copula and, if `deep`, its parameters."""
+        """Return the copula that is rotated and, if `deep`, its parameters."""
         inner = self.copula.get_params() if deep else {}
         return {"copula": self.copula} | {f"copula__{name}": v for name, v in inner.items()}
 
     def set_params(self, **params: Any) -> Self:
-        """Set the turned copula or its parameters."""
+        """Set the copula that is rotated, or its parameters."""
         self.copula = params.pop("copula", self.copula)
         self.copula.set_params(**{k.removeprefix("copula__"): v for k, v in params.items()})
         return self
@@ -65,21 +71,21 @@ class Rotated(Copula):
         return u + v - 1 + self.copula.cdf(1 - u, 1 - v)
 
     def _partial_u(self, u: Floats, v: Floats, theta: float) -> Floats:
-        return self.copula._partial_u_complement(1 - u, _flip(v), theta)
+        return self.copula._partial_u_complement(1 - u, _complement(v), theta)
 
     def _partial_v(self, u: Floats, v: Floats, theta: float) -> Floats:
-        return self.copula._partial_v_complement(_flip(u), 1 - v, theta)
+        return self.copula._partial_v_complement(_complement(u), 1 - v, theta)
 
-    def _curvatures(self, u: Floats, v: Floats, theta: float) -> tuple[Floats, Floats]:
-        return self.copula._curvatures(_flip(u), _flip(v), theta)
+    def _second_partials(self, u: Floats, v: Floats, theta: float) -> tuple[Floats, Floats]:
+        return self.copula._second_partials(_complement(u), _complement(v), theta)
 
-    def _quantile(self, u: Floats, share: Floats) -> Floats:
-        return 1 - self.copula._quantile(_flip(u), 1 - share)
+    def _conditional_quantile(self, u: Floats, probability: Floats) -> Floats:
+        return 1 - self.copula._conditional_quantile(_complement(u), 1 - probability)
 
     def __repr__(self) -> str:
         return f"Rotated({self.copula!r})"
 
 
-def _flip(p: Floats) -> Floats:
-    """1 - p, kept off the edge on which a tiny p would round."""
+def _complement(p: Floats) -> Floats:
+    """Return 1 - p, kept below 1: a tiny p would round onto the edge, where formulas fail."""
     return np.minimum(1 - p, 1 - 2.0**-53)
