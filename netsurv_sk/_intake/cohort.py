@@ -110,7 +110,7 @@ def _tied(cohort: Cohort) -> Cohort:
         return times
 
     entry = None if cohort.entry is None else tie(cohort.entry)
-    return cohort.copy_with(time=tie(cohort.time), entry=entry, knots=firsts)
+    return cohort.copy_with(time=tie(cohort.time), entry=entry, event_times=firsts)
 
 
 def _checked_entry(cohort: Cohort, column: pd.Series) -> Cohort:

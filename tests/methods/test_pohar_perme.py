@@ -168,6 +168,11 @@ def test_the_median_is_the_first_crossing_of_a_curve_that_rises_again():
     assert fitter.conditional_time_to_event_.iloc[:, 0].tolist() == [1, np.inf, np.inf]
 
 
+def test_times_that_differ_by_rounding_are_one_time_of_the_timeline():
+    fitter = fit(patients([0.3, 0.1 + 0.2, 1.7], [1, 1, 0]), flat_table(0.0))
+    assert fitter.timeline.tolist() == [0, 0.3, 1.7]
+
+
 def test_a_death_on_the_horizon_survives_a_change_of_units():
     df = patients([np.nextafter(3, 4), 5.0], [1, 0])
     assert fit(df, flat_table(0.0)).predict(3) == 0.5
