@@ -1,100 +1,117 @@
-"""Judging predictions of net survival on other patients."""
+"""Judging a model's predicted net survival on other patients, at one time.
 
-from collections.abc import Mapping
-from typing import Any
+The formulas of the concordance and the Brier score are in `_methods/prediction_metrics.py`.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._columns.checks import query_times
+from netsurv_sk._columns.types import Column, FrameLike
 from netsurv_sk._copulas.base import is_independent
-from netsurv_sk._core.arrays import Floats, quantiles
+from netsurv_sk._core.arrays import Bools, Floats, quantiles
 from netsurv_sk._core.errors import EstimateWarning, InputError, warn
 from netsurv_sk._core.progress import waiting
 from netsurv_sk._curves.uncertainty.robust import RobustCurve
 from netsurv_sk._fitters.frames import survival_frame
+from netsurv_sk._fitters.study import Study
 from netsurv_sk._fitters.unwrap import innermost
 from netsurv_sk._intake.calls import score_call
 from netsurv_sk._intake.patients import Patients
 from netsurv_sk._kernels.search import snap
-from netsurv_sk._methods.model_checks import nonparametric
-from netsurv_sk._methods.net_metrics import net_brier, net_pairs, spared
+from netsurv_sk._methods.model_checks import nonparametric_method
+from netsurv_sk._methods.prediction_metrics import net_brier, net_pairs, net_survival_indicators
 from netsurv_sk._plots.axes import Axes
 from netsurv_sk._plots.models import plot_calibration
 
 
-class Trial:
-    """The patients of a metric's `call`, and their predicted net survival at its one time."""
+class ValidationSet(NamedTuple):
+    """Other patients, with their net survival at `time` as the model of `study` predicts it."""
 
-    def __init__(self, call: Mapping[str, Any], in_period: bool) -> None:
-        fitted, X = innermost(call["model"], call["X"])
-        self.study, patients = (
-            fitted.study,
-            Patients.like(fitted.study.rules, score_call({**call, "X": X})),
-        )
-        # The model's max_age is not applied: censoring by age would bias the metrics.
-        cohort, times = (
-            patients.in_period if in_period else patients.recorded,
-            query_times(call["time"], "time"),
-        )
-        if times.size != 1 or not 0 < times[0] < np.inf:
-            raise InputError(
-                f"`time` must be one positive time, not {call['time']!r}.", argument="time"
-            )
-        self.study.check_unit(cohort.population)
-        design = fitted.design(patients.rows.frame)
-        self.cohort = cohort.differing_in(*design.T).observed()
-        survival = fitted.curve.each(design[self.cohort.rows], times)
-        self.survival = np.broadcast_to(survival, (len(self.cohort), 1))[:, 0]
-        self.time, last = (
-            float(snap(times, self.cohort.event_times)[0]),
-            self.cohort.time.max(initial=0),
-        )
-        if np.isnan(self.survival).any() or self.time > last:
-            raise InputError(
-                f"Time {self.time:g} is past the end of the model's curve, or of these patients' "
-                f"follow-up ({last:g}). Give an earlier one.",
-                argument="time",
-            )
+    study: Study
+    cohort: Cohort
+    predicted: Floats
+    time: float
 
 
-def _weighted(name: str, call: Mapping[str, Any]) -> tuple[Cohort, Floats, float]:
-    """The trial, if weighting by population survival removes other deaths from it."""
-    trial = Trial(call, in_period=False)
-    study, cohort, survival, time = trial.study, trial.cohort, trial.survival, trial.time
+def _validation_set(
+    model: object,
+    X: FrameLike,
+    y: ArrayLike,
+    time: float,
+    sample_weight: Column | None,
+    within_period: bool,
+) -> ValidationSet:
+    """Read the patients as the model's were read, and predict for them.
+
+    Their follow-up is cut to the model's period only if `within_period`. The model's `max_age` is
+    never applied, since censoring that depends on age would bias the metrics.
+    """
+    fitted, X = innermost(model, X)
+    study = fitted.study
+    patients = Patients.like(
+        study.rules, score_call({"X": X, "y": y, "sample_weight": sample_weight})
+    )
+    cohort = patients.in_period if within_period else patients.recorded
+    times = query_times(time, "time")
+    if times.size != 1 or not 0 < times[0] < np.inf:
+        raise InputError(f"`time` must be one positive time, not {time!r}.", argument="time")
+    study.check_unit(cohort.population)
+
+    design = fitted.design(patients.rows.frame)
+    cohort = cohort.differing_in(*design.T).observed()
+    predicted = fitted.curve.each(design[cohort.rows], times)
+    predicted = np.broadcast_to(predicted, (len(cohort), 1))[:, 0]  # one row may stand for all
+    time = float(snap(times, cohort.event_times)[0])
+    last = cohort.time.max(initial=0)
+    if np.isnan(predicted).any() or time > last:
+        raise InputError(
+            f"Time {time:g} is past the end of the model's curve, or of these patients' "
+            f"follow-up ({last:g}). Give an earlier one.",
+            argument="time",
+        )
+    return ValidationSet(study, cohort, predicted, time)
+
+
+def _check_inverse_weighting(data: ValidationSet, metric: str) -> None:
+    """Raise or warn unless dividing by population survival removes the other causes of death."""
+    study, cohort, _, time = data
     if not is_independent(study.method.copula):
         raise InputError(
-            f"{name} holds only under independence: under {study.method.copula}, the weights "
+            f"{metric} holds only under independence: under {study.method.copula}, the weights "
             "would need each patient's true net survival. Use net_calibration, or `score`."
         )
     if cohort.entry is not None:
         raise InputError(
-            f"{name} needs patients followed from diagnosis, with no late entry. Use those, or "
+            f"{metric} needs patients followed from diagnosis, with no late entry. Use those, or "
             "net_calibration."
         )
     if study.rules.period is not None:
         warn(
-            f"The model was fitted on a period, but {name} cannot take late entry, so it judges "
+            f"The model was fitted on a period, but {metric} cannot take late entry, so it judges "
             "all of these patients' follow-up. Only net_calibration and `score` keep to it.",
             EstimateWarning,
         )
-    weights = spared(cohort, time)
-    if weights.max() ** 2 > max(
-        cohort.frequency_weight.sum(), 100
-    ):  # it outweighs the whole standard error
+    weights = net_survival_indicators(cohort, time)
+    # A weight above √n moves a mean of n patients by more than the others' standard error.
+    if weights.max() ** 2 > max(cohort.frequency_weight.sum(), 100):
         age = cohort.population.age[weights.argmax()]
         warn(
             f"At time {time:g}, a patient aged {age:.0f} at diagnosis stands for "
-            f"{weights.max():.0f} others, so {name} is unstable. Use an earlier time, or leave "
+            f"{weights.max():.0f} others, so {metric} is unstable. Use an earlier time, or leave "
             "out the oldest.",
             EstimateWarning,
         )
-    return cohort, survival, time
 
 
 @waiting("Scoring")
-def net_concordance(model: Any, X: Any, y: Any, *, time: float, sample_weight: Any = None) -> float:
+def net_concordance(
+    model: object, X: FrameLike, y: ArrayLike, *, time: float, sample_weight: Column | None = None
+) -> float:
     """The chance that, of two patients, the first to die of the disease had the worse prediction.
 
     It is Uno's concordance up to `time`, of net survival at `time`, as if there were no other
@@ -130,23 +147,31 @@ def net_concordance(model: Any, X: Any, y: Any, *, time: float, sample_weight: A
     >>> net_concordance(model, df[1::2], y[1::2], time=5) > 0.7
     True
     """
-    cohort, survival, time = _weighted("net_concordance", locals())
+    data = _validation_set(model, X, y, time, sample_weight, within_period=False)
+    _check_inverse_weighting(data, "net_concordance")
+    _, cohort, predicted, time = data
     deaths = cohort.frequency_weight @ (cohort.event & (cohort.time <= time))
-    expected = cohort.frequency_weight @ cohort.population.cumulative_hazard(
-        np.minimum(cohort.time, time)
-    )
-    if not deaths - expected > 3 * np.sqrt(expected):  # or the ratio's divisor is mostly noise
+    population_hazard = cohort.population.cumulative_hazard(np.minimum(cohort.time, time))
+    expected = cohort.frequency_weight @ population_hazard
+    # With fewer excess deaths, the estimated number of pairs is mostly noise.
+    if not deaths - expected > 3 * np.sqrt(expected):
         raise InputError(
             f"By time {time:g} there are {deaths:,.0f} deaths against {expected:,.1f} expected in "
             "the population: too few from the disease to rank. Use more patients or a later time."
         )
-    right, pairs = net_pairs(cohort, survival, time)
-    return right / pairs
+    concordant, pairs = net_pairs(cohort, predicted, time)
+    return concordant / pairs
 
 
 @waiting("Scoring")
 def net_brier_score(
-    model: Any, X: Any, y: Any, *, time: float, sample_weight: Any = None, negate: bool = False
+    model: object,
+    X: FrameLike,
+    y: ArrayLike,
+    *,
+    time: float,
+    sample_weight: Column | None = None,
+    negate: bool = False,
 ) -> float:
     """The mean squared error of net survival at `time`, as if there were no other causes of death.
 
@@ -175,7 +200,9 @@ def net_brier_score(
     >>> net_brier_score(model, df[1::2], y[1::2], time=5) < 0.2
     True
     """
-    score = net_brier(*_weighted("net_brier_score", locals()))
+    data = _validation_set(model, X, y, time, sample_weight, within_period=False)
+    _check_inverse_weighting(data, "net_brier_score")
+    score = net_brier(data.cohort, data.predicted, data.time)
     return -score if negate else score
 
 
@@ -193,7 +220,8 @@ class CalibrationResult:
     """
 
     def __init__(self, summary: pd.DataFrame, horizon: str) -> None:
-        self.summary, self._horizon = summary, horizon
+        self.summary = summary
+        self._horizon = horizon
         gaps = (summary["estimate"] - summary["predicted"]).abs()
         self.error = float(np.average(gaps, weights=summary["patients"]))
 
@@ -207,7 +235,13 @@ class CalibrationResult:
 
 @waiting("Scoring")
 def net_calibration(
-    model: Any, X: Any, y: Any, *, time: float, groups: int = 10, sample_weight: Any = None
+    model: object,
+    X: FrameLike,
+    y: ArrayLike,
+    *,
+    time: float,
+    groups: int = 10,
+    sample_weight: Column | None = None,
 ) -> CalibrationResult:
     """Predicted net survival against Pohar Perme's estimate, in groups of similar prediction.
 
@@ -239,23 +273,33 @@ def net_calibration(
     """
     if not (isinstance(groups, int | np.integer) and groups >= 1):
         raise InputError(f"groups must be a whole number from 1, not {groups!r}.")
-    trial = Trial(locals(), in_period=True)
-    study, cohort, survival, time = trial.study, trial.cohort, trial.survival, trial.time
-    shares, times = np.arange(1, groups) / groups, np.array([time])
-    cuts = quantiles(survival, shares, cohort.weight * cohort.earliest)
-    codes, rows = np.searchsorted(cuts, survival), []
-    for number, code in enumerate(np.unique(codes), 1):
-        group = cohort.take(members := codes == code).censored_at(time)
-        curve = RobustCurve(nonparametric(study.method.copula).curve(group, times))
-        row = survival_frame(curve, times, curve.at(times), study.interval._replace(scale="log"))
-        if group.time.max() < time and group.event[group.time == group.time.max()].all():
-            row.iloc[0] = 0, np.nan, np.nan, np.nan  # everyone has died
-        elif row["estimate"].isna().item():
-            facts = f"Group {number} has no estimate at time {time:g}, as its curve ends before."
-            warn(f"{facts} Use fewer groups, or an earlier time.", EstimateWarning)
-        weight = cohort.weight[members] * cohort.take(members).earliest
-        row.insert(0, "predicted", np.average(survival[members], weights=weight))
-        row.insert(0, "patients", weight.sum())
-        rows.append(row)
+    data = _validation_set(model, X, y, time, sample_weight, within_period=True)
+    cohort = data.cohort
+    cuts = quantiles(data.predicted, np.arange(1, groups) / groups, cohort.weight * cohort.earliest)
+    codes = np.searchsorted(cuts, data.predicted)
+    rows = [
+        _calibration_row(data, codes == code, number)
+        for number, code in enumerate(np.unique(codes), 1)
+    ]
     summary = pd.concat(rows).set_axis(pd.RangeIndex(1, len(rows) + 1, name="group"))
-    return CalibrationResult(summary, f"{time:g} {cohort.population.time_unit}")
+    return CalibrationResult(summary, f"{data.time:g} {cohort.population.time_unit}")
+
+
+def _calibration_row(data: ValidationSet, members: Bools, number: int) -> pd.DataFrame:
+    """Return one group's size, mean prediction and non-parametric estimate."""
+    study, cohort, predicted, time = data
+    times = np.array([time])
+    group = cohort.take(members)
+    censored = group.censored_at(time)
+    curve = RobustCurve(nonparametric_method(study.method.copula).curve(censored, times))
+    row = survival_frame(curve, times, curve.at(times), study.interval._replace(scale="log"))
+    last = censored.time.max()
+    if last < time and censored.event[censored.time == last].all():
+        row.iloc[0] = 0, np.nan, np.nan, np.nan  # everyone has died
+    elif row["estimate"].isna().item():
+        facts = f"Group {number} has no estimate at time {time:g}, as its curve ends before."
+        warn(f"{facts} Use fewer groups, or an earlier time.", EstimateWarning)
+    weight = group.weight * group.earliest
+    row.insert(0, "predicted", np.average(predicted[members], weights=weight))
+    row.insert(0, "patients", weight.sum())
+    return row

@@ -1,4 +1,7 @@
-"""Learning the dependence from trusted causes of death."""
+"""`estimate_tau`: the dependence between the causes of death, from trusted reported causes.
+
+`_methods/profile.py` computes the profile likelihood that the estimate and its interval come from.
+"""
 
 from typing import Any
 
@@ -9,18 +12,23 @@ from scipy.special import chdtrc, chdtri
 from sklearn.base import clone
 
 from netsurv_sk._cohort import DISEASE
+from netsurv_sk._columns.types import Column, FrameLike, Period
 from netsurv_sk._core.errors import EstimateWarning, InputError, warn
 from netsurv_sk._core.normal import normal_quantile
 from netsurv_sk._core.progress import waiting
-from netsurv_sk._fitters.abilities.inference import factor_frame
+from netsurv_sk._fitters.models.base import ModelFitter, rate_factor_frame
+from netsurv_sk._fitters.models.lifelines_regression import ExcessHazardFitter
 from netsurv_sk._fitters.study import Study
 from netsurv_sk._fitters.unwrap import fit_to, model_within, read_for, study_of
-from netsurv_sk._likelihood.fit import Task
-from netsurv_sk._methods.profile import IMPOSSIBLE, STRONGEST, Profile
+from netsurv_sk._likelihood.fit import ModelSpec
+from netsurv_sk._methods.parametric import Parametric
+from netsurv_sk._methods.profile import IMPOSSIBLE, MAX_TAU, TauProfile
+from netsurv_sk._methods.regression import Regression
 from netsurv_sk._plots.axes import Axes
 from netsurv_sk._plots.models import plot_profile, plot_region
 
-REJECTED = 0.01
+# The user is warned if the data reject a fixed rate factor at this level.
+RATE_FACTOR_TEST_LEVEL = 0.01
 
 
 class TauResult:
@@ -40,80 +48,97 @@ class TauResult:
         The model, fitted at `tau_`. Its own intervals take τ as known.
     """
 
-    model_: Any
+    model_: Any  # of the class that was given
 
-    def __init__(self, profile: Profile, study: Study) -> None:
-        self.tau_, effect, alpha = profile.peak(), profile.design_effect(), study.alpha
-        if not effect > 0:
+    def __init__(self, profile: TauProfile, study: Study) -> None:
+        self._profile = profile
+        self._study = study
+        self.tau_ = profile.maximise()
+        self._design_effect = profile.design_effect()
+        if not self._design_effect > 0:
             raise InputError(
-                f"The likelihood has no smooth peak at τ = {self.tau_:.3f}, so there is no robust "
-                "interval. Use a simpler model, or another family."
+                f"The likelihood has no smooth maximum at τ = {self.tau_:.3f}, so there is no "
+                "robust interval. Use a simpler model, or another family."
             )
-        self._profile, self._drop = profile, effect * normal_quantile(alpha) ** 2 / 2
+        # The interval is where the profile is within this of its maximum.
+        self._drop = self._design_effect * normal_quantile(study.alpha) ** 2 / 2
         self.confidence_interval_ = profile.limits(self._drop)
-        self._effect, self._study = effect, study
-        factor, variance = profile.factor() if profile.task.learns_factor else (1.0, 0.0)
-        self.rate_factor_ = factor_frame(factor * study.rules.rate_factor, variance, study.interval)
-        statistic = 2 * (profile(self.tau_) - profile(0.0)) / effect
-        # Where 0 is the family's own limit, half of all estimates under it fall exactly there.
-        one_sided = 0 in (profile.low, profile.high) and statistic > 0
-        self.p_value = float(chdtrc(1, statistic) / (1 + one_sided))
+
+        factor, variance = 1.0, 0.0
+        if profile.spec.estimates_rate_factor:
+            factor, variance = profile.rate_factor()
+        factor *= study.rules.rate_factor
+        self.rate_factor_ = rate_factor_frame(factor, variance, study.interval)
+
+        statistic = 2 * (profile(self.tau_) - profile(0.0)) / self._design_effect
+        self.p_value = float(chdtrc(1, statistic))
+        if 0 in (profile.low, profile.high) and statistic > 0:
+            # τ = 0 is on the family's boundary, so under it half of all statistics are exactly 0.
+            self.p_value /= 2
 
     def __repr__(self) -> str:
         low, high = self.confidence_interval_
-        factor = ", rate_factor={:.3g} ({:.3g}, {:.3g})".format(
-            *self.rate_factor_.iloc[0, [0, 2, 3]]
-        )
-        tau = f"tau={self.tau_:.3f} ({low:.3f}, {high:.3f}), p={self.p_value:.2g}"
-        return f"TauResult({tau}{factor * self._profile.task.learns_factor})"
+        text = f"tau={self.tau_:.3f} ({low:.3f}, {high:.3f}), p={self.p_value:.2g}"
+        if self._profile.spec.estimates_rate_factor:
+            factor, _, lower, upper = self.rate_factor_.iloc[0]
+            text += f", rate_factor={factor:.3g} ({lower:.3g}, {upper:.3g})"
+        return f"TauResult({text})"
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the profile log-likelihood around the interval."""
-        top, values = self._profile(self.tau_), self._around()
-        return plot_profile(values, top, self._drop, self.confidence_interval_, ax)
+        maximum = self._profile(self.tau_)
+        values = self._profile_around_interval()
+        return plot_profile(values, maximum, self._drop, self.confidence_interval_, ax)
 
     def plot_region(self, ax: Axes | None = None) -> Axes:
         """Draw the joint confidence region of τ and the rate factor, if that was estimated.
 
         It follows the profile in τ, and at each τ takes the likelihood as normal in log factor.
         """
-        if not (profile := self._profile).task.learns_factor:
+        profile = self._profile
+        if not profile.spec.estimates_rate_factor:
             raise InputError("A joint region needs a model with rate_factor='estimate'.")
-        known = self._around().dropna()
-        fits = [profile.fits[tau] for tau in known.index]
-        taus = np.linspace(known.index[0], known.index[-1], 2001)
-        columns = [(np.log(fit.factor), fit.covariance[-1, -1]) for fit in fits]
-        fall, middle, variance = PchipInterpolator(
-            known.index, np.column_stack([profile(self.tau_) - known, columns]).clip(-1e9, 1e9)
-        )(taus).T
-        room = chdtri(2, self._study.alpha) - 2 * fall / self._effect
-        reach = np.sqrt(np.where(room >= 0, room * variance, np.nan))
-        edges = pd.DataFrame({"lower": middle - reach, "upper": middle + reach}, taus)
-        point = self.tau_, self.rate_factor_["estimate"].item()
-        return plot_region(np.exp(edges), point, self._study.level, ax)
+        values = self._profile_around_interval().dropna()
+        fits = [profile.fits[tau] for tau in values.index]
+        known = np.column_stack(
+            [
+                profile(self.tau_) - values,
+                [np.log(fit.rate_factor) for fit in fits],
+                [fit.covariance[-1, -1] for fit in fits],
+            ]
+        )
+        taus = np.linspace(values.index[0], values.index[-1], 2001)
+        drop, log_factor, variance = PchipInterpolator(values.index, known.clip(-1e9, 1e9))(taus).T
+        # Of the χ² quantile on two degrees of freedom, this much is left for the factor.
+        remaining = chdtri(2, self._study.alpha) - 2 * drop / self._design_effect
+        half_width = np.sqrt(np.where(remaining >= 0, remaining * variance, np.nan))
+        edges = {"lower": log_factor - half_width, "upper": log_factor + half_width}
+        estimate = self.tau_, self.rate_factor_["estimate"].item()
+        return plot_region(np.exp(pd.DataFrame(edges, taus)), estimate, self._study.level, ax)
 
-    def _around(self) -> pd.Series:
-        """The profile, somewhat past the interval."""
-        profile, (low, high) = self._profile, self.confidence_interval_
+    def _profile_around_interval(self) -> pd.Series:
+        """Return the profile over twice the interval's width; NaN where the data are impossible."""
+        profile = self._profile
+        low, high = self.confidence_interval_
         ends = np.clip([1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low], profile.low, profile.high)
         taus = np.union1d(np.linspace(ends[0], ends[1], 25), self.tau_)
-        return pd.Series(map(profile, taus), taus).replace(IMPOSSIBLE, np.nan)
+        return pd.Series([profile(tau) for tau in taus], taus).replace(IMPOSSIBLE, np.nan)
 
 
 @waiting("Profiling")
 def estimate_tau(
-    model: Any,
-    durations: Any,
-    event_observed: Any,
-    covariates: Any,
-    cause: Any,
+    model: ModelFitter | ExcessHazardFitter,
+    durations: Column,
+    event_observed: Column,
+    covariates: FrameLike,
+    cause: Column,
     *,
-    entry: Any = None,
-    weights: Any = None,
-    sampling_weights: Any = None,
-    cluster: Any = None,
-    id: Any = None,
-    period: Any = None,
+    entry: Column | None = None,
+    weights: Column | None = None,
+    sampling_weights: Column | None = None,
+    cluster: Column | None = None,
+    id: Column | None = None,
+    period: Period | None = None,
 ) -> TauResult:
     """Estimate the dependence between death from the disease and from other causes.
 
@@ -151,47 +176,39 @@ def estimate_tau(
     >>> low < 0.4 < high
     True
     """
-    estimator, dressed = model_within(model)
-    patients = read_for(estimator, locals())
+    estimator, as_given_class = model_within(model)
+    call = {
+        "durations": durations,
+        "event_observed": event_observed,
+        "covariates": covariates,
+        "cause": cause,
+        "entry": entry,
+        "weights": weights,
+        "sampling_weights": sampling_weights,
+        "cluster": cluster,
+        "id": id,
+        "period": period,
+    }
+    patients = read_for(estimator, call)
     study = study_of(estimator, patients)
-    profile = Profile(_checked(study.method.task(study.cohort.observed())))  # type: ignore[attr-defined]
+    assert isinstance(study.method, Regression | Parametric)
+    spec = study.method.spec(study.cohort.observed())
+    _check_identifiable(spec)
+
+    profile = TauProfile(spec)
     result = TauResult(profile, study)
-    if not profile.task.learns_factor:
-        _check_factor(profile, study.rules.rate_factor)
-    low, high = result.confidence_interval_
-    if max(-low, high) >= STRONGEST:
-        warn(
-            f"The interval reaches |τ| = {STRONGEST}, where the search ends: the data set no limit "
-            "there. Check the causes, and that the rate table suits these patients.",
-            EstimateWarning,
-        )
-    if unsure := [t for t, fit in profile.fits.items() if low <= t <= high and not fit.converged]:
-        warn(
-            f"The model did not converge at τ = {unsure[0]:.3f}, so the estimate and its interval "
-            "are unreliable. Use a simpler model, or another family.",
-            EstimateWarning,
-        )
-    best = clone(estimator).set_params(copula__tau=result.tau_)
-    result.model_ = dressed(fit_to(best, patients), patients)
+    if not spec.estimates_rate_factor:
+        _warn_if_rate_factor_rejected(profile, study.rules.rate_factor)
+    _warn_if_interval_unreliable(profile, *result.confidence_interval_)
+    at_estimate = clone(estimator).set_params(copula__tau=result.tau_)
+    result.model_ = as_given_class(fit_to(at_estimate, patients), patients)
     return result
 
 
-def _check_factor(held: Profile, fixed: float) -> None:
-    """Warn if the rates do not fit the deaths from other causes, which τ would absorb."""
-    profile = Profile(held.task._replace(learns_factor=True))
-    tau, (factor, variance) = profile.peak(), profile.factor()
-    if chdtrc(1, np.log(factor) ** 2 / variance) < REJECTED:
-        warn(
-            f"The data reject a rate factor of {fixed:g}: the patients die of other causes at "
-            f"{factor * fixed:.2f} times the table's rates, and with that τ is {tau:.2f}. Give the "
-            "model rate_factor='estimate', or a table that suits these patients.",
-            EstimateWarning,
-        )
-
-
-def _checked(task: Task) -> Task:
-    cohort = task.cohort
-    if task.copula is None or np.ptp(task.copula.tau_range) == 0:
+def _check_identifiable(spec: ModelSpec) -> None:
+    """Raise unless the model has a family of copulas, and the data have both causes of death."""
+    cohort = spec.cohort
+    if spec.copula is None or np.ptp(spec.copula.tau_range) == 0:
         raise InputError("Give the model a family of copulas, such as copula=Frank().")
     cohort.population.require_cumulative("A copula")
     if cohort.cause is None:
@@ -206,4 +223,35 @@ def _checked(task: Task) -> Task:
             "`cause`.",
             argument="cause",
         )
-    return task
+
+
+def _warn_if_rate_factor_rejected(profile: TauProfile, fixed_factor: float) -> None:
+    """Estimate the rate factor too, and test it by Wald's test. A wrong factor would bias τ."""
+    with_factor = TauProfile(profile.spec._replace(estimates_rate_factor=True))
+    tau = with_factor.maximise()
+    relative_factor, log_variance = with_factor.rate_factor()
+    if chdtrc(1, np.log(relative_factor) ** 2 / log_variance) < RATE_FACTOR_TEST_LEVEL:
+        warn(
+            f"The data reject a rate factor of {fixed_factor:g}: the patients die of other causes "
+            f"at {relative_factor * fixed_factor:.2f} times the table's rates, and with that τ is "
+            f"{tau:.2f}. Give the model rate_factor='estimate', or a table that suits these "
+            "patients.",
+            EstimateWarning,
+        )
+
+
+def _warn_if_interval_unreliable(profile: TauProfile, low: float, high: float) -> None:
+    """Warn if the interval reaches the end of the search, or a fit within it did not converge."""
+    if max(-low, high) >= MAX_TAU:
+        warn(
+            f"The interval reaches |τ| = {MAX_TAU}, where the search ends: the data set no limit "
+            "there. Check the causes, and that the rate table suits these patients.",
+            EstimateWarning,
+        )
+    failed = [tau for tau, fit in profile.fits.items() if low <= tau <= high and not fit.converged]
+    if failed:
+        warn(
+            f"The model did not converge at τ = {failed[0]:.3f}, so the estimate and its interval "
+            "are unreliable. Use a simpler model, or another family.",
+            EstimateWarning,
+        )

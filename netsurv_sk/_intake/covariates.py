@@ -1,6 +1,10 @@
-"""Which columns are covariates, and the levels of factors."""
+"""Which of a frame's columns are covariates, and the levels of those that are factors.
 
-from collections.abc import Iterable, Mapping, Sequence
+A model without a formula takes every suitable column. The frame often holds the outcome too, under
+its own name or another, and a model must never be given that as a covariate.
+"""
+
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,60 +16,56 @@ from netsurv_sk._core.errors import InputError, listing
 from netsurv_sk._population.people import Population
 from netsurv_sk._rates.column import find_population, population_columns
 
-MANY = 20  # rows, among which a perfect correlation is no chance
+# numpy's codes for the kinds of column: numbers with booleans, and text with categories.
+NUMERIC_KINDS = "fiub"
+TEXT_KINDS = "OUS"
+# A perfect correlation counts as evidence only among at least so many rows.
+MIN_ROWS_FOR_CORRELATION = 20
+# A factor is suspected of recording the outcome if more rows than this are in levels that all die.
+MAX_ROWS_THAT_ALL_DIE = 50
+# The arguments that hold an outcome, with what an error calls each.
+OUTCOME_NAMES = {
+    "durations": "follow-up time",
+    "event_observed": "vital status",
+    "cause": "cause of death",
+    "hazard": "population's rate at exit",
+    "cumulative": "population's hazard up to exit",
+}
+TIME_VARYING_ADVICE = (
+    " For an effect that changes with time, write `time_varying='age'` or the like, or split "
+    "follow-up into rows with `entry` and `id`."
+)
 
 
 def levels_of(column: pd.Series) -> pd.Index:
-    """The values that occur, in the order of their categories, or sorted."""
+    """Return the values that occur: in the order of the column's categories, or else sorted."""
     if not isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object).astype("category")
     codes, levels = column.array.codes, column.array.categories
-    occur = np.bincount(codes + 1, minlength=len(levels) + 1)[1:] > 0
-    return levels if occur.all() else levels[occur]
+    occurs = np.bincount(codes + 1, minlength=len(levels) + 1)[1:] > 0  # a missing value's is -1
+    return levels if occurs.all() else levels[occurs]
 
 
 def level_codes(column: pd.Series, levels: pd.Index) -> Ints:
-    """Matched by value, so that 1, 1.0 and True are one level; -1 if missing or unknown."""
+    """Return each value's position in `levels`, or -1 if it is missing or not among them.
+
+    Values are matched by equality, so 1, 1.0 and True are one level.
+    """
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, labels = column.array.codes, column.array.categories
     else:
         codes, labels = pd.factorize(column)
-    places = {level: k for k, level in enumerate(levels)}
-    return np.array([*(places.get(label, -1) for label in labels), -1]).take(codes)
+    position = {level: k for k, level in enumerate(levels)}
+    # A missing value has the code -1, and so takes the last entry.
+    return np.array([*(position.get(label, -1) for label in labels), -1]).take(codes)
 
 
-def tells(codes: Ints, event: Bools) -> bool:
-    """Whether a factor seems to record the outcome: whole levels die, though not everyone."""
-    rows, deaths = np.bincount(codes), np.bincount(codes, event)
-    return bool((rows > deaths).any() and rows[rows == deaths].sum() > 50)
+def with_inferred_types(frame: pd.DataFrame) -> pd.DataFrame:
+    """Undo what scikit-learn's `ColumnTransformer` does to a frame.
 
-
-def telling_outcome(names: list[Any], remedy: str) -> list[str]:
-    text = (
-        f"Everyone dies in one level of {listing(names)}. If that records the outcome, it is no "
-        f"covariate: remove it, or give {remedy}."
-    )
-    return [text] if names else []
-
-
-def covariates_of(
-    frame: pd.DataFrame, outcomes: list[pd.Series], but: Sequence[Any], kinds: str
-) -> list[Any]:
-    """The columns of these `kinds` that are neither outcomes nor the rate table's own."""
-    typed = as_typed(frame)
-    kept = {
-        name: named_column(typed, name)
-        for name, column in typed.items()
-        if column.dtype.kind in kinds and name not in but and not _is_among(column, outcomes)
-    }
-    spare = _raw_age(
-        {n: c for n, c in kept.items() if c.dtype.kind in "fiu"}, find_population(frame)
-    )
-    return [name for name in kept if name not in spare]
-
-
-def as_typed(frame: pd.DataFrame) -> pd.DataFrame:
-    """An object array from `ColumnTransformer`, with its numbers and a name for each column."""
+    Columns with no names become x0, x1 and so on. Columns of objects that are numbers become
+    numeric. The rate table's own column is dropped.
+    """
     if isinstance(frame.columns, pd.RangeIndex):
         frame = frame.add_prefix("x")
     if all(dtype != np.object_ and dtype.name != "population" for dtype in frame.dtypes):
@@ -73,59 +73,97 @@ def as_typed(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.drop(columns=frame.columns[population_columns(frame)]).infer_objects()
 
 
-def refuse_outcomes(
-    frame: pd.DataFrame, names: Iterable[Any], columns: Mapping[str, pd.Series]
-) -> None:
-    """Raise if a covariate holds what the model is to explain."""
-    varying = (
-        " For an effect that changes with time, write `time_varying='age'` or the like, or split "
-        "follow-up into rows with `entry` and `id`."
-    )
-    for argument, what, remedy in (
-        ("durations", "follow-up time", varying),
-        ("event_observed", "vital status", ""),
-        ("cause", "cause of death", ""),
-        ("hazard", "population's rate at exit", ""),
-        ("cumulative", "population's hazard up to exit", ""),
-    ):
-        for name in names if argument in columns else ():
-            if _is_among(named_column(frame, name), [columns[argument]], or_constant=False):
-                raise InputError(
-                    f"{name!r} is the {what}, which is not known at diagnosis. As a covariate it "
-                    f"would make the model predict the outcome from itself: remove it.{remedy}",
-                    argument=name,
-                )
+def default_covariates(
+    frame: pd.DataFrame, outcomes: list[pd.Series], excluded: Collection[Hashable], kinds: str
+) -> list[Hashable]:
+    """Return the columns of these `kinds` that are not `excluded`, outcomes or the rate table's."""
+    typed = with_inferred_types(frame)
+    columns = {
+        name: named_column(typed, name)
+        for name, column in typed.items()
+        if column.dtype.kind in kinds and name not in excluded and not _is_among(column, outcomes)
+    }
+    numbers = {name: column for name, column in columns.items() if column.dtype.kind in "fiu"}
+    duplicates = _duplicated_age(numbers, find_population(frame))
+    return [name for name in columns if name not in duplicates]
 
 
-def _is_among(column: pd.Series, outcomes: list[pd.Series], or_constant: bool = True) -> bool:
-    """By its name, or by its values in any unit or coding."""
-    if any(column.name == outcome.name for outcome in outcomes):
-        return True
+def _duplicated_age(
+    numbers: dict[Hashable, pd.Series], population: Population | None
+) -> list[Hashable]:
+    """Return the name of the unscaled age, if there is also a scaled copy.
 
-    @np.errstate(all="ignore")
-    def same(rows: slice, outcome: pd.Series) -> bool:
-        a, b = (c.array[rows].to_numpy(float, na_value=-1) for c in (column, outcome))
-        if not (np.ptp(a) and np.ptp(b)):  # of the first rows alone, that settles nothing
-            return (
-                np.ptp(a) == np.ptp(b) if len(a) < len(column) else or_constant and (a == b).all()
-            )
-        return (a == b).all() or (len(a) >= MANY and abs(np.corrcoef(a, b)[0, 1]) > 1 - 1e-12)
-
-    numeric = [each for each in outcomes if each.dtype.kind in "fiub"]
-    return column.dtype.kind in "fiub" and any(
-        same(slice(100), each) and same(slice(None), each) for each in numeric
-    )
-
-
-def _raw_age(numeric: dict[Any, pd.Series], placed: Population | None) -> list[Any]:
-    """In a `ColumnTransformer` the rate table's step passes age on, beside its scaled copy."""
-    if placed is None or np.ptp(placed.age) == 0:
+    In a `ColumnTransformer`, the rate table's step passes age on beside the scaler's output.
+    """
+    if population is None or np.ptp(population.age) == 0:
         return []
     with np.errstate(all="ignore"):
         ages = [
             name
-            for name, column in numeric.items()
-            if np.corrcoef(column.to_numpy(float, na_value=np.nan), placed.age)[0, 1] > 1 - 1e-12
+            for name, column in numbers.items()
+            if np.corrcoef(column.to_numpy(float, na_value=np.nan), population.age)[0, 1]
+            > 1 - 1e-12
         ]
-    raw = [name for name in ages if numeric[name].min() >= 0 and numeric[name].max() > 1]
-    return raw[-1:] if len(ages) > 1 else []
+    unscaled = [name for name in ages if numbers[name].min() >= 0 and numbers[name].max() > 1]
+    return unscaled[-1:] if len(ages) > 1 else []
+
+
+def refuse_outcomes(
+    frame: pd.DataFrame, names: Iterable[Any], outcomes: Mapping[str, pd.Series]
+) -> None:
+    """Raise if any of the covariates `names` holds one of the `outcomes`, given by argument."""
+    for argument, what in OUTCOME_NAMES.items():
+        if argument not in outcomes:
+            continue
+        for name in names:
+            if _is_among(named_column(frame, name), [outcomes[argument]], constants_match=False):
+                advice = TIME_VARYING_ADVICE if argument == "durations" else ""
+                raise InputError(
+                    f"{name!r} is the {what}, which is not known at diagnosis. As a covariate it "
+                    f"would make the model predict the outcome from itself: remove it.{advice}",
+                    argument=name,
+                )
+
+
+def _is_among(column: pd.Series, outcomes: list[pd.Series], constants_match: bool = True) -> bool:
+    """Return whether a column is one of the `outcomes`, by its name or in any unit or coding.
+
+    With `constants_match`, a constant column matches an outcome that is the same constant.
+    """
+    if any(column.name == outcome.name for outcome in outcomes):
+        return True
+    if column.dtype.kind not in NUMERIC_KINDS:
+        return False
+
+    @np.errstate(all="ignore")
+    def matches(outcome: pd.Series, rows: slice) -> bool:
+        a = column.array[rows].to_numpy(float, na_value=-1)
+        b = outcome.array[rows].to_numpy(float, na_value=-1)
+        if np.ptp(a) and np.ptp(b):
+            if (a == b).all():
+                return True
+            return len(a) >= MIN_ROWS_FOR_CORRELATION and abs(np.corrcoef(a, b)[0, 1]) > 1 - 1e-12
+        if len(a) < len(column):  # two columns that start constant may still match
+            return np.ptp(a) == np.ptp(b)
+        return constants_match and (a == b).all()
+
+    # The first rows rule most columns out, at little cost.
+    return any(
+        matches(outcome, slice(100)) and matches(outcome, slice(None))
+        for outcome in outcomes
+        if outcome.dtype.kind in NUMERIC_KINDS
+    )
+
+
+def seems_to_record_outcome(codes: Ints, event: Bools) -> bool:
+    """Return whether everyone dies in some well-filled levels of a factor, but not in all."""
+    rows, deaths = np.bincount(codes), np.bincount(codes, event)
+    return bool((rows > deaths).any() and rows[rows == deaths].sum() > MAX_ROWS_THAT_ALL_DIE)
+
+
+def recorded_outcome_warning(names: list[Hashable], remedy: str) -> str:
+    """Return the warning for factors that seem to record the outcome."""
+    return (
+        f"Everyone dies in one level of {listing(names)}. If that records the outcome, it is no "
+        f"covariate: remove it, or give {remedy}."
+    )

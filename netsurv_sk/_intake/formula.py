@@ -1,4 +1,17 @@
-"""formulaic's formulas, kept from misreading ordinary data."""
+"""A formula's ordinary terms, evaluated by formulaic, with guards against silent mistakes.
+
+Left to itself, formulaic would
+
+- let small integers overflow in I(age**2), and add booleans as a logical `or`;
+- read ^ inside I() as Python's bitwise operator;
+- code a level that it has not seen as the reference level;
+- learn knots and means from the rows as they are, whatever their weights;
+- let a term such as I(age - age.mean()) change with the other rows of a prediction;
+- fail for values outside the range on which a spline was fitted.
+
+`FittedFormula` corrects or refuses each of these, and adds offset(). In formulaic's words, a term
+is a product of factors, and a factor is any column or Python expression.
+"""
 
 import ast
 import copy
@@ -22,134 +35,197 @@ from netsurv_sk._columns.checks import numbers
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.errors import InputError, listing
 
-CURVED = re.compile(r"\b(bs|cr|cs|cc|poly)\(")
-MOST_REPEATS = 2 * 10**6  # rows; beyond that, the weights are scaled down and rounded
+# It finds the splines and polynomials, whose single coefficients are no hazard ratios.
+CURVED_TERM = re.compile(r"\b(bs|cr|cs|cc|poly)\(")
+# Rows are repeated by their weights up to this total. Beyond it, the weights are scaled down.
+MAX_REPEATED_ROWS = 2 * 10**6
 
 
-class Matrix:
-    """A fitted formula. Its columns leave out the intercept, and end with the sum of offsets."""
+class FittedFormula:
+    """A formula whose knots, means and levels have been learnt from the training `data`.
 
-    def __init__(self, formula: str, data: pd.DataFrame, counted: Ints | None, known: str) -> None:
-        """Knots, means and the like are learnt from the `counted` rows, by default each once."""
+    They are learnt from the `weighted_rows`, or from each row once if that is None. Errors list
+    the `available` columns. Calling it makes the columns for other data: those of the terms,
+    without an intercept, and then the sum of the offsets.
+
+    Attributes
+    ----------
+    names : list of str
+        Of the terms' columns.
+    columns_of : dict
+        The columns of each term. C(x) is also listed as x.
+    computed_levels : dict
+        The levels of each categorical factor that is a Python expression.
+    """
+
+    def __init__(
+        self, formula: str, data: pd.DataFrame, weighted_rows: Ints | None, available: str
+    ) -> None:
         self.formula = formula
-        self.spelling: dict[str, str] = {}  # the user's, of each factor that is rewritten
+        self._users_spelling: dict[str, str] = {}  # of each factor that is rewritten
         try:
-            # The baseline holds the intercept, so factors are coded against a level in any case.
-            written = list(Formula(f"{formula} + 1"))
-            if not all(isinstance(term, Term) for term in written):
-                raise InputError(
-                    f"In {formula!r}, | would split the formula in two. Join terms with +, or for "
-                    "a baseline in each group, give `strata`."
-                )
-            terms = Formula([Term(map(self._exact, term.factors)) for term in written])
-            matrix = _learn(terms, data)
-            if counted is not None and matrix.model_spec.transform_state:
-                state = _learn(terms, data.iloc[counted]).model_spec.transform_state
-                matrix = _learn(terms, data, transform_state=state)
+            terms = self._parse()
+            matrix = self._learn(terms, data, weighted_rows)
         except (FormulaicError, TypeError, SyntaxError) as error:
             reason = self._as_written(str(error))
-            if dates := [name for name, column in data.items() if column.dtype.kind in "mM"]:
+            dates = [name for name, column in data.items() if column.dtype.kind in "mM"]
+            if dates:
                 reason = f"{reason.rstrip('.')}. Make a number of {dates[0]!r}, as with `.dt.year`."
             raise InputError(
-                f"The formula {formula!r} cannot be used with the columns {known}: {reason}"
+                f"The formula {formula!r} cannot be used with the columns {available}: {reason}"
             ) from None
-        self.spec, self.all_names = matrix.model_spec, list(map(self._as_written, matrix.columns))
-        self.levels = {  # of the factors that Python code makes
-            factor.expr: state["categories"]
-            for factor in self.spec.factors
-            if _nodes(factor)
-            and "categories" in (state := self.spec.encoder_state.get(factor.expr, ({}, {}))[1])
-        }
-        self.places: list[int] = []
-        self.offsets: list[int] = []
-        self.terms: dict[str, list[int]] = {}
-        for term, places in list(self.spec.term_indices.items())[1:]:
-            if "offset(" in (name := self._as_written(str(term))) and self._is_offset(term, places):
-                self.offsets += places
-                continue
-            columns = list(range(len(self.places), len(self.places) + len(places)))
-            self.terms[name] = self.terms[re.sub(r"^C\((\w+)(,.*)?\)$", r"\1", name)] = columns
-            self.places += places
-        self.names = [self.all_names[k] for k in self.places]
-        self.fitted: Floats | None = self._numbers(matrix, data.index)
-        if any(_nodes(factor) for term in written for factor in term.factors):
-            self._check_alone(data, self.fitted)
+
+        self._spec = matrix.model_spec
+        self._matrix_names = [self._as_written(name) for name in matrix.columns]
+        self.computed_levels = {}
+        for factor in self._spec.factors:
+            _, state = self._spec.encoder_state.get(factor.expr, ({}, {}))
+            if _syntax_nodes(factor) and "categories" in state:
+                self.computed_levels[factor.expr] = state["categories"]
+        self._sort_columns()
+        self._training_columns = self._to_array(matrix, data.index)
+        if any(_syntax_nodes(factor) for term in terms for factor in term.factors):
+            self._check_rows_are_independent(data, self._training_columns)
+
+    def pop_training_columns(self) -> Floats:
+        """Return the training data's columns, and forget them, so that a model stays small."""
+        columns = self._training_columns
+        del self._training_columns
+        return columns
 
     def __call__(self, data: pd.DataFrame) -> Floats:
-        maker = PandasMaterializer(data.reset_index(drop=True), context=CONTEXT)
+        materializer = PandasMaterializer(data.reset_index(drop=True), context=FUNCTIONS)
         try:
-            for factor in (each for each in self.spec.factors if each.expr in self.levels):
-                # formulaic would code an unseen level as the reference level.
-                state = copy.deepcopy(self.spec.transform_state)
-                values = stateful_eval(factor.expr, maker.layered_context, None, state, self.spec)
-                known = self.levels[factor.expr]
-                if new := [v for v in pd.unique(np.asarray(values)) if v not in known]:
-                    raise InputError(
-                        f"The covariates differ from those fitted: {self._as_written(factor.expr)} "
-                        f"has the new level {listing(new)}. It was fitted with {listing(known)}."
-                    )
-            matrix = maker.get_model_matrix(self.spec)
+            self._refuse_new_levels(materializer)
+            matrix = materializer.get_model_matrix(self._spec)
         except FormulaicError as error:
             reason = self._as_written(str(error)).partition(". They")[0]
             raise InputError(f"The covariates differ from those fitted. {reason}.") from None
-        return self._numbers(matrix, data.index)
+        return self._to_array(matrix, data.index)
 
-    def _numbers(self, matrix: pd.DataFrame, index: pd.Index) -> Floats:
-        design = np.zeros((len(self.places) + 1, len(index)))
-        for k, place in enumerate(self.places + self.offsets):
-            column = matrix.iloc[:, place].set_axis(index).rename(self.all_names[place])
-            design[min(k, len(self.places))] += numbers(column)
-        return design.T
+    def _parse(self) -> list[Term]:
+        # The baseline is an intercept, so factors need a reference level even under "- 1".
+        terms = list(Formula(f"{self.formula} + 1"))
+        if not all(isinstance(term, Term) for term in terms):
+            raise InputError(
+                f"In {self.formula!r}, | would split the formula in two. Join terms with +, or for "
+                "a baseline in each group, give `strata`."
+            )
+        return terms
 
-    def _is_offset(self, term: Term, places: list[int]) -> bool:
-        calls = [node for f in term.factors for node in _nodes(f) if _called(node) == "offset"]
-        alone = len(places) == len(term.factors) == 1 and _called(_nodes(term.factors[0])[1])
-        if calls and (alone != "offset" or calls[1:]):
-            raise InputError("offset() must be a term of its own, and hold one number a patient.")
-        return bool(calls)
+    def _learn(self, terms: list[Term], data: pd.DataFrame, weighted_rows: Ints | None) -> Any:
+        """Return formulaic's model matrix of the training data."""
+        formula: Any = Formula([Term(map(self._rewrite, term.factors)) for term in terms])
 
-    def _exact(self, factor: Factor) -> Factor:
-        """The factor, with arithmetic that neither overflows nor adds booleans as `or`."""
-        nodes = _nodes(factor)
+        def evaluate(rows: pd.DataFrame, **state: Any) -> Any:
+            rows = rows.reset_index(drop=True)
+            return formula.get_model_matrix(rows, context=FUNCTIONS, na_action="ignore", **state)
+
+        matrix = evaluate(data)
+        if weighted_rows is None or not matrix.model_spec.transform_state:
+            return matrix
+        state = evaluate(data.iloc[weighted_rows]).model_spec.transform_state
+        return evaluate(data, transform_state=state)
+
+    def _sort_columns(self) -> None:
+        """Divide the model matrix's columns into those of terms and those of offsets."""
+        self._term_places: list[int] = []
+        self._offset_places: list[int] = []
+        self.columns_of: dict[str, list[int]] = {}
+        _intercept, *terms = self._spec.term_indices.items()
+        for term, places in terms:
+            name = self._as_written(str(term))
+            if "offset(" in name and _is_offset(term, len(places)):
+                self._offset_places += places
+                continue
+            first = len(self._term_places)
+            self.columns_of[name] = list(range(first, first + len(places)))
+            self.columns_of[re.sub(r"^C\((\w+)(,.*)?\)$", r"\1", name)] = self.columns_of[name]
+            self._term_places += places
+        self.names = [self._matrix_names[k] for k in self._term_places]
+
+    def _to_array(self, matrix: pd.DataFrame, index: pd.Index) -> Floats:
+        """Return the terms' columns and the total offset, once checked to be finite numbers."""
+        n_terms = len(self._term_places)
+        columns = np.zeros((n_terms + 1, len(index)))
+        for k, place in enumerate(self._term_places + self._offset_places):
+            column = matrix.iloc[:, place].set_axis(index).rename(self._matrix_names[place])
+            columns[min(k, n_terms)] += numbers(column)
+        return columns.T
+
+    def _refuse_new_levels(self, materializer: PandasMaterializer) -> None:
+        """Raise if an expression has a level that was not fitted. Columns are checked earlier."""
+        for expr, levels in self.computed_levels.items():
+            state = copy.deepcopy(self._spec.transform_state)
+            values = stateful_eval(expr, materializer.layered_context, None, state, self._spec)
+            new = [value for value in pd.unique(np.asarray(values)) if value not in levels]
+            if new:
+                raise InputError(
+                    f"The covariates differ from those fitted: {self._as_written(expr)} has the "
+                    f"new level {listing(new)}. It was fitted with {listing(levels)}."
+                )
+
+    def _rewrite(self, factor: Factor) -> Factor:
+        """Return the factor with exact arithmetic, and with each of its calls made distinct."""
+        nodes = _syntax_nodes(factor)
         if any(isinstance(node, ast.BitXor) for node in nodes):
             raise InputError(
                 f"In {factor.expr}, ^ would be Python's bitwise operator. Write a power as **."
             )
-        sums = [n for n in nodes if isinstance(getattr(n, "op", 0), ast.Add | ast.Sub | ast.Mult)]
-        powers = [n for n in nodes if isinstance(getattr(n, "op", 0), ast.Pow)]
-        calls = [node for node in nodes if _called(node) and node.args]
-        texts = list(map(ast.unparse, calls))
-        again = [(call, texts[:k].count(texts[k])) for k, call in enumerate(calls)]
-        if not sums and not powers and len(set(texts)) == len(texts):
+        operations = [
+            node
+            for node in nodes
+            if isinstance(node, ast.BinOp)
+            and isinstance(node.op, ast.Add | ast.Sub | ast.Mult | ast.Pow)
+        ]
+        calls = [node for node in nodes if isinstance(node, ast.Call) and node.args]
+        texts = [ast.unparse(call) for call in calls]
+        if not operations and len(set(texts)) == len(texts):
             return factor
-        for call, count in again:  # formulaic remembers only one of two calls that read alike
-            if count:
-                call.args[0] = ast.Call(ast.Name("again"), [call.args[0], ast.Constant(count)], [])
-        for node in sums + powers:
-            side = "right" if isinstance(node.left, ast.Constant) else "left"
-            widen = ast.Name("as_real" if node in powers else "as_wide")
-            setattr(node, side, ast.Call(widen, [getattr(node, side)], []))
-        expr = unquoted(factor.expr)[1](ast.unparse(nodes[0]))
-        self.spelling[expr] = factor.expr
+
+        # formulaic keeps the state of a transform such as center() by the call's text, and loses
+        # it if two calls read alike. So a repeated call gets a numbered wrapper on its argument.
+        for k, call in enumerate(calls):
+            repeats = texts[:k].count(texts[k])
+            if repeats:
+                arguments = [call.args[0], ast.Constant(repeats)]
+                call.args[0] = ast.Call(ast.Name("again"), arguments, [])
+        # Widening one operand is enough, since numpy then widens the other.
+        for operation in operations:
+            widen = ast.Name("as_real" if isinstance(operation.op, ast.Pow) else "as_wide")
+            if isinstance(operation.left, ast.Constant):
+                operation.right = ast.Call(widen, [operation.right], [])
+            else:
+                operation.left = ast.Call(widen, [operation.left], [])
+        _, restore_backticks = without_backticks(factor.expr)
+        expr = restore_backticks(ast.unparse(nodes[0]))
+        self._users_spelling[expr] = factor.expr
         return Factor(expr, eval_method="python")
 
     def _as_written(self, text: str) -> str:
-        for ours in sorted(self.spelling, key=len, reverse=True):
-            text = text.replace(ours, self.spelling[ours])
+        """Return a name or a message with the rewritten factors as the user wrote them."""
+        for rewritten in sorted(self._users_spelling, key=len, reverse=True):
+            text = text.replace(rewritten, self._users_spelling[rewritten])
         return text
 
-    def _check_alone(self, data: pd.DataFrame, design: Floats) -> None:
-        """A summary of the rows shows when those at the ends of each term are taken alone."""
-        ordered = [column for _, column in data.select_dtypes(["number", "datetime"]).items()]
-        made = [design[:, places[-1]] for places in (*self.terms.values(), [-1]) if places]
-        rows = {0, *(k for each in (*made, *ordered) for k in (each.argmin(), each.argmax()))}
-        for row in sorted(map(int, rows)):
+    def _check_rows_are_independent(self, data: pd.DataFrame, columns: Floats) -> None:
+        """Raise if a row's columns change when it is evaluated alone.
+
+        A mean or a rank shows most clearly in the extreme rows of each variable and each term.
+        """
+        variables = [column for _, column in data.select_dtypes(["number", "datetime"]).items()]
+        terms = [columns[:, places[-1]] for places in self.columns_of.values() if places]
+        rows = {0}
+        for values in *terms, columns[:, -1], *variables:
+            rows |= {int(values.argmin()), int(values.argmax())}
+        for row in sorted(rows):
             try:
                 with np.errstate(all="ignore"):
-                    same = np.allclose(self(data.iloc[[row]]), design[[row]], rtol=1e-9, atol=1e-12)
+                    alone = self(data.iloc[[row]])
+                    is_same = np.allclose(alone, columns[[row]], rtol=1e-9, atol=1e-12)
             except InputError:
-                same = False
-            if not same:
+                is_same = False
+            if not is_same:
                 raise InputError(
                     f"In {self.formula!r}, one patient's values depend on the other rows, so "
                     "predictions would be wrong. Use center() or scale(), write the number "
@@ -158,77 +234,89 @@ class Matrix:
 
 
 def repeated_rows(cohort: Cohort) -> Ints | None:
-    """The user's rows, each as often as it counts; None if that is every row once."""
-    if cohort.row is None and (cohort.frequency_weight == 1).all():
+    """Return the user's rows, each as often as its frequency weight; None for each row once."""
+    counts = cohort.frequency_weight
+    if cohort.row is None and (counts == 1).all():
         return None
-    count = cohort.frequency_weight
-    if cohort.has_fractions or count.sum() > MOST_REPEATS:
-        count = np.ceil(count * min(20 * len(count), MOST_REPEATS) / count.sum())
-    return cohort.rows.repeat(count.astype(np.intp))
+    if cohort.has_fractions or counts.sum() > MAX_REPEATED_ROWS:
+        counts = np.ceil(counts * min(20 * len(counts), MAX_REPEATED_ROWS) / counts.sum())
+    return cohort.rows.repeat(counts.astype(np.intp))
 
 
-def idle_powers(formula: str) -> list[str]:
-    """Outside I(), a power or a product of one column is an interaction with itself: no term."""
+def check_powers(formula: str) -> list[str]:
+    """Return a warning for each x**2 or x*x outside I(), which in a formula means just x."""
     tokens = [token.token for token in tokenize(formula)]
     return [
-        f"In a formula, {first}{operator}{second} is {first} alone. For a power, write "
-        f"I({first}**{second if second.isdigit() else 2})."
-        for first, operator, second in zip(tokens, tokens[1:], tokens[2:], strict=False)
-        if (operator in ("**", "^") and first != ")")
-        or (operator in ("*", ":") and first == second)
+        f"In a formula, {left}{operator}{right} is {left} alone. For a power, write "
+        f"I({left}**{right if right.isdigit() else 2})."
+        for left, operator, right in zip(tokens, tokens[1:], tokens[2:], strict=False)
+        if (operator in ("**", "^") and left != ")") or (operator in ("*", ":") and left == right)
     ]
 
 
-def _learn(terms: Any, data: pd.DataFrame, **known: Any) -> Any:
-    data = data.reset_index(drop=True)
-    return terms.get_model_matrix(data, context=CONTEXT, na_action="ignore", **known)
-
-
-def unquoted(expr: str) -> tuple[str, Callable[[str], str]]:
-    """Python code for an expression with `quoted names`, and the way back."""
+def without_backticks(expr: str) -> tuple[str, Callable[[str], str]]:
+    """Return valid Python for an expression with `quoted names`, and a function that undoes it."""
     names = re.findall(r"`[^`]*`", expr)
-    code = re.sub(r"`[^`]*`", lambda found: f"quoted_{names.index(found[0])}_", expr)
-    return code, lambda text: re.sub(r"quoted_(\d+)_", lambda found: names[int(found[1])], text)
+    code = re.sub(r"`[^`]*`", lambda match: f"quoted_{names.index(match[0])}_", expr)
+
+    def restore(text: str) -> str:
+        return re.sub(r"quoted_(\d+)_", lambda match: names[int(match[1])], text)
+
+    return code, restore
 
 
-def _nodes(factor: Factor) -> list[Any]:
+def _syntax_nodes(factor: Factor) -> list[ast.AST]:
+    """Return the nodes of a factor's syntax tree, root first, or none if it is not Python code."""
     if factor.eval_method.value != "python":
         return []
-    return list(ast.walk(ast.parse(unquoted(factor.expr)[0].strip(), mode="eval")))
+    code, _ = without_backticks(factor.expr)
+    return list(ast.walk(ast.parse(code.strip(), mode="eval")))
 
 
-def _called(node: ast.AST) -> str | None:
-    return ast.unparse(node.func) if isinstance(node, ast.Call) else None
+def _is_offset(term: Term, n_columns: int) -> bool:
+    """Return whether a term is offset(x). Raise if it uses offset() in any other way."""
+    nodes = [node for factor in term.factors for node in _syntax_nodes(factor)]
+    calls = [n for n in nodes if isinstance(n, ast.Call) and ast.unparse(n.func) == "offset"]
+    if not calls:
+        return False
+    # nodes[0] is the tree's root, and nodes[1] the outermost expression.
+    if not (n_columns == len(term.factors) == len(calls) == 1 and calls[0] is nodes[1]):
+        raise InputError("offset() must be a term of its own, and hold one number a patient.")
+    return True
 
 
-def _widened(kind: type) -> Callable[[Any], Any]:
+def _widening_to(dtype: type) -> Callable[[Any], Any]:
+    """Return a function that converts arrays of booleans or integers to `dtype`."""
+
     def widen(values: Any) -> Any:
-        whole = getattr(getattr(values, "dtype", None), "kind", "O") in "biu"
-        return values.astype(kind) if whole else values
+        kind = getattr(getattr(values, "dtype", None), "kind", "O")
+        return values.astype(dtype) if kind in "biu" else values
 
     return widen
 
 
 @stateful_transform
 def _extended_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
-    """`bs`, continued as a straight line beyond the range that it was fitted on."""
-    if "extrapolation" in options or "knots" not in _state:
+    """formulaic's `bs`, continued as a straight line beyond the range that it was fitted on."""
+    if "extrapolation" in options or "knots" not in _state:  # the user's choice, or the first fit
         return basis_spline(x, *args, _state=_state, **options)
     x, knots = np.asarray(x, dtype=float), _state["knots"]
     inside = np.clip(x, knots[0], knots[-1])
-    basis = basis_spline(inside, *args, _state=_state, **options)
-    size = max(basis) + 1
-    if degree := len(knots) - size - 1:
-        slopes = BSpline(knots, np.eye(size), degree)(inside, 1) * (x - inside)[:, None]
-        columns = {k: values + slopes[:, k] for k, values in basis.items()}
-        return FactorValues(columns, metadata=basis.__formulaic_metadata__)
-    return basis
+    basis = basis_spline(inside, *args, _state=_state, **options)  # columns, by their numbers
+    n_functions = max(basis) + 1
+    degree = len(knots) - n_functions - 1
+    if degree == 0:
+        return basis
+    beyond = BSpline(knots, np.eye(n_functions), degree)(inside, 1) * (x - inside)[:, None]
+    columns = {k: values + beyond[:, k] for k, values in basis.items()}
+    return FactorValues(columns, metadata=basis.__formulaic_metadata__)
 
 
-CONTEXT = {
+# The functions that a formula can call, besides formulaic's own. `_rewrite` inserts the last three.
+FUNCTIONS = {
     "bs": _extended_spline,
-    "again": lambda values, count: values,
-    "offset": _widened(np.float64),
-    "as_real": _widened(np.float64),
-    "as_wide": _widened(np.int64),
+    "offset": _widening_to(np.float64),
+    "again": lambda values, repeats: values,
+    "as_real": _widening_to(np.float64),
+    "as_wide": _widening_to(np.int64),
 }

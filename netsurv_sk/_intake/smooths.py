@@ -1,10 +1,19 @@
-"""The penalised terms of a formula: s(), te() and re()."""
+"""The penalised terms of a formula, which formulaic does not know.
+
+    s(x, k=10, by=factor)          a smooth of one number
+    te(x, y, k=(5, 5), by=factor)  a tensor product smooth of several
+    re(group)                      a random effect
+
+This module takes them out of the formula, and makes their columns of the design. Follow-up time,
+written `_t`, has no column: the model multiplies the other columns by its spline.
+"""
 
 import ast
 import re
+from collections.abc import Callable
 from functools import reduce
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,152 +22,221 @@ from netsurv_sk._columns.checks import name_rows, reject_missing
 from netsurv_sk._columns.rows import named_column
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.errors import EstimateWarning, InputError, listing, warn
-from netsurv_sk._intake.covariates import level_codes, levels_of
-from netsurv_sk._intake.formula import Matrix, unquoted
-from netsurv_sk._likelihood.linear import CONSTANT, Smooth, outer
-from netsurv_sk._likelihood.margins import Margin, margin_of, tensor_roughness
+from netsurv_sk._intake.covariates import NUMERIC_KINDS, level_codes, levels_of
+from netsurv_sk._intake.formula import FittedFormula, without_backticks
+from netsurv_sk._likelihood.linear import ONES_COLUMN, SmoothColumns
+from netsurv_sk._likelihood.model import row_kron
+from netsurv_sk._likelihood.splines import PenalisedSpline, tensor_roughness
 
 TIME = "_t"
-CALL = re.compile(r"(?<![\w.])(s|te|re)\s*\(")
-QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
-KNOTS, TIME_KNOTS = {"s": 10, "te": 5}, 10  # by default; fewer in time miss a steep early hazard
-MOST_LEVELS, MOST_COEFFICIENTS = 30, 1000
-FEW_GROUPS = 5
+PENALISED_CALL = re.compile(r"(?<![\w.])(s|te|re)\s*\(")
+QUOTED_TEXT = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
+DEFAULT_KNOTS = {"s": 10, "te": 5}
+DEFAULT_TIME_KNOTS = 10  # in te() too, since fewer would miss a steep early hazard
+MAX_BY_LEVELS = 30
+MAX_COEFFICIENTS = 1000
+# Fewer groups than this say little about a random effect's variance.
+MIN_GROUPS = 5
 USAGE = "Write s(x, k=10, by=factor), te(x, y, k=(5, 5), by=factor) or re(group)."
 
 
-class Written(NamedTuple):
-    """A term as the formula has it. `arguments` are columns' names or expressions."""
+class ParsedTerm(NamedTuple):
+    """A penalised term, as the formula gives it."""
 
-    name: str
-    kind: str
-    arguments: list[str]
-    knots: list[int | None]
+    name: str  # its text, with standard spacing
+    kind: str  # "s", "te" or "re"
+    arguments: list[str]  # columns' names, or expressions
+    knots: list[int | None]  # for each argument; None for the default
     by: str | None
 
 
-def split_formula(formula: str) -> tuple[str, list[Written]]:
-    """The ordinary terms as a formula, and the penalised ones."""
-    masked = QUOTED.sub(lambda found: "x" * len(found[0]), formula)
-    if not CALL.search(masked):
+def split_formula(formula: str) -> tuple[str, list[ParsedTerm]]:
+    """Return a formula of the ordinary terms, and the distinct penalised terms."""
+    # Quoted text is masked, so that its brackets and plus signs are not taken as syntax.
+    masked = QUOTED_TEXT.sub(lambda match: "x" * len(match[0]), formula)
+    if not PENALISED_CALL.search(masked):
         return formula, []
-    depth = np.cumsum([(c in "([{") - (c in ")]}") for c in masked])
-    cuts = [-1, *(k for k, c in enumerate(masked) if c == "+" and not depth[k]), len(formula)]
-    parts = [slice(start + 1, stop) for start, stop in pairwise(cuts)]
-    rest = [formula[part].strip() for part in parts if not CALL.search(masked[part])]
-    written = [_parse(formula[part].strip()) for part in parts if CALL.search(masked[part])]
-    return " + ".join(filter(None, rest)) or "1", list({w.name: w for w in written}.values())
+    depth = np.cumsum([int(char in "([{") - int(char in ")]}") for char in masked])
+    plus_signs = [k for k, char in enumerate(masked) if char == "+" and depth[k] == 0]
+    ordinary, penalised = [], {}
+    for start, stop in pairwise([-1, *plus_signs, len(formula)]):
+        text = formula[start + 1 : stop].strip()
+        if PENALISED_CALL.search(masked[start + 1 : stop]):
+            term = _parse(text)
+            penalised[term.name] = term
+        elif text:
+            ordinary.append(text)
+    return " + ".join(ordinary) if ordinary else "1", list(penalised.values())
 
 
-def _parse(text: str) -> Written:
-    code, back = unquoted(text)
-
-    def spelt(node: ast.expr) -> str:
-        if isinstance(node, ast.Call) and ast.unparse(node.func) == "C" and len(node.args) == 1:
-            node = node.args[0]
-        words = back(ast.unparse(node))
-        return words.strip("`") if isinstance(node, ast.Name) else words
-
+def _parse(text: str) -> ParsedTerm:
+    """Read one penalised term, as a Python call."""
+    code, restore_backticks = without_backticks(text)
+    not_alone = InputError(
+        f"In {text!r}, a penalised term must stand alone between + signs, with numbers for k. "
+        f"For an interaction use te() or by=. {USAGE}"
+    )
     try:
-        call: Any = ast.parse(code, mode="eval").body
-        kind, options = call.func.id, {word.arg: word.value for word in call.keywords}
-        knots = ast.literal_eval(options.pop("k", "None"))
-    except (SyntaxError, AttributeError, ValueError):
-        kind = None
-    if kind not in ("s", "te", "re") or len(CALL.findall(QUOTED.sub("x", code))) > 1:
-        raise InputError(
-            f"In {text!r}, a penalised term must stand alone between + signs, with numbers for k. "
-            f"For an interaction use te() or by=. {USAGE}"
-        )
-    arguments, by = list(map(spelt, call.args)), options.pop("by", None)
-    knots = list(knots) if isinstance(knots, list | tuple) else [knots] * len(arguments)
-    plain = len(arguments) == 1 and (kind == "s" or not call.keywords)
-    distinct = 0 < len(set(arguments)) == len(arguments) == len(knots)
-    if options or not distinct or not (kind == "te" or plain):
+        call = ast.parse(code, mode="eval").body
+        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
+            raise ValueError("not a call")
+        options = {keyword.arg: keyword.value for keyword in call.keywords}
+        k = ast.literal_eval(options.pop("k", "None"))
+    except (SyntaxError, ValueError):
+        raise not_alone from None
+    kind = call.func.id
+    n_penalised_calls = len(PENALISED_CALL.findall(QUOTED_TEXT.sub("x", code)))
+    if kind not in ("s", "te", "re") or n_penalised_calls > 1:
+        raise not_alone
+
+    arguments = [_argument_text(node, restore_backticks) for node in call.args]
+    by = _argument_text(options.pop("by"), restore_backticks) if "by" in options else None
+    knots = list(k) if isinstance(k, list | tuple) else [k] * len(arguments)
+    if (
+        options
+        or not 0 < len(set(arguments)) == len(arguments) == len(knots)
+        or (kind != "te" and len(arguments) != 1)
+        or (kind == "re" and call.keywords)
+    ):
         raise InputError(f"The term {text!r} has the wrong arguments. {USAGE}")
-    if not all(k is None or (isinstance(k, int) and k >= 3) for k in knots):
+    if not all(count is None or (isinstance(count, int) and count >= 3) for count in knots):
         raise InputError(f"In {text!r}, k counts knots: give whole numbers from 3.")
-    return Written(back(ast.unparse(call)), kind, arguments, knots, by and spelt(by))
+    return ParsedTerm(restore_backticks(ast.unparse(call)), kind, arguments, knots, by)
+
+
+def _argument_text(node: ast.expr, restore_backticks: Callable[[str], str]) -> str:
+    """Return an argument as a column's name, without any C() around it, or as an expression."""
+    if isinstance(node, ast.Call) and ast.unparse(node.func) == "C" and len(node.args) == 1:
+        node = node.args[0]
+    text = restore_backticks(ast.unparse(node))
+    return text.strip("`") if isinstance(node, ast.Name) else text
 
 
 class SmoothTerm:
-    """A smooth's columns: the products of its covariates' splines, within each level of `by`."""
+    """Makes a smooth's columns: the products of its arguments' splines, in each level of `by`.
 
-    def __init__(self, written: Written, data: pd.DataFrame, fitted: Ints) -> None:
-        self.name, self.by, default = written.name, written.by, KNOTS[written.kind]
-        knots = dict(zip(written.arguments, written.knots, strict=True))
-        self.insists = bool(knots.get(TIME))
-        self.time_knots = knots.pop(TIME) or TIME_KNOTS if TIME in knots else 0
-        self.inputs = {name: self._input(name, data) for name in knots}
-        self.margins: list[Margin] = [
-            margin_of(values[fitted], k or default, bool(k), f"{name!r} in {self.name}")
-            for (name, k), values in zip(knots.items(), self._values(data), strict=True)
+    Without `by`, the product of the splines' constants is left out, since the intercept is that.
+    The knots and levels come from the `fitted_rows` of `data`.
+
+    Attributes
+    ----------
+    names : list of str
+        Of its columns.
+    time_knots : int
+        The knots of its spline in time, or 0 if it has none.
+    inputs : dict
+        For each argument but time: the formula that computes it, or None if it is a column.
+    levels : Index
+        Of `by`; a single None without it.
+    """
+
+    def __init__(self, term: ParsedTerm, data: pd.DataFrame, fitted_rows: Ints) -> None:
+        self.name = term.name
+        self.by = term.by
+        knots = dict(zip(term.arguments, term.knots, strict=True))
+        self.time_knots_required = knots.get(TIME) is not None
+        self.time_knots = 0
+        if TIME in knots:
+            self.time_knots = knots.pop(TIME) or DEFAULT_TIME_KNOTS
+
+        self.inputs = {argument: self._input(argument, data) for argument in knots}
+        self.margins = [
+            PenalisedSpline.for_values(
+                values[fitted_rows],
+                n_knots=DEFAULT_KNOTS[term.kind] if k is None else k,
+                knots_required=k is not None,
+                name=f"{argument!r} in {self.name}",
+            )
+            for (argument, k), values in zip(knots.items(), self._values(data), strict=True)
         ]
-        self.levels = pd.Index([None])
-        if self.by is not None:
-            self.levels = levels_of(named_column(data, self.by).iloc[fitted])
-            if len(self.levels) > MOST_LEVELS:
-                raise InputError(
-                    f"In {self.name}, {self.by!r} has {len(self.levels):,} levels, each of which "
-                    "would have its own smooth. Use te() for a number, or re() for many groups."
-                )
         self.roughness = tensor_roughness(self.margins)
-        size = self.roughness.shape[1]
-        if (count := size * max(self.time_knots, 1) * len(self.levels)) > MOST_COEFFICIENTS:
-            raise InputError(f"{self.name} has {count:,} coefficients. Give it a smaller k.")
-        self.parts = [self.name if self.by is None else f"{self.name}[{v}]" for v in self.levels]
-        self.names = [f"{part}[{j}]" for part in self.parts for j in range(size)][self.by is None :]
+        self.levels = self._by_levels(data, fitted_rows)
 
-    def smooths(self, first: int) -> list[Smooth]:
-        """One for each level, if its columns start at `first` in the design."""
-        columns = [CONSTANT] * (self.by is None) + list(range(first, first + len(self.names)))
-        shared = np.reshape(columns, (len(self.parts), -1)).tolist()
+        per_level = self.roughness.shape[1]
+        n_coefficients = per_level * max(self.time_knots, 1) * len(self.levels)
+        if n_coefficients > MAX_COEFFICIENTS:
+            raise InputError(
+                f"{self.name} has {n_coefficients:,} coefficients. Give it a smaller k."
+            )
+        if self.by is None:
+            self.level_names = [self.name]
+            self.names = [f"{self.name}[{j}]" for j in range(1, per_level)]
+        else:
+            self.level_names = [f"{self.name}[{level}]" for level in self.levels]
+            self.names = [f"{name}[{j}]" for name in self.level_names for j in range(per_level)]
+
+    def layout(self, first_column: int) -> list[SmoothColumns]:
+        """Return one smooth for each level, where the term's columns start at `first_column`."""
+        columns = list(range(first_column, first_column + len(self.names)))
+        if self.by is None:
+            columns.insert(0, ONES_COLUMN)
+        by_level = np.reshape(columns, (len(self.level_names), -1)).tolist()
         return [
-            Smooth(part, some, self.roughness, self.time_knots, self.insists)
-            for part, some in zip(self.parts, shared, strict=True)
+            SmoothColumns(name, own, self.roughness, self.time_knots, self.time_knots_required)
+            for name, own in zip(self.level_names, by_level, strict=True)
         ]
 
     def __call__(self, data: pd.DataFrame, fitting: bool = False) -> Floats:
-        bases = [margin(v) for margin, v in zip(self.margins, self._values(data), strict=True)]
+        """Return the columns. While `fitting`, only rows that are not fitted have other levels."""
+        bases = [margin(x) for margin, x in zip(self.margins, self._values(data), strict=True)]
         if self.by is None:
-            return reduce(outer, bases)[:, 1:] if bases else np.empty((len(data), 0))
-        codes = level_codes(column := data[self.by], self.levels)
-        if (new := codes < 0).any() and not fitting:
-            facts = f"{self.by!r} has a new level in {name_rows(new, column)}"
+            return reduce(row_kron, bases)[:, 1:] if bases else np.empty((len(data), 0))
+        column = data[self.by]
+        codes = level_codes(column, self.levels)
+        is_new = codes < 0
+        if is_new.any() and not fitting:
+            facts = f"{self.by!r} has a new level in {name_rows(is_new, column)}"
             raise InputError(f"{facts}. The model was fitted with {listing(self.levels)}.")
-        return reduce(outer, bases, 1.0 * (codes[:, None] == np.arange(len(self.levels))))
+        indicators = (codes[:, None] == np.arange(len(self.levels))).astype(float)
+        return reduce(row_kron, bases, indicators)
 
-    def _input(self, name: str, data: pd.DataFrame) -> Matrix | None:
-        """What makes the argument, unless it is a column."""
-        if name in data and data[name].dtype.kind in "fiub":
-            return None
-        if name.isidentifier() and name not in data:
+    def _by_levels(self, data: pd.DataFrame, fitted_rows: Ints) -> pd.Index:
+        if self.by is None:
+            return pd.Index([None])
+        levels = levels_of(named_column(data, self.by).iloc[fitted_rows])
+        if len(levels) > MAX_BY_LEVELS:
             raise InputError(
-                f"There is no column {name!r} for {self.name}. Follow-up time is written {TIME}."
+                f"In {self.name}, {self.by!r} has {len(levels):,} levels, each of which would "
+                "have its own smooth. Use te() for a number, or re() for many groups."
             )
-        matrix = None if name in data else Matrix(f"I({name})", data, None, listing(data))
-        if matrix is None or len(matrix.names) != 1 or matrix.levels:
+        return levels
+
+    def _input(self, argument: str, data: pd.DataFrame) -> FittedFormula | None:
+        """Return the formula that computes an argument, or None if it is a numeric column."""
+        if argument in data:
+            if data[argument].dtype.kind in NUMERIC_KINDS:
+                return None
+        elif argument.isidentifier():
             raise InputError(
-                f"In {self.name}, {name!r} must be one number for each patient. For a factor use "
-                "by= or re(), and make a number of a date, as with `.dt.year`."
+                f"There is no column {argument!r} for {self.name}. Follow-up time is written "
+                f"{TIME}."
             )
-        matrix.fitted = None
-        return matrix
+        else:
+            formula = FittedFormula(f"I({argument})", data, None, listing(data))
+            if len(formula.names) == 1 and not formula.computed_levels:
+                formula.pop_training_columns()
+                return formula
+        raise InputError(
+            f"In {self.name}, {argument!r} must be one number for each patient. For a factor use "
+            "by= or re(), and make a number of a date, as with `.dt.year`."
+        )
 
     def _values(self, data: pd.DataFrame) -> list[Floats]:
+        """Return the values of each argument but time."""
         return [
-            data[name].to_numpy(float) if matrix is None else matrix(data)[:, 0]
-            for name, matrix in self.inputs.items()
+            data[argument].to_numpy(float) if formula is None else formula(data)[:, 0]
+            for argument, formula in self.inputs.items()
         ]
 
 
 class RandomTerm:
-    """A random effect's one column: its groups' numbers from 1, and 0 for no fitted group."""
+    """Makes a random effect's one column: each row's group from 1, or 0 for no fitted group."""
 
-    def __init__(self, written: Written, column: pd.Series, fitted: Ints) -> None:
+    def __init__(self, term: ParsedTerm, column: pd.Series, fitted_rows: Ints) -> None:
         reject_missing(column)
-        self.name, self.column, self.names = written.name, column.name, [written.name]
-        self.levels = levels_of(column.iloc[fitted])
+        self.name = term.name
+        self.column = column.name
+        self.levels = levels_of(column.iloc[fitted_rows])
         if len(self.levels) < 2:
             raise InputError(
                 f"{self.name} has a single group, {listing(self.levels)}, so nothing shows how "
@@ -166,20 +244,24 @@ class RandomTerm:
             )
 
     def cautions(self) -> list[str]:
-        text = (
+        if len(self.levels) >= MIN_GROUPS:
+            return []
+        return [
             f"{self.name} has only {len(self.levels)} groups, which say little of their spread. "
             f"Consider C({self.column}) instead."
-        )
-        return [text] * (len(self.levels) < FEW_GROUPS)
+        ]
 
-    def __call__(self, frame: pd.DataFrame, quiet: bool) -> Floats | float:
-        mean = "so the predictions are the mean over the random effect."
+    def __call__(self, frame: pd.DataFrame, quiet: bool) -> Floats:
+        """Return the column. Unless `quiet`, warn of rows that are in no fitted group."""
+        consequence = "so the predictions are the mean over the random effect."
         if self.column not in frame:
             if not quiet:
-                warn(f"There is no column {self.column!r}, {mean}", EstimateWarning)
-            return 0.0
-        codes = level_codes(column := named_column(frame, self.column), self.levels)
-        if (new := codes < 0).any() and not quiet:
-            facts = f"{self.column!r} is no fitted group in {name_rows(new, column)}"
-            warn(f"{facts}, {mean}", EstimateWarning)
+                warn(f"There is no column {self.column!r}, {consequence}", EstimateWarning)
+            return np.zeros(len(frame))
+        column = named_column(frame, self.column)
+        codes = level_codes(column, self.levels)
+        is_new = codes < 0
+        if is_new.any() and not quiet:
+            facts = f"{self.column!r} is no fitted group in {name_rows(is_new, column)}"
+            warn(f"{facts}, {consequence}", EstimateWarning)
         return codes + 1.0

@@ -1,118 +1,171 @@
-"""Royston and Parmar's model, whose linear predictor is the log cumulative excess hazard."""
+"""Royston and Parmar's (2002) flexible parametric model, for the excess hazard.
+
+The linear predictor η (see `linear.py`) is the log cumulative excess hazard, and each B_k is a
+natural cubic spline in log time. With η' = dη / d log t, which is linear in the parameters too,
+
+    H = exp(η),    h = H η' / t,    ∇ log h = ∇η + ∇η' / η'.
+
+Nothing is integrated, but nothing keeps η' positive either, so h can be negative. In Andersson's
+cure model, η is constant after the last knot.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from netsurv_sk._core.arrays import Floats, ratio
-from netsurv_sk._likelihood.linear import Layout, Linear, beside, outer
-from netsurv_sk._likelihood.model import SOONEST, Terms, cross, line_through, log_time
-from netsurv_sk._likelihood.scaling import Scaling
+from netsurv_sk._likelihood.linear import DesignLayout, DesignScaler, LinearPredictorModel
+from netsurv_sk._likelihood.model import (
+    TINY_TIME,
+    HazardTerms,
+    crossprod,
+    initial_line,
+    join_columns,
+    log_time,
+    row_kron,
+)
 
 
-class LogSpline:
-    """A natural cubic spline in log time, by its values at the knots less that at the last.
+class SplineValues(NamedTuple):
+    """A spline's functions at m times, and their derivatives in log time: (m, functions)."""
 
-    It is linear beyond the outer knots. If `flat`, its slope at the last is 0, which sets its
-    value at the last but one.
+    values: Floats
+    derivatives: Floats
+
+
+class LogTimeSpline:
+    """A natural cubic spline in log time, which is 0 at the last knot and linear beyond the ends.
+
+    Its coefficients are its values at the other knots. With `has_cure`, its derivative at the
+    last knot is 0 too. That determines its value at the last knot but one, which then has no
+    coefficient.
     """
 
-    def __init__(self, knots: Floats, flat: bool, per_year: float) -> None:
-        self.places, self.flat = np.log(knots), flat
-        values = np.eye(len(knots))[:, :-1]
-        if flat:
-            slopes = CubicSpline(self.places, values, bc_type="natural")(self.places[-1], 1)
-            values = values[:, :-1] - np.outer(values[:, -1], slopes[:-1] / slopes[-1])
-        self.spline = CubicSpline(self.places, values, bc_type="natural")
+    def __init__(self, knots: Floats, has_cure: bool, per_year: float) -> None:
+        self.log_knots = np.log(knots)
+        self.has_cure = has_cure
+        values = np.eye(len(knots))[:, :-1]  # by knot and function
+        if has_cure:
+            at_end = CubicSpline(self.log_knots, values, bc_type="natural")(self.log_knots[-1], 1)
+            values = values[:, :-1] - np.outer(values[:, -1], at_end[:-1] / at_end[-1])
+        self.spline = CubicSpline(self.log_knots, values, bc_type="natural")
         self.labels = [f"t={knot * per_year:.6g}" for knot in knots[: values.shape[1]]]
 
-    def __call__(self, years: Floats) -> tuple[Floats, Floats]:
-        """A row of basis values for each of `years`, and their slopes in log time."""
-        logs = log_time(years)
-        inside = np.clip(logs, self.places[0], self.places[-1])
-        slopes = self.spline(inside, 1)
-        if self.flat:
-            slopes[logs >= self.places[-1]] = 0
-        return self.spline(inside) + slopes * (logs - inside)[:, None], slopes
+    def __call__(self, years: Floats) -> SplineValues:
+        log_years = log_time(years)
+        inside = np.clip(log_years, self.log_knots[0], self.log_knots[-1])
+        derivatives = self.spline(inside, 1)
+        if self.has_cure:  # exactly 0, since a rounding error would be extrapolated for ever
+            derivatives[log_years >= self.log_knots[-1]] = 0
+        values = self.spline(inside) + derivatives * (log_years - inside)[:, None]
+        return SplineValues(values, derivatives)
 
-    def rising(self) -> Floats:
-        """The coefficients of a function that never falls, and starts with slope 1."""
-        if not self.flat:
-            return self.places[:-1] - self.places[-1]
-        concave = np.linalg.solve(self.spline(self.places[1:-1], 2), -np.ones(len(self.labels)))
-        return concave / (self.spline(self.places[0], 1) @ concave)
+    def increasing_coefficients(self) -> Floats:
+        """Return the coefficients of a spline that never falls, and starts with derivative 1."""
+        if not self.has_cure:
+            return self.log_knots[:-1] - self.log_knots[-1]
+        # A concave spline that ends level is increasing. This one has f'' = -1 at the inner knots.
+        second_derivatives = self.spline(self.log_knots[1:-1], 2)
+        concave = np.linalg.solve(second_derivatives, -np.ones(len(self.labels)))
+        return concave / (self.spline(self.log_knots[0], 1) @ concave)
 
 
-class RoystonParmar(Linear):
-    """`effects` is the time-varying effects' spline, if it is not the `baseline`'s."""
+class RoystonParmarModel(LinearPredictorModel):
+    """`effect_spline` is that of the time-varying effects, or None if they share the baseline's."""
 
     def __init__(
-        self, layout: Layout, scaling: Scaling, baseline: LogSpline, effects: LogSpline | None
+        self,
+        layout: DesignLayout,
+        scaler: DesignScaler,
+        baseline_spline: LogTimeSpline,
+        effect_spline: LogTimeSpline | None,
     ) -> None:
-        super().__init__(layout, scaling, baseline.labels, effects.labels if effects else None)
-        self.baseline, self.effects, self.cures = baseline, effects or baseline, baseline.flat
+        effect_labels = None if effect_spline is None else effect_spline.labels
+        super().__init__(layout, scaler, baseline_spline.labels, effect_labels)
+        self.baseline_spline = baseline_spline
+        self.effect_spline = baseline_spline if effect_spline is None else effect_spline
+        self.has_cure = baseline_spline.has_cure
 
-    def _of_time(self, years: Floats) -> list[tuple[Floats, Floats]]:
-        """B_k(t) and its slope, for each column of z."""
-        shared, varying = self.baseline(years), len(self.movers) - 1 - self.strata
-        return [shared] * (1 + self.strata) + ([self.effects(years)] * varying if varying else [])
+    def _splines_at(self, years: Floats) -> list[SplineValues]:
+        """Return B_k at these times, for each column k of z."""
+        splines = [self.baseline_spline(years)] * (1 + self.n_strata)
+        n_varying = len(self.z_columns) - len(splines)
+        if n_varying:
+            splines += [self.effect_spline(years)] * n_varying
+        return splines
 
-    def at(self, design: Floats, years: Floats) -> Callable[[Floats], Terms]:
-        (x, z, offset), bases = self.columns(design), self._of_time(years)
-        values, slopes = ([outer(z[:, [k]], b[j]) for k, b in enumerate(bases)] for j in (0, 1))
-        direction, lifted = beside(x, *values), beside(np.zeros_like(x), *slopes)
+    def terms_at(self, design: Floats, years: Floats) -> Callable[[Floats], HazardTerms]:
+        x, z, offset = self.columns(design)
+        splines = list(enumerate(self._splines_at(years)))
+        grad_eta = join_columns(x, *(row_kron(z[:, [k]], b.values) for k, b in splines))
+        grad_eta_prime = join_columns(
+            np.zeros_like(x), *(row_kron(z[:, [k]], b.derivatives) for k, b in splines)
+        )
 
-        def terms(params: Floats) -> Terms:
-            level, slope = np.exp(direction @ params + offset), lifted @ params
-            cumulative, turn = level * (years > 0), lifted * ratio(np.ones(len(x)), slope)[:, None]
+        def terms(params: Floats) -> HazardTerms:
+            exp_eta = np.exp(grad_eta @ params + offset)
+            eta_prime = grad_eta_prime @ params
+            cumulative = exp_eta * (years > 0)
+            hazard = exp_eta * eta_prime / np.maximum(years, TINY_TIME)
+            # After a cure model's last knot η' is 0, and no parameter changes h.
+            grad_log_prime = grad_eta_prime * ratio(np.ones(len(x)), eta_prime)[:, None]
 
-            def curvature(c: Floats, d: Floats) -> Floats:
-                return cross(direction, c * cumulative, direction) - cross(turn, d, turn)
+            def weighted_hessian(c: Floats, d: Floats) -> Floats:
+                of_cumulative = crossprod(grad_eta, c * cumulative, grad_eta)
+                return of_cumulative - crossprod(grad_log_prime, d, grad_log_prime)
 
-            hazard = level * slope / np.maximum(years, SOONEST)
-            gradient = cumulative[:, None] * direction
-            return Terms(cumulative, hazard, gradient, direction + turn, curvature)
+            gradient = cumulative[:, None] * grad_eta
+            return HazardTerms(
+                cumulative, hazard, gradient, grad_eta + grad_log_prime, weighted_hessian
+            )
 
         return terms
 
-    def start(self, years: Floats, cumulative: Floats) -> Floats:
-        rising = self.baseline.rising()
-        intercept, slope = line_through(self.baseline(years)[0] @ rising, np.log(cumulative))
-        return self._with_baseline(np.append(intercept, slope * rising))
+    def initial_params(self, years: Floats, cumulative: Floats) -> Floats:
+        """Shift and stretch an increasing spline, so that the hazard starts positive."""
+        theta = self.baseline_spline.increasing_coefficients()
+        spline = self.baseline_spline(years).values @ theta
+        intercept, slope = initial_line(spline, np.log(cumulative))
+        return self._params_with_baseline(np.append(intercept, slope * theta))
 
-    def _shapes(self, params: Floats, years: Floats) -> Floats:
-        """B_k(t)·θ_k, by k and time; then its slope."""
-        moving, owners = params[self.fixed :], self.owners[self.fixed :]
-        pairs = zip(self.movers, self._of_time(years), strict=True)
-        return np.stack([np.array(basis) @ moving[owners == k] for k, basis in pairs], axis=1)
+    def _time_functions(self, params: Floats, years: Floats) -> Floats:
+        """Return B_k(t)·θ_k and then its derivative in log time: (2, columns of z, m)."""
+        theta, columns = params[self.n_constant :], self.x_column_of[self.n_constant :]
+        splines = zip(self.z_columns, self._splines_at(years), strict=True)
+        return np.stack([np.array(b) @ theta[columns == column] for column, b in splines], axis=1)
 
-    def _level(self, params: Floats, design: Floats, years: Floats, scale: Any) -> Floats:
-        """H times a `scale` by time. Without strata or varying effects, it is a product."""
-        (x, z, offset), shapes = self.columns(design), self._shapes(params, years)[0]
-        fixed = x @ params[: self.fixed] + offset
-        if len(shapes) == 1:
-            return np.outer(np.exp(fixed), np.exp(shapes) * scale)
-        return np.exp(fixed[:, None] + z @ shapes) * scale
+    def _exp_eta_times(
+        self, params: Floats, design: Floats, years: Floats, factor: Floats | float
+    ) -> Floats:
+        """Return exp(η) times a `factor`, (n, m)."""
+        x, z, offset = self.columns(design)
+        of_time = self._time_functions(params, years)[0]
+        constant = x @ params[: self.n_constant] + offset
+        if self.is_proportional:  # this takes n + m exponentials, not n m
+            return np.outer(np.exp(constant), np.exp(of_time) * factor)
+        return np.exp(constant[:, None] + z @ of_time) * factor
 
-    def slope(self, params: Floats, design: Floats, years: Floats) -> Floats:
-        """d log H / d log t, which has the hazard's sign, by patient and time."""
-        return self.columns(design)[1] @ self._shapes(params, years)[1]
+    def eta_prime(self, params: Floats, design: Floats, years: Floats) -> Floats:
+        """Return η', which has the hazard's sign: (n, m)."""
+        _, z, _ = self.columns(design)
+        return z @ self._time_functions(params, years)[1]
 
-    def cumulative(self, params: Floats, design: Floats, years: Floats) -> Floats:
-        cumulative = self._level(params, design, years, 1.0)
+    def cumulative_hazard(self, params: Floats, design: Floats, years: Floats) -> Floats:
+        cumulative = self._exp_eta_times(params, design, years, 1.0)
         cumulative[:, years == 0] = 0
         return cumulative
 
     def hazard(self, params: Floats, design: Floats, years: Floats) -> Floats:
-        rows = design if self.movers[1:] else design[:1]
-        rate = self.slope(params, rows, years) / np.maximum(years, SOONEST)
-        return self._level(params, design, years, rate)
+        rows = design[:1] if self.is_proportional else design  # then all have the same η'
+        factor = self.eta_prime(params, rows, years) / np.maximum(years, TINY_TIME)
+        return self._exp_eta_times(params, design, years, factor)
 
     def total_survival(
         self, params: Floats, design: Floats, weight: Floats, years: Floats
     ) -> tuple[Floats, Floats]:
-        (x, z, _), (total, falls) = self.columns(design), self._falls(params, design, weight, years)
-        moving = [(falls @ z[:, [k]]) * b[0] for k, b in enumerate(self._of_time(years))]
-        return total, -np.hstack([falls @ x, *moving])
+        x, z, _ = self.columns(design)
+        total, decline = self._survival_and_decline(params, design, weight, years)
+        in_theta = [(decline @ z[:, [k]]) * b.values for k, b in enumerate(self._splines_at(years))]
+        return total, -np.hstack([decline @ x, *in_theta])

@@ -1,213 +1,71 @@
-"""Gradient-boosted trees on the excess hazard likelihood: h(t | x) = h₀(t) exp(f(x)).
+"""Gradient-boosted trees on the excess hazard likelihood, for the model
 
-f is a ridge regression's predictor plus LightGBM's trees, and h₀ the regression's spline.
+    h(t | x) = h₀(t) exp(f(x)),    f = a linear predictor + a sum of trees.
+
+1. Some patients are held out, to decide when to stop.
+2. A ridge regression on the others gives the linear predictor.
+3. LightGBM adds trees. It is given each patient's derivative of the log-likelihood in f, and
+   their cumulative excess hazard in place of the second derivative. h₀ is held meanwhile, and is
+   refitted after 16, 32, 64, ... trees.
+4. h₀, a regression's spline, is fitted to all patients, with f as an offset.
+
+Features are numbers, codes of levels, or NaN where they are missing: (patients, features).
 """
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula
-from netsurv_sk._core.arrays import Bools, Floats
+from netsurv_sk._core.arrays import Bools, Floats, Ints, quantiles
 from netsurv_sk._core.blas import one_blas_thread
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.progress import tick
-from netsurv_sk._core.threads import thread_count, thread_map
-from netsurv_sk._curves.models.boosted import BoostedCurve, LinearStart, Predictor
-from netsurv_sk._likelihood.fit import Fit, fit_model
-from netsurv_sk._likelihood.linear import Layout, Linear
-from netsurv_sk._likelihood.slopes import Part, parts_of, slopes_of
+from netsurv_sk._core.threads import chunks, thread_count, thread_map
+from netsurv_sk._curves.display import Smooth
+from netsurv_sk._likelihood.fit import ModelFit, fit_model
+from netsurv_sk._likelihood.likelihood import RowBlock, contributions, row_blocks
+from netsurv_sk._likelihood.linear import DesignLayout, LinearPredictorModel
 from netsurv_sk._methods.method import Method
-from netsurv_sk._methods.regression import DesignCohort, Regression, averaged_over
+from netsurv_sk._methods.regression import CohortMeanCurve, DesignCohort, Regression
 
-RIDGE = 10.0  # patients' worth: enough to settle collinear columns and levels with no deaths
-ENOUGH = 100_000  # patients, for the baseline while the trees grow
-NO_GAIN = 2e-4  # in the mean held-out log-likelihood
-BY_CHANCE = 3.0  # in their sum; trees that gain less are the best of many noisy tries
-THREADED_FROM = 50_000
-FIXED = {"objective": "none", "metric": "none", "verbosity": -1, "deterministic": True}
-FIXED |= {"force_col_wise": True, "feature_pre_filter": False}
+if TYPE_CHECKING:
+    from lightgbm import Booster
 
-
-@dataclass(frozen=True)
-class Boosting(Method):
-    rounds: int
-    patience: int
-    held_out: float
-    seed: int
-    settings: dict[str, Any]  # LightGBM's
-    copula: Copula | None = None
-    categorical: Sequence[int] = ()
-    problems: Sequence[str] = ()
-
-    @one_blas_thread()
-    def curve(self, cohort: Cohort, times: Floats) -> BoostedCurve:
-        assert isinstance(cohort, DesignCohort)
-        held = self._held(cohort)
-        train, test = cohort.take(~held), cohort.take(held)
-        start = self._linear_start(train)
-        try:
-            trees, scores = self._grow(train, test, start)
-        except load_lightgbm().basic.LightGBMError as error:
-            reason = str(error).partition(" at /")[0].strip()  # without the line of its source
-            raise InputError(
-                f"LightGBM cannot grow trees with these settings ({reason}).",
-                "Check {lightgbm_params}.",
-                "lightgbm_params",
-            ) from error
-        predictor = Predictor(start, trees)
-        fit = self._baseline(cohort, predictor(cohort.design))
-        fit.problems[:0] = self.problems
-        if held.any() and np.argmax(scores) == self.rounds > 0:
-            fit.cautions.append(
-                f"The held-out likelihood was still rising after {self.rounds:,} trees. Raise "
-                "n_estimators or learning_rate."
-            )
-        mix, remarks = averaged_over(cohort)
-        curve = BoostedCurve(fit, mix, predictor, np.array(scores))
-        curve.remarks = remarks
-        return curve
-
-    def _held(self, cohort: Cohort) -> Bools:
-        """A cluster or a patient is held out whole, lest its rows predict one another."""
-        units = (
-            np.arange(len(cohort))
-            if cohort.units is None
-            else np.unique(cohort.units, return_inverse=True)[1]
-        )
-        order = np.random.default_rng(self.seed).permutation(units.max() + 1)
-        held = order[units] < self.held_out * len(order)
-        if self.held_out and cohort.event.any() and len(np.unique(held[cohort.event])) < 2:
-            raise InputError(
-                "There are too few deaths to hold some out for early stopping. Use "
-                "ExcessHazardRegression, or validation_fraction=0 with a small n_estimators."
-            )
-        return held
-
-    def _linear_start(self, cohort: DesignCohort) -> LinearStart:
-        start = LinearStart.of(cohort.design, cohort.frequency_weight, self.categorical)
-        design = start.columns(cohort.design)
-        layout = Layout([str(k) for k in range(design.shape[1] - 1)])
-        method = Regression(ridge=RIDGE / cohort.size, copula=self.copula, layout=layout)
-        fit = fit_model(method.task(cohort.but(design=design, cluster=None)))
-        model, slopes = fit.task.model, np.zeros(design.shape[1])
-        assert isinstance(model, Linear)
-        if fit.converged:
-            slopes[model.scaling.kept] = fit.params[1 : model.fixed] / model.scaling.spread
-        return start._replace(
-            slopes=slopes, level=-float(slopes @ np.average(design, 0, cohort.frequency_weight))
-        )
-
-    def _baseline(self, cohort: Cohort, score: Floats) -> Fit:
-        alone = cohort.but(design=score[:, None], cluster=None)
-        return fit_model(Regression(copula=self.copula).task(alone))
-
-    def _grow(
-        self, train: DesignCohort, test: DesignCohort, start: LinearStart
-    ) -> tuple[Any, list[float]]:
-        """The trees up to the best held-out likelihood, if any; and that after each round."""
-        lightgbm, first, held = load_lightgbm(), start(train.design), start(test.design)
-        threads = thread_count() if len(train) > THREADED_FROM else 1
-        settings = {"num_threads": threads, "seed": self.seed} | self.settings | FIXED
-        options = {"params": settings, "categorical_feature": list(self.categorical)}
-        data = lightgbm.Dataset(train.design, init_score=first, **options)
-        booster = lightgbm.Booster(settings, data)
-        if len(test):
-            booster.add_valid(
-                lightgbm.Dataset(test.design, None, data, init_score=held, **options), ""
-            )
-        fitting, judging = Objective(train, self.copula), Objective(test, self.copula)
-        few = np.arange(0, len(train), 1 + len(train) // ENOUGH)
-        few = few if train.event[few].any() else np.arange(len(train))
-
-        def rebase(score: Floats) -> None:
-            fit = self._baseline(train.take(few), score[few])
-            fitting.rebase(fit)
-            judging.rebase(fit)
-
-        def derivatives(score: Floats, _: Any) -> tuple[Floats, Floats]:
-            # The more of the risk that the trees explain, the less of it shows as a falling h₀.
-            if (done := len(scores) - 1) >= 16 and done.bit_count() == 1:
-                rebase(score)
-            return fitting.derivatives(score)
-
-        rebase(first)
-        scores = [judging.mean(held)]
-        # Each round of DART rescales the earlier trees, so the first trees of a later model are
-        # not the model that was validated. That one is copied when it is the best so far.
-        rescales, best_model = settings.get("boosting") == "dart", ""
-        if rescales:
-            # Whether DART draws a random number before its first tree hangs on a flag that
-            # LightGBM leaves uninitialised. Reading the scores sets it, and a reset reseeds.
-            booster.eval_train(lambda *_: ("", 0.0, True))
-            booster.reset_parameter({"learning_rate": settings["learning_rate"]})
-        for count in range(self.rounds):
-            tick()
-            booster.update(fobj=derivatives)
-            if booster.current_iteration() <= count:  # no split was left to make
-                break
-            found = booster.eval_valid(lambda score, _: ("", judging.mean(score), True))
-            scores.append(found[0][2] if found else np.nan)
-            if rescales and (not found or np.argmax(scores) == count + 1):
-                best_model = booster.model_to_string()
-            if max(scores) - max(scores[: -self.patience], default=-np.inf) < NO_GAIN:
-                break
-        best = int(np.argmax(scores)) if len(test) else len(scores) - 1
-        if (scores[best] - scores[0]) * test.size < BY_CHANCE:
-            best = 0
-        text = best_model or booster.model_to_string(num_iteration=best)
-        return lightgbm.Booster(model_str=text) if best else None, scores
-
-
-class Objective:
-    """The likelihood as a function of each patient's f, with the baseline held still."""
-
-    def __init__(self, cohort: Cohort, copula: Copula | None) -> None:
-        self.parts, self.copula = parts_of(cohort, 16_384), copula
-        self.weight = cohort.weight * (cohort.frequency_weight.sum() / (cohort.weight.sum() or 1))
-
-    def rebase(self, fit: Fit) -> None:
-        def baseline(part: Part) -> tuple[Part, Floats, Floats]:
-            terms = fit.task.model.at(np.zeros((len(part.rows), 1)), part.years)(fit.params)
-            return part, terms.cumulative, terms.hazard
-
-        self.baselines = thread_map(baseline, self.parts)
-
-    def derivatives(self, score: Floats) -> tuple[Floats, Floats]:
-        """Minus the slope, and the expected deaths from the disease, which bound the curvature."""
-        _, slope, expected = self._sums(score)
-        return -self.weight * np.nan_to_num(slope, posinf=0, neginf=0), self.weight * expected
-
-    def mean(self, score: Floats) -> float:
-        """A patient whom a copula rules out counts as very unlikely, so that rounds compare."""
-        values = np.nan_to_num(self._sums(score)[0], nan=-50, posinf=-50, neginf=-50)
-        return float(np.average(values, weights=self.weight)) if len(score) else np.nan
-
-    def _sums(self, score: Floats) -> Floats:
-        @np.errstate(all="ignore")
-        def terms(baseline: tuple[Part, Floats, Floats]) -> tuple[Floats, Floats, Floats]:
-            part, cumulative, hazard = baseline
-            level = np.exp(score[part.rows])
-            cumulative = level * cumulative
-            slopes = slopes_of(part, cumulative, level * hazard, self.copula, curved=False)
-            return slopes.value, slopes.h * cumulative + slopes.g, cumulative
-
-        sums = np.zeros((3, len(score)))
-        spread = thread_map if len(score) > THREADED_FROM else map
-        with np.errstate(invalid="ignore"):
-            for part, values in zip(self.parts, spread(terms, self.baselines), strict=True):
-                for total, each in zip(sums, values, strict=True):
-                    if part.sign > 0:
-                        total[part.rows] = each
-                    else:
-                        total[part.rows] -= each
-        return sums
+# The linear predictor's total ridge penalty. It is slight, but enough to identify collinear
+# columns and levels with no deaths.
+RIDGE = 10.0
+# The linear predictor is constant in each number beyond this share of its values at either end.
+CLIPPED_SHARE = 0.001
+# So many of a factor's commonest levels get an indicator. Rarer ones are left to the trees.
+MAX_INDICATORS = 10
+# While the trees grow, h₀ is fitted to about so many rows at most.
+BASELINE_ROWS = 100_000
+# Growing stops when `patience` trees raise the mean held-out log-likelihood by less than this.
+MIN_GAIN = 2e-4
+# No tree is kept unless the total held-out log-likelihood gains this much, which is more than
+# the best of many rounds gains by chance.
+MIN_TOTAL_GAIN = 3.0
+# Threads are used for more rows than this.
+THREADED_ROWS = 50_000
+# The settings of LightGBM that a user cannot change.
+FIXED_SETTINGS = {
+    "objective": "none",
+    "metric": "none",
+    "verbosity": -1,
+    "deterministic": True,
+    "force_col_wise": True,
+    "feature_pre_filter": False,
+}
 
 
 def load_lightgbm() -> Any:
+    """Return the module `lightgbm`, which is an optional dependency."""
     try:
         import lightgbm
     except ImportError:
@@ -216,3 +74,304 @@ def load_lightgbm() -> Any:
             "install netsurv_sk with its extra `boosting`."
         ) from None
     return lightgbm
+
+
+class LinearPart(NamedTuple):
+    """The linear part of f. Its columns are the clipped numbers, and then the indicators."""
+
+    # For each numeric feature: its lower bound, its median (for missing values), its upper bound.
+    numbers: dict[int, tuple[float, float, float]]
+    # A feature, and the value that is indicated: a level's code, or NaN for "missing".
+    indicators: list[tuple[int, float]]
+    coefficients: Floats = np.empty(0)
+    intercept: float = 0.0
+
+    @classmethod
+    def unfitted(cls, features: Floats, weight: Floats, categorical: Sequence[int]) -> Self:
+        """Choose the columns, from a sample of the rows."""
+        sample = slice(None, None, 1 + len(features) // 100_000)
+        numbers, indicators = {}, []
+        for k, column in enumerate(features[sample].T):
+            is_known = ~np.isnan(column)
+            values, weights = column[is_known], weight[sample][is_known]
+            if not is_known.all():
+                indicators.append((k, np.nan))
+            if k in categorical:  # the commonest level is the reference
+                codes = np.argsort(-np.bincount(values.astype(np.intp), weights), kind="stable")
+                indicators += [(k, code) for code in codes[1 : 1 + MAX_INDICATORS]]
+            elif len(values):
+                shares = [CLIPPED_SHARE, 0.5, 1 - CLIPPED_SHARE]
+                numbers[k] = tuple(quantiles(values, shares, weights))
+        return cls(numbers, indicators)
+
+    def design(self, features: Floats) -> Floats:
+        """Return a regression's design, whose offset is 0."""
+        columns = [
+            np.nan_to_num(features[:, k], nan=median).clip(low, high)
+            for k, (low, median, high) in self.numbers.items()
+        ]
+        for k, value in self.indicators:
+            columns.append(np.isnan(features[:, k]) if np.isnan(value) else features[:, k] == value)
+        return np.array([*columns, np.zeros(len(features))]).T
+
+    def __call__(self, features: Floats) -> Floats:
+        values = np.full(len(features), self.intercept)
+        for rows in chunks(len(features), 8192):
+            values[rows] += self.design(features[rows]) @ self.coefficients
+        return values
+
+
+class BoostedPredictor(NamedTuple):
+    """f, the log excess hazard ratio."""
+
+    linear: LinearPart
+    trees: Booster | None
+
+    def __call__(self, features: Floats) -> Floats:
+        if self.trees is None or not len(features):
+            return self.linear(features)
+        threads = thread_count() if len(features) > THREADED_ROWS else 1
+        return self.linear(features) + np.asarray(self.trees.predict(features, num_threads=threads))
+
+
+class BoostedCurve(CohortMeanCurve):
+    """The mean curve of a boosted model. `fit` is that of h₀, whose design is the offset f."""
+
+    display = Smooth(power=1)
+
+    def __init__(self, fit: ModelFit, predictor: BoostedPredictor, held_out_scores: Floats) -> None:
+        super().__init__(fit)
+        self.predictor = predictor
+        self.held_out_scores = held_out_scores
+
+    def design_for(self, covariates: Floats) -> Floats:
+        return self.predictor(covariates)[:, None]
+
+    def variance(self, gradients: Floats, places: Ints | None = None) -> Floats:
+        """Return NaN. The variance from h₀ alone would be mistaken for the whole model's."""
+        return np.full(gradients.shape[:-1], np.nan)
+
+    def importances(self, features: Floats) -> Floats:
+        """Return each feature's mean absolute centred contribution to f, on a sample of rows.
+
+        `features` are the fitted rows'. The trees' contributions are their Shapley values.
+        """
+        linear, trees = self.predictor
+        sample = slice(None, None, 1 + len(features) // 2000)
+        features, weight = features[sample], self.cohort.weight[sample]
+        share = weight / weight.sum()
+        feature_of_column = [*linear.numbers, *(k for k, _ in linear.indicators)]
+        by_column = (linear.design(features) * linear.coefficients)[:, :-1]
+        by_feature = by_column @ np.eye(features.shape[1])[feature_of_column]
+        if trees is not None:
+            shapley = np.asarray(trees.predict(features, pred_contrib=True, num_threads=1))
+            by_feature += shapley[:, :-1]
+        return share @ np.abs(by_feature - share @ by_feature)
+
+
+class BaselineOnBlock(NamedTuple):
+    """H₀ and h₀ at the own times of a block of rows."""
+
+    block: RowBlock
+    cumulative: Floats
+    hazard: Floats
+
+
+class BoostingObjective:
+    """A cohort's log-likelihood as a function of each row's f, once `set_baseline` gives h₀."""
+
+    def __init__(self, cohort: Cohort, copula: Copula | None) -> None:
+        self.blocks = row_blocks(cohort, 16_384)
+        self.copula = copula
+        # LightGBM's penalties are in numbers of deaths, so sampling weights are scaled to mean 1.
+        self.weight = cohort.weight * (cohort.frequency_weight.sum() / (cohort.weight.sum() or 1))
+
+    def set_baseline(self, fit: ModelFit) -> None:
+        def evaluate(block: RowBlock) -> BaselineOnBlock:
+            no_offset = np.zeros((len(block.rows), 1))
+            terms = fit.spec.model.terms_at(no_offset, block.years)(fit.params)
+            return BaselineOnBlock(block, terms.cumulative, terms.hazard)
+
+        self.baselines = thread_map(evaluate, self.blocks)
+
+    def derivatives(self, f: Floats) -> tuple[Floats, Floats]:
+        """Return LightGBM's gradient and Hessian of the loss, which is minus the log-likelihood.
+
+        The true second derivative can be negative. The cumulative excess hazard is positive, and
+        bounds it under independence.
+        """
+        _, derivative, cumulative = self._by_row(f)
+        derivative = np.nan_to_num(derivative, posinf=0, neginf=0)
+        return -self.weight * derivative, self.weight * cumulative
+
+    def mean_log_likelihood(self, f: Floats) -> float:
+        """A row that the copula makes impossible counts as -50, so that rounds can be compared."""
+        values = np.nan_to_num(self._by_row(f)[0], nan=-50, posinf=-50, neginf=-50)
+        return float(np.average(values, weights=self.weight)) if len(f) else np.nan
+
+    def _by_row(self, f: Floats) -> Floats:
+        """Return each row's log-likelihood, its derivative in f, and its H at risk: (3, rows)."""
+
+        @np.errstate(all="ignore")
+        def evaluate(baseline: BaselineOnBlock) -> tuple[Floats, Floats, Floats]:
+            hazard_ratio = np.exp(f[baseline.block.rows])
+            cumulative, hazard = hazard_ratio * baseline.cumulative, hazard_ratio * baseline.hazard
+            rows = contributions(baseline.block, cumulative, hazard, self.copula, needs_d_HH=False)
+            return rows.value, rows.d_H * cumulative + rows.d_g, cumulative
+
+        totals = np.zeros((3, len(f)))
+        map_blocks = thread_map if len(f) > THREADED_ROWS else map
+        with np.errstate(invalid="ignore"):
+            for block, parts in zip(self.blocks, map_blocks(evaluate, self.baselines), strict=True):
+                for total, part in zip(totals, parts, strict=True):
+                    if block.sign > 0:  # each row has one exit, and entries come after all exits
+                        total[block.rows] = part
+                    else:
+                        total[block.rows] -= part
+        return totals
+
+
+@dataclass(frozen=True)
+class Boosting(Method):
+    """The options of `ExcessHazardBoosting`, once checked."""
+
+    max_trees: int
+    patience: int
+    held_out_share: float
+    seed: int
+    settings: dict[str, Any]  # LightGBM's
+    copula: Copula | None = None
+    categorical: Sequence[int] = ()  # the features that are codes of levels
+    problems: Sequence[str] = ()  # warnings about the features
+
+    @one_blas_thread()
+    def curve(self, cohort: Cohort, times: Floats) -> BoostedCurve:
+        assert isinstance(cohort, DesignCohort)
+        held_out = self._choose_held_out(cohort)
+        train, test = cohort.take(~held_out), cohort.take(held_out)
+        linear = self._fit_linear_part(train)
+        try:
+            trees, scores = self._grow_trees(train, test, linear)
+        except load_lightgbm().basic.LightGBMError as error:
+            reason = str(error).partition(" at /")[0].strip()  # without the line of its source
+            raise InputError(
+                f"LightGBM cannot grow trees with these settings ({reason}).",
+                "Check {lightgbm_params}.",
+                "lightgbm_params",
+            ) from error
+        predictor = BoostedPredictor(linear, trees)
+        fit = self._fit_baseline(cohort, predictor(cohort.design))
+        fit.problems[:0] = self.problems
+        if held_out.any() and self.max_trees > 0 and np.argmax(scores) == self.max_trees:
+            fit.cautions.append(
+                f"The held-out likelihood was still rising after {self.max_trees:,} trees. Raise "
+                "n_estimators or learning_rate."
+            )
+        return BoostedCurve(fit, predictor, np.array(scores))
+
+    def _choose_held_out(self, cohort: Cohort) -> Bools:
+        """Hold out whole clusters or patients, whose rows would otherwise predict one another."""
+        if cohort.units is None:
+            units = np.arange(len(cohort))
+        else:
+            units = np.unique(cohort.units, return_inverse=True)[1]
+        order = np.random.default_rng(self.seed).permutation(units.max() + 1)
+        held_out = order[units] < self.held_out_share * len(order)
+        deaths_on_both_sides = len(np.unique(held_out[cohort.event])) == 2
+        if self.held_out_share and cohort.event.any() and not deaths_on_both_sides:
+            raise InputError(
+                "There are too few deaths to hold some out for early stopping. Use "
+                "ExcessHazardRegression, or validation_fraction=0 with a small n_estimators."
+            )
+        return held_out
+
+    def _fit_linear_part(self, cohort: DesignCohort) -> LinearPart:
+        """Fit the ridge regression, and centre it. If it does not converge, it is left at 0."""
+        linear = LinearPart.unfitted(cohort.design, cohort.frequency_weight, self.categorical)
+        design = linear.design(cohort.design)
+        layout = DesignLayout([str(k) for k in range(design.shape[1] - 1)])
+        method = Regression(ridge=RIDGE / cohort.size, copula=self.copula, layout=layout)
+        fit = fit_model(method.spec(cohort.but(design=design, cluster=None)))
+        model = fit.spec.model
+        assert isinstance(model, LinearPredictorModel)
+        coefficients = np.zeros(design.shape[1])
+        if fit.converged:
+            coefficients[model.scaler.kept] = fit.params[1 : model.n_constant] / model.scaler.sd
+        mean_row = np.average(design, axis=0, weights=cohort.frequency_weight)
+        return linear._replace(coefficients=coefficients, intercept=-float(coefficients @ mean_row))
+
+    def _fit_baseline(self, cohort: Cohort, f: Floats) -> ModelFit:
+        with_offset = cohort.but(design=f[:, None], cluster=None)
+        return fit_model(Regression(copula=self.copula).spec(with_offset))
+
+    def _make_booster(
+        self, train: DesignCohort, test: DesignCohort, train_f: Floats, test_f: Floats
+    ) -> Any:
+        """Return LightGBM's booster with no trees yet, starting from these values of f."""
+        lightgbm = load_lightgbm()
+        threads = thread_count() if len(train) > THREADED_ROWS else 1
+        settings = {"num_threads": threads, "seed": self.seed} | self.settings | FIXED_SETTINGS
+        shared = {"params": settings, "categorical_feature": list(self.categorical)}
+        data = lightgbm.Dataset(train.design, init_score=train_f, **shared)
+        booster = lightgbm.Booster(settings, data)
+        if len(test):
+            held_out = lightgbm.Dataset(test.design, reference=data, init_score=test_f, **shared)
+            booster.add_valid(held_out, "")
+        return booster
+
+    def _grow_trees(
+        self, train: DesignCohort, test: DesignCohort, linear: LinearPart
+    ) -> tuple[Booster | None, list[float]]:
+        """Return the trees up to the best held-out score, and that score after 0, 1, ... trees."""
+        train_f, test_f = linear(train.design), linear(test.design)
+        booster = self._make_booster(train, test, train_f, test_f)
+        training = BoostingObjective(train, self.copula)
+        validation = BoostingObjective(test, self.copula)
+        sample = np.arange(0, len(train), 1 + len(train) // BASELINE_ROWS)
+        if not train.event[sample].any():
+            sample = np.arange(len(train))
+
+        def refit_baseline(f: Floats) -> None:
+            fit = self._fit_baseline(train.take(sample), f[sample])
+            training.set_baseline(fit)
+            validation.set_baseline(fit)
+
+        def derivatives(f: Floats, _: object) -> tuple[Floats, Floats]:
+            # Risk that f does not explain shows as a falling h₀, so h₀ changes as f improves.
+            n_trees = len(scores) - 1
+            if n_trees >= 16 and n_trees.bit_count() == 1:
+                refit_baseline(f)
+            return training.derivatives(f)
+
+        def held_out_score(f: Floats, _: object) -> tuple[str, float, bool]:
+            return "", validation.mean_log_likelihood(f), True  # a name, and "higher is better"
+
+        refit_baseline(train_f)
+        scores = [validation.mean_log_likelihood(test_f)]
+        # Each round of DART rescales the earlier trees, so the first trees of a later model are
+        # not the model that was validated. That one is copied when it is the best so far.
+        is_dart = self.settings.get("boosting") == "dart"
+        best_dart_model = ""
+        if is_dart:
+            # Whether DART draws a random number before its first tree hangs on a flag that
+            # LightGBM leaves uninitialised. Reading the scores sets it, and a reset reseeds.
+            booster.eval_train(lambda *_: ("", 0.0, True))
+            booster.reset_parameter({"learning_rate": self.settings["learning_rate"]})
+        for n_trees in range(1, self.max_trees + 1):
+            tick()
+            booster.update(fobj=derivatives)
+            if booster.current_iteration() < n_trees:  # no split was left to make
+                break
+            results = booster.eval_valid(held_out_score)  # empty if nobody is held out
+            scores.append(results[0][2] if results else np.nan)
+            if is_dart and (not results or np.argmax(scores) == n_trees):
+                best_dart_model = booster.model_to_string()
+            if max(scores) - max(scores[: -self.patience], default=-np.inf) < MIN_GAIN:
+                break
+
+        n_kept = int(np.argmax(scores)) if len(test) else len(scores) - 1
+        if n_kept == 0 or (scores[n_kept] - scores[0]) * test.size < MIN_TOTAL_GAIN:
+            return None, scores
+        # A booster that is read from text holds no training data.
+        text = best_dart_model or booster.model_to_string(num_iteration=n_kept)
+        return load_lightgbm().Booster(model_str=text), scores

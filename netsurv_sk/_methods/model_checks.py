@@ -1,138 +1,161 @@
-"""What may be wrong with a fitted model's shape, and tests between models."""
+"""Checking a fitted model: its shape, tests between models, and its residuals."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import xlogy
 
 from netsurv_sk._copulas.base import Copula, is_independent
-from netsurv_sk._core.arrays import Floats, Ints
+from netsurv_sk._copulas.families import Independence
+from netsurv_sk._core.arrays import Floats, Ints, ratio
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.threads import chunks
 from netsurv_sk._curves.curve import Estimate
 from netsurv_sk._curves.models.mean import ModelCurve
 from netsurv_sk._curves.uncertainty.robust import RobustCurve
-from netsurv_sk._likelihood.cure import Cure
-from netsurv_sk._likelihood.distributions import Distribution
-from netsurv_sk._likelihood.fit import Fit
-from netsurv_sk._likelihood.royston_parmar import RoystonParmar
+from netsurv_sk._likelihood.distributions import CureModel, DistributionModel
+from netsurv_sk._likelihood.fit import ModelFit, ModelSpec
+from netsurv_sk._likelihood.royston_parmar import RoystonParmarModel
 from netsurv_sk._methods.generalised import Generalised
 from netsurv_sk._methods.method import HazardMethod, case_mix
 from netsurv_sk._methods.pohar_perme import PoharPerme
 
-STILL_TO_DIE = 0.1  # of the deaths from the disease; more, after follow-up, is no plateau
-FEWEST = 10  # patients' worth at risk; an estimate on fewer says nothing of a model
+# A curve has no plateau if more than this share of its deaths come after the end of follow-up.
+MAX_SHARE_AFTER_FOLLOW_UP = 0.1
+# A non-parametric estimate is compared with a model only while it is at least this precise.
+MIN_EFFECTIVE_SIZE = 10
+MAX_STANDARD_ERROR = 0.1
 
 
-class ChiSquared(NamedTuple):
-    name: str
-    statistic: float
-    degrees: float
-
-
-def negative_hazard(fit: Fit) -> list[str]:
-    """A spline on the log cumulative hazard is free to fall."""
-    model, cohort, design = fit.task.model.core, *fit.task[1:3]
-    assert isinstance(model, RoystonParmar)
+def check_negative_hazard(fit: ModelFit) -> list[str]:
+    """Return a warning if a Royston-Parmar model's hazard is negative for any fitted patient."""
+    model, cohort, design = fit.spec.model.fixed_part, fit.spec.cohort, fit.spec.design
+    assert isinstance(model, RoystonParmarModel)
     params = fit.params[: len(model.names)]
-    years = np.exp(np.linspace(model.baseline.places[0], model.baseline.places[-1], 200))
-    when, who = np.zeros(len(years), dtype=bool), 0.0
-    for rows in chunks(len(design), 4096) if model.movers[1:] else [slice(1)]:
-        falls = model.slope(params, design[rows], years) < -1e-8
-        when, who = when | falls.any(axis=0), who + cohort.patients[rows][falls.any(axis=1)].sum()
-    if not when.any():
+    log_knots = model.baseline_spline.log_knots
+    years = np.exp(np.linspace(log_knots[0], log_knots[-1], 200))
+    negative_times = np.zeros(len(years), dtype=bool)
+    n_patients = 0.0
+    # Under proportional hazards the sign is the same for everyone, so one row is enough.
+    for rows in [slice(1)] if model.is_proportional else chunks(len(design), 4096):
+        negative = model.eta_prime(params, design[rows], years) < -1e-8
+        negative_times |= negative.any(axis=0)
+        n_patients += cohort.patients[rows][negative.any(axis=1)].sum()
+    if not negative_times.any():
         return []
-    first, last = years[when][[0, -1]] * cohort.population.per_year
-    end = "on, past follow-up too" if when[-1] else f"to {last:.3g}"
-    patients = f" for {who:,.0f} of {cohort.size:,.0f} patients" if model.movers[1:] else ""
+    first, last = years[negative_times][[0, -1]] * cohort.population.per_year
+    until = "on, past follow-up too" if negative_times[-1] else f"to {last:.3g}"
+    who = "" if model.is_proportional else f" for {n_patients:,.0f} of {cohort.size:,.0f} patients"
     return [
-        f"The fitted excess hazard is negative{patients} at times from {first:.3g} {end}, so net "
+        f"The fitted excess hazard is negative{who} at times from {first:.3g} {until}, so net "
         "survival rises there. Use fewer degrees of freedom, or baseline='spline', which keeps it "
         "positive."
     ]
 
 
-def not_level(curve: ModelCurve, horizon: float) -> list[str]:
-    """Whether `curve` still falls between the end of follow-up and `horizon`."""
+def check_plateau(curve: ModelCurve, horizon: float) -> list[str]:
+    """Return a warning if `curve` still falls much between the end of follow-up and `horizon`."""
     end = curve.cohort.time.max()
-    at_end, later = curve.values(np.array([end, horizon]))
-    if not at_end - later > STILL_TO_DIE * (1 - later):
+    at_end, at_horizon = curve.values(np.array([end, horizon]))
+    if not at_end - at_horizon > MAX_SHARE_AFTER_FOLLOW_UP * (1 - at_horizon):
         return []
     return [
         f"Net survival has not levelled off by the end of follow-up, at {end:.3g}: it is "
-        f"{at_end:.2f} there, and heads for {later:.2f} or less. The cure fraction then rests on "
-        "the model's form, not on the data. Fit without `cure`, or follow patients for longer."
+        f"{at_end:.2f} there, and heads for {at_horizon:.2f} or less. The cure fraction then rests "
+        "on the model's form, not on the data. Fit without `cure`, or follow patients for longer."
     ]
 
 
-def beside_estimate(curve: ModelCurve, rows: Ints) -> tuple[Floats, Floats, Estimate]:
-    """Times, the model's mean over these rows, and their non-parametric estimate."""
-    task, cohort = curve.fit.task, curve.cohort.take(rows)
-    if not (weight := case_mix(cohort)).any():
-        weight = cohort.weight
-    estimate = nonparametric(task.copula).curve(cohort, np.empty(0))
-    times = np.linspace(0, 1, 100) ** 1.5 * cohort.time.max()
-    firm = ~(estimate.at(times).std_error > 0.1)
-    enough = np.minimum.accumulate(firm & (estimate.effective_size(times) >= FEWEST))
-    times = times[enough] if enough.sum() > 1 else times
-    if cohort.is_sample:
-        estimate = RobustCurve(estimate)
-    return times, curve.over(task.design[rows], weight).values(times), estimate.at(times)
-
-
-def nonparametric(copula: Copula | None) -> HazardMethod:
-    """The estimator that assumes the same dependence as a model."""
+def nonparametric_method(copula: Copula | None) -> HazardMethod:
+    """Return the non-parametric estimator that assumes this dependence."""
     return PoharPerme() if is_independent(copula) else Generalised(copula=copula)
 
 
-def against(smaller: Fit, larger: Fit, held: bool = False) -> ChiSquared:
-    """The likelihood-ratio test of a model within another, on effective degrees of freedom.
+def compare_with_nonparametric(curve: ModelCurve, rows: Ints) -> tuple[Floats, Floats, Estimate]:
+    """Return times, the model's mean over these fitted rows, and their non-parametric estimate."""
+    spec, cohort = curve.fit.spec, curve.cohort.take(rows)
+    weight = case_mix(cohort)
+    if not weight.any():  # nobody in the group was diagnosed in the period
+        weight = cohort.weight
+    estimate = nonparametric_method(spec.copula).curve(cohort, np.empty(0))
+    times = np.linspace(0, 1, 100) ** 1.5 * cohort.time.max()
+    imprecise = estimate.at(times).std_error > MAX_STANDARD_ERROR
+    large_enough = estimate.effective_size(times) >= MIN_EFFECTIVE_SIZE
+    precise_so_far = np.minimum.accumulate(~imprecise & large_enough)
+    if precise_so_far.sum() > 1:
+        times = times[precise_so_far]
+    if cohort.is_sample:
+        estimate = RobustCurve(estimate)
+    modelled = curve.averaged_over(spec.design[rows], weight).values(times)
+    return times, modelled, estimate.at(times)
 
-    If both were `held` to the same penalties, it is the penalised likelihoods that are compared.
+
+# Tests
+
+
+class ChiSquaredTest(NamedTuple):
+    """A test whose statistic is χ² under the null. The statistic is NaN if a fit failed."""
+
+    name: str
+    statistic: float
+    degrees_of_freedom: float
+
+
+def likelihood_ratio_test(
+    smaller: ModelFit, larger: ModelFit, same_penalties: bool = False
+) -> ChiSquaredTest:
+    """Test a model against a larger one that contains it, on effective degrees of freedom.
+
+    If both were fitted under the `same_penalties`, their penalised likelihoods are compared, and
+    the degrees of freedom are the number of added parameters.
     """
-    degrees = larger.freedom.sum() - smaller.freedom.sum()
     gain = larger.log_likelihood - smaller.log_likelihood
-    if held:
-        degrees, gain = (
-            len(larger.free) - len(smaller.free),
-            gain - larger.penalty + smaller.penalty,
-        )
-    elif len(larger.logs):  # a penalty may leave next to nothing, where χ² would see a miracle
-        degrees = max(degrees, 1)
+    if same_penalties:
+        gain = gain - larger.penalty + smaller.penalty
+        degrees = float(len(larger.free) - len(smaller.free))
+    else:
+        degrees = larger.edf.sum() - smaller.edf.sum()
+        if len(larger.log_smoothing):
+            # A penalty can leave almost 0 degrees, on which any gain would look significant.
+            degrees = max(degrees, 1)
     statistic = 2 * max(gain, 0) if smaller.converged and larger.converged else np.nan
-    return ChiSquared("log-likelihood ratio test", statistic, degrees)
+    return ChiSquaredTest("log-likelihood ratio test", statistic, degrees)
 
 
-def wald(fit: Fit, places: Ints) -> ChiSquared:
-    """That these parameters are 0. It holds under sampling weights and clusters too."""
+def wald_test(fit: ModelFit, places: Ints) -> ChiSquaredTest:
+    """Test that the parameters at `places` are 0. It holds under a robust variance too."""
     places = places[fit.free[places]]
-    values, block, statistic = fit.params[places], fit.covariance[np.ix_(places, places)], np.nan
-    if fit.converged and np.linalg.matrix_rank(block) == len(places):
-        statistic = float(values @ np.linalg.solve(block, values))
-    return ChiSquared("robust Wald test", statistic, fit.freedom[places].sum())
+    values, covariance = fit.params[places], fit.covariance[np.ix_(places, places)]
+    statistic = np.nan
+    if fit.converged and np.linalg.matrix_rank(covariance) == len(places):
+        statistic = float(values @ np.linalg.solve(covariance, values))
+    return ChiSquaredTest("robust Wald test", statistic, fit.edf[places].sum())
 
 
-def nested(first: Fit, second: Fit) -> tuple[Fit, Fit]:
-    """The smaller and the larger, if their likelihoods can be compared."""
+def order_nested(first: ModelFit, second: ModelFit) -> tuple[ModelFit, ModelFit]:
+    """Return the smaller fit and the larger. Raise if their likelihood ratio is not χ²."""
     small, large = sorted((first, second), key=lambda fit: len(fit.free))
-    a, b = small.task, large.task
-    if a.sandwich or b.sandwich or a.ridge or b.ridge or a.lasso or b.lasso:
+    specs = small.spec, large.spec
+    if any(spec.uses_sandwich or spec.ridge or spec.lasso for spec in specs):
         raise InputError(
             "With a penalty, sampling weights, clusters or robust variances, the likelihood ratio "
             "has no χ² distribution. Fit without them, or use the Wald tests in `summary`."
         )
-    cohorts = [task.cohort.by_patient().observed() for task in (a, b)]
-    outcomes = [(c.time, c.event, c.frequency_weight, c.entry, c.cause) for c in cohorts]
-    rates = [c.population.hazard(c.time) for c in cohorts]
-    if b.learns_factor or a.learns_factor:  # which holds every other factor
-        rates = [each / (each.sum() or 1) for each in rates]
-    if not (all(map(np.array_equal, *outcomes)) and np.allclose(rates[0], rates[1], 1e-9, 0)):
+    if not _same_data(*specs):
         raise InputError("Fit both models to the same rows, in one order, with one rate table.")
-    if len({(type(t.copula), t.copula.tau) if t.copula.tau else 0 for t in (a, b) if t.copula}) > 1:
+    # At τ = 0 all families are the same copula.
+    copulas = [spec.copula for spec in specs if spec.copula is not None]
+    if len({(type(copula), copula.tau) if copula.tau else None for copula in copulas}) > 1:
         raise InputError("The models have different copulas. To test τ, use estimate_tau.")
-    groups = [set(task.model.names[len(task.model.core.names) :]) for task in (a, b)]
-    fewer = len(small.free) < len(large.free) and a.learns_factor <= b.learns_factor
-    if not (fewer and groups[0] <= groups[1] and _within(small, large)):
+    small_groups, large_groups = (
+        set(spec.model.names[len(spec.model.fixed_part.names) :]) for spec in specs
+    )
+    if not (
+        len(small.free) < len(large.free)
+        and small.spec.estimates_rate_factor <= large.spec.estimates_rate_factor
+        and small_groups <= large_groups
+        and _is_submodel(small, large)
+    ):
         raise InputError(
             "Neither model is the other with some parameters fixed (splines with different knots "
             "are not, nor is a cure fraction of 0 an ordinary value). Compare their AIC_."
@@ -140,33 +163,118 @@ def nested(first: Fit, second: Fit) -> tuple[Fit, Fit]:
     return small, large
 
 
-def _within(small: Fit, large: Fit) -> bool:
-    """Whether all the ways in which the small model's log h, or log H, can move are the large's."""
-    cohort = small.task.cohort
+def _same_data(first: ModelSpec, second: ModelSpec) -> bool:
+    """Return whether two fits had the same outcomes, and the same population rates at exit."""
+    cohorts = [spec.cohort.by_patient().observed() for spec in (first, second)]
+    outcomes = [(c.time, c.event, c.frequency_weight, c.entry, c.cause) for c in cohorts]
+    rates = [cohort.population.hazard(cohort.time) for cohort in cohorts]
+    if first.estimates_rate_factor or second.estimates_rate_factor:
+        # An estimated factor contains every fixed one, so the rates need only be proportional.
+        rates = [values / (values.sum() or 1) for values in rates]
+    same_outcomes = all(map(np.array_equal, *outcomes))
+    return same_outcomes and np.allclose(rates[0], rates[1], rtol=1e-9, atol=0)
+
+
+def _is_submodel(small: ModelFit, large: ModelFit) -> bool:
+    """Return whether the large model's fixed part contains the small one's, on a sample of rows."""
+    cohort = small.spec.cohort
     rows = np.flatnonzero(cohort.time > 0)
     rows = rows[:: 1 + len(rows) // 20_000]
+    small_design, large_design = small.spec.design[rows], large.spec.design[rows]
 
-    def directions(fit: Fit) -> tuple[Floats, Floats]:
-        years = cohort.time[rows] / cohort.population.per_year
-        terms = fit.task.model.at(fit.task.design[rows], years)(fit.params)
-        return terms.log_hazard_gradient, terms.cumulative_gradient / terms.cumulative[:, None]
+    def covariates_nested(
+        ours: CureModel | DistributionModel, theirs: CureModel | DistributionModel
+    ) -> bool:
+        ones = np.ones((len(rows), 1))
+        x_small = ones * ours.covariates.columns(small_design)[0]
+        return _in_column_space(x_small, ones * theirs.covariates.columns(large_design)[0])
 
-    def spans(ours: Floats, theirs: Floats) -> bool:
-        return bool(np.abs(theirs @ np.linalg.lstsq(theirs, ours)[0] - ours).max() < 1e-6)
+    # A distribution's gradients depend on its parameters, so its parts are compared instead.
+    ours, theirs = small.spec.model, large.spec.model
+    if (
+        isinstance(ours, CureModel)
+        and isinstance(theirs, CureModel)
+        and ours.form == theirs.form
+        and covariates_nested(ours, theirs)
+    ):
+        ours, theirs = ours.distribution, theirs.distribution
+    if isinstance(ours, DistributionModel) and isinstance(theirs, DistributionModel):
+        return theirs.family.contains(ours.family) and covariates_nested(ours, theirs)
 
-    # A distribution's directions move with its parameters, so its parts are compared instead.
-    a, b, designs = (
-        small.task.model,
-        large.task.model,
-        [f.task.design[rows] for f in (small, large)],
+    # A regression is linear in log h or in log H, so the gradient of one of them is its basis.
+    years = cohort.time[rows] / cohort.population.per_year
+    a = small.spec.model.terms_at(small_design, years)(small.params)
+    b = large.spec.model.terms_at(large_design, years)(large.params)
+    return _in_column_space(a.log_hazard_gradient, b.log_hazard_gradient) or _in_column_space(
+        a.cumulative_gradient / a.cumulative[:, None], b.cumulative_gradient / b.cumulative[:, None]
     )
 
-    def columns(*parts: Cure | Distribution) -> Iterator[Floats]:
-        ones = np.ones((len(rows), 1))
-        return (ones * part.effects(design)[0] for part, design in zip(parts, designs, strict=True))
 
-    if isinstance(a, Cure) and isinstance(b, Cure) and a.form == b.form and spans(*columns(a, b)):
-        a, b = a.inner, b.inner
-    if isinstance(a, Distribution) and isinstance(b, Distribution):
-        return b.family.holds(a.family) and spans(*columns(a, b))
-    return any(map(spans, directions(small), directions(large)))
+def _in_column_space(columns: Floats, basis: Floats) -> bool:
+    """Return whether each of the `columns` is a linear combination of those of `basis`."""
+    return bool(np.abs(basis @ np.linalg.lstsq(basis, columns)[0] - columns).max() < 1e-6)
+
+
+# Residuals, each per unit of a row's weight
+
+
+def martingale_residuals(spec: ModelSpec, params: Floats) -> Floats:
+    """Return each row's death from any cause, less its all-cause cumulative hazard at risk."""
+    cohort = spec.cohort
+    cohort.population.require_cumulative("This residual")
+    # A censored row's log-likelihood is minus that cumulative hazard, under any copula.
+    censored = cohort.but(event=np.zeros(len(cohort), dtype=bool), cause=None)
+    return cohort.event + spec._replace(cohort=censored).likelihood().row_values(params)
+
+
+def deviance_residuals(spec: ModelSpec, params: Floats) -> Floats:
+    """Return sign(M) √(-2 (M + δ log(δ - M))), for the martingale residual M and the death δ."""
+    martingale, died = martingale_residuals(spec, params), spec.cohort.event
+    squared = -2 * (martingale + xlogy(died, died - martingale))
+    return np.sign(martingale) * np.sqrt(np.maximum(squared, 0))
+
+
+def schoenfeld_residuals(spec: ModelSpec, params: Floats, x: Floats, strata: Floats) -> Floats:
+    """Return p (x - x̄) for each death: (deaths, columns of x).
+
+    p is the probability that the death is from the disease. x̄ is the mean of x over the risk set
+    of the death's stratum, with each patient weighted by their hazard of such a death.
+    """
+    cohort = spec.cohort
+    probability = np.zeros(len(cohort))
+    for block, _, contributions in spec.likelihood().by_block(params):
+        probability[block.rows] += contributions.d_g
+
+    times = np.unique(cohort.time[cohort.event])
+    # A row is at risk just after its entry, but a row that enters at 0 is at risk at 0 too.
+    entry = np.zeros(len(cohort)) if cohort.entry is None else cohort.entry
+    entry = np.where(entry == 0, -1.0, entry)
+    one_and_x = np.column_stack([np.ones(len(cohort)), x])
+    means = np.zeros(x.shape)
+    for stratum in np.unique(strata):
+        members = np.flatnonzero(strata == stratum)
+        sums = np.zeros((len(times), one_and_x.shape[1]))
+        for chunk in chunks(len(members), 1 + 2**20 // len(times)):
+            rows = members[chunk]
+            hazard = _disease_hazard(spec, params, rows, times)
+            hazard *= (entry[rows, None] < times) & (times <= cohort.time[rows, None])
+            sums += hazard.T @ (cohort.weight[rows, None] * one_and_x[rows])
+        deaths = members[cohort.event[members]]
+        at_death = sums[np.searchsorted(times, cohort.time[deaths])]
+        means[deaths] = ratio(at_death[:, 1:], at_death[:, :1])
+    return (probability[:, None] * (x - means))[cohort.event]
+
+
+def _disease_hazard(spec: ModelSpec, params: Floats, rows: Ints, times: Floats) -> Floats:
+    """Return the cause-specific hazard h u C₁(u, v) / C(u, v), by row and time.
+
+    u is net survival and v is population survival. Under independence it is the excess hazard h.
+    """
+    population, copula = spec.cohort.population, spec.copula or Independence()
+    years = times / population.per_year
+    hazard = spec.model.hazard(params, spec.design[rows], years)
+    if copula.tau:
+        u = np.exp(-spec.model.cumulative_hazard(params, spec.design[rows], years))
+        v = population.take(rows).survival(times)
+        hazard *= ratio(copula.partial_u(u, v) * u, copula.cdf(u, v))
+    return hazard

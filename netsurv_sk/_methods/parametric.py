@@ -1,4 +1,7 @@
-"""Net survival as a named distribution, by maximum likelihood."""
+"""Net survival as a named distribution, by maximum likelihood.
+
+The models are in `_likelihood/distributions.py`. This module builds one and gathers its warnings.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,47 +12,67 @@ from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._curves.models.mean import ModelCurve
-from netsurv_sk._likelihood.cure import Cure
-from netsurv_sk._likelihood.distributions import Distribution, Effects
-from netsurv_sk._likelihood.fit import Task, fit_model
-from netsurv_sk._likelihood.links import Family
-from netsurv_sk._likelihood.scaling import Scaling
+from netsurv_sk._likelihood.distributions import (
+    CureForm,
+    CureModel,
+    DistributionModel,
+    ParameterCovariates,
+)
+from netsurv_sk._likelihood.families import LifetimeFamily
+from netsurv_sk._likelihood.fit import ModelSpec, fit_model
 from netsurv_sk._methods.method import Method
-from netsurv_sk._methods.model_checks import not_level
-from netsurv_sk._methods.regression import DesignCohort, mean_curve
+from netsurv_sk._methods.model_checks import check_plateau
+from netsurv_sk._methods.regression import CohortMeanCurve, DesignCohort
+
+NO_COVARIATES = ParameterCovariates()
 
 
 @dataclass(frozen=True)
 class Parametric(Method):
-    family: Family
-    cure: str | None = None
+    """The options of `ParametricNetSurvival`, once checked."""
+
+    family: LifetimeFamily
+    cure: CureForm | None = None
     copula: Copula | None = None
     robust: bool = False
-    learns_factor: bool = False
-    effects: tuple[Effects, Effects] = (Effects(), Effects())  # on the scale, and on the cure
+    estimates_rate_factor: bool = False
+    scale_covariates: ParameterCovariates = NO_COVARIATES
+    cure_covariates: ParameterCovariates = NO_COVARIATES
+    # Warnings about the covariates, which go into the fit's lists of the same names.
     problems: Sequence[str] = ()
     cautions: Sequence[str] = ()
 
-    def task(self, cohort: Cohort) -> Task:
+    def spec(self, cohort: Cohort) -> ModelSpec:
+        """Build the model for this cohort, without fitting it."""
         design = cohort.design if isinstance(cohort, DesignCohort) else np.empty((len(cohort), 0))
-        scale, cure = (
-            each._replace(scaling=Scaling(design[:, each.span], cohort.weight))
-            if each.span.stop
-            else each
-            for each in self.effects
+        distribution = DistributionModel(
+            self.family, self.scale_covariates.scaled(design, cohort.weight)
         )
-        inner = Distribution(self.family, scale)
-        model = inner if self.cure is None else Cure(inner, self.cure, cure)
-        return Task(model, cohort, design, self.copula, 0, 0, self.robust, self.learns_factor)
+        model: DistributionModel | CureModel = distribution
+        if self.cure is not None:
+            covariates = self.cure_covariates.scaled(design, cohort.weight)
+            model = CureModel(distribution, self.cure, covariates)
+        return ModelSpec(
+            model,
+            cohort,
+            design,
+            self.copula,
+            robust=self.robust,
+            estimates_rate_factor=self.estimates_rate_factor,
+        )
 
     def curve(self, cohort: Cohort, times: Floats) -> ModelCurve:
-        fit = fit_model(task := self.task(cohort))
-        for model in task.model, getattr(task.model, "inner", None):
-            if isinstance(model, Cure | Distribution) and model.effects.scaling is not None:
-                fit.problems[:0] = model.effects.scaling.problems(model.effects.given)
+        spec = self.spec(cohort)
+        fit = fit_model(spec)
+        model = spec.model
+        assert isinstance(model, DistributionModel | CureModel)
+        left_out = model.covariates.problems()
+        if isinstance(model, CureModel):
+            left_out = model.distribution.covariates.problems() + left_out
+        fit.problems[:0] = left_out
         fit.problems.extend(self.problems)
         fit.cautions.extend(self.cautions)
-        curve = mean_curve(fit) if task.design.shape[1] else ModelCurve(fit)
+        curve = CohortMeanCurve(fit) if spec.design.shape[1] else ModelCurve(fit)
         if self.cure:
-            fit.cautions.extend(not_level(curve, np.inf))
+            fit.cautions.extend(check_plateau(curve, np.inf))
         return curve

@@ -1,8 +1,13 @@
-"""Regression on the excess hazard, by penalised maximum likelihood."""
+"""Regression on the excess hazard: from the user's options to a model, its fit and its tests.
+
+The models themselves are in `_likelihood`. This module chooses one, places its knots, and adds
+the warnings that depend on the options. Breakpoints are in the cohort's time unit, and the
+models' knots in years.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Literal, Self, TypeAlias, get_args
 
 import numpy as np
 
@@ -14,45 +19,87 @@ from netsurv_sk._core.errors import InputError, listing
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Note
 from netsurv_sk._curves.models.mean import ModelCurve
-from netsurv_sk._likelihood.baselines import Spline, Steps
-from netsurv_sk._likelihood.fit import Fit, Task, fit_model
-from netsurv_sk._likelihood.groups import Grouped
-from netsurv_sk._likelihood.knots import death_centiles, death_quantiles
-from netsurv_sk._likelihood.linear import CONSTANT, Layout, Linear, Smooth
-from netsurv_sk._likelihood.margins import Margin, margin_of
-from netsurv_sk._likelihood.proportional import OnBasis, Weibull
-from netsurv_sk._likelihood.royston_parmar import LogSpline, RoystonParmar
-from netsurv_sk._likelihood.scaling import Scaling
-from netsurv_sk._likelihood.smoothed import Smoothed
+from netsurv_sk._likelihood.fit import ModelFit, ModelSpec, fit_model
+from netsurv_sk._likelihood.linear import (
+    ONES_COLUMN,
+    DesignLayout,
+    DesignScaler,
+    LinearPredictorModel,
+    SmoothColumns,
+)
+from netsurv_sk._likelihood.log_hazard import LogHazardModel, TimeSmoothModel, WeibullModel
+from netsurv_sk._likelihood.random_effects import RandomEffectsModel
+from netsurv_sk._likelihood.royston_parmar import LogTimeSpline, RoystonParmarModel
+from netsurv_sk._likelihood.splines import (
+    PenalisedSpline,
+    PiecewiseBasis,
+    SplineBasis,
+    death_centiles,
+    death_quantiles,
+)
 from netsurv_sk._methods.method import Method, case_mix
-from netsurv_sk._methods.model_checks import ChiSquared, against, negative_hazard, not_level, wald
+from netsurv_sk._methods.model_checks import (
+    ChiSquaredTest,
+    check_negative_hazard,
+    check_plateau,
+    likelihood_ratio_test,
+    wald_test,
+)
 
-BASELINES = "spline", "piecewise", "weibull", "royston-parmar"
-DEATHS_PER_INTERVAL, MOST_INTERVALS = 50, 4
+BaselineName: TypeAlias = Literal["spline", "piecewise", "weibull", "royston-parmar"]
+BASELINES = get_args(BaselineName)
+# By default a baseline has one interval between knots for so many deaths, up to the maximum.
+DEATHS_PER_INTERVAL = 50
+MAX_DEFAULT_INTERVALS = 4
 SURVIVORS_ONLY = (
     "With late entry, the fitted rows leave out those who died before entering, so their mean net "
     "survival is too high. Give `standardized` the patients as diagnosed, as `X`."
 )
+NONE_DIAGNOSED = "Nobody was diagnosed in the period, so the mean is over earlier years' survivors."
 
 
 @dataclass(frozen=True, eq=False)
 class DesignCohort(Cohort):
-    """A cohort whose covariates follow its rows into each group."""
+    """A cohort with a design matrix, whose rows stay with the patients when some are taken."""
 
     design: Floats = field(kw_only=True)
 
     @classmethod
     def of(cls, cohort: Cohort, design: Floats) -> Self:
-        """It keeps what was worked out from the times."""
-        made = cls(
+        """Add a design to a cohort, and keep all that the cohort has cached."""
+        minimal = cls(
             cohort.time, cohort.event, cohort.population, cohort.frequency_weight, design=design
         )
-        return made.but(**vars(cohort))
+        return minimal.but(**vars(cohort))
+
+
+class CohortMeanCurve(ModelCurve):
+    """A model's mean net survival over the fitted patients, as they were at diagnosis."""
+
+    def __init__(self, fit: ModelFit) -> None:
+        rows, remarks = rows_to_average(fit.spec.cohort)
+        super().__init__(fit, rows)
+        self.remarks = remarks
+
+
+def rows_to_average(cohort: Cohort) -> tuple[Bools, list[Note]]:
+    """Return the rows whose mean is a model's own curve, and any warning about that mean.
+
+    The warnings wait until the curve is asked for, since hazard ratios do not depend on it.
+    """
+    rows = case_mix(cohort) > 0
+    if not rows.any():
+        return cohort.earliest, [Note(0.0, NONE_DIAGNOSED, at_fit=False)]
+    if cohort.entry is not None and cohort.opens is None and cohort.entry[rows].any():
+        return rows, [Note(0.0, SURVIVORS_ONLY, at_fit=False)]
+    return rows, []
 
 
 @dataclass(frozen=True)
 class Regression(Method):
-    baseline: str = "spline"
+    """The options of `ExcessHazardRegression`, once checked, with the layout of its design."""
+
+    baseline: BaselineName = "spline"
     breakpoints: Floats | None = None
     df: int | None = None
     time_varying_df: int | None = None
@@ -61,183 +108,257 @@ class Regression(Method):
     lasso: float = 0.0
     robust: bool = False
     copula: Copula | None = None
-    learns_factor: bool = False
-    layout: Layout = Layout()  # noqa: RUF009
-    problems: Sequence[str] = ()  # what was noticed in the covariates
-    cautions: Sequence[str] = ()  # likewise, but casting no doubt on the curve
+    estimates_rate_factor: bool = False
+    layout: DesignLayout = DesignLayout()  # noqa: RUF009
+    # Warnings about the covariates, which go into the fit's lists of the same names.
+    problems: Sequence[str] = ()
+    cautions: Sequence[str] = ()
 
     @one_blas_thread()
-    def task(self, cohort: Cohort) -> Task:
+    def spec(self, cohort: Cohort) -> ModelSpec:
+        """Build the model for this cohort, without fitting it."""
         assert isinstance(cohort, DesignCohort)
-        scaling = self.layout.scaling(cohort.design, cohort.weight, self.ridge > 0)
-        linear, groups = self.model(cohort, scaling), self.layout.groups
-        model = Grouped(linear, groups) if groups else linear
-        options = self.ridge, self.lasso, self.robust, self.learns_factor
-        return Task(model, cohort, cohort.design, self.copula, *options)
+        scaler = self.layout.scaler(cohort.design, cohort.weight, has_ridge=self.ridge > 0)
+        fixed_part = self._fixed_part(cohort, scaler)
+        random_effects = self.layout.random_effects
+        return ModelSpec(
+            model=RandomEffectsModel(fixed_part, random_effects) if random_effects else fixed_part,
+            cohort=cohort,
+            design=cohort.design,
+            copula=self.copula,
+            ridge=self.ridge,
+            lasso=self.lasso,
+            robust=self.robust,
+            estimates_rate_factor=self.estimates_rate_factor,
+        )
 
     @one_blas_thread()
     def curve(self, cohort: Cohort, times: Floats) -> ModelCurve:
-        fit = fit_model(task := self.task(cohort))
-        model, plain = task.model.core, self.layout.names[: self.layout.plain]
-        assert isinstance(model, Linear)
-        fit.problems[:0] = *model.scaling.problems(plain), *self.problems
-        fit.problems.extend(self._unused(cohort, model))
+        spec = self.spec(cohort)
+        fit = fit_model(spec)
+        model = spec.model.fixed_part
+        assert isinstance(model, LinearPredictorModel)
+
+        ordinary_names = self.layout.names[: self.layout.n_ordinary]
+        fit.problems[:0] = [*model.scaler.problems(ordinary_names), *self.problems]
+        fit.problems.extend(self._check_knots(cohort, model))
         fit.cautions.extend(self.cautions)
-        if isinstance(model, RoystonParmar):
-            fit.cautions.extend(negative_hazard(fit))
-        if self.cure:  # it levels off by construction, so ask the model that need not
-            free = replace(self, cure=False, breakpoints=self._knots(cohort, self.df)[1:-1])
-            twin = ModelCurve(fit_model(free.task(cohort)), np.ones(len(cohort), dtype=bool))
-            fit.cautions.extend(not_level(twin, 2 * cohort.time.max()))
-        if not (model.scaling.kept or self.layout.groups or np.ptp(task.design[:, -1])):
-            return ModelCurve(fit)
-        return mean_curve(fit)
+        if isinstance(model, RoystonParmarModel):
+            fit.cautions.extend(check_negative_hazard(fit))
+        if self.cure:
+            fit.cautions.extend(self._check_cure(cohort))
 
-    def varying(self, columns: list[int]) -> Self:
-        """With these columns' effects varying with time too."""
-        return replace(self, layout=self.layout._replace(varying=[*self.layout.varying, *columns]))
+        offset = spec.design[:, -1]
+        if model.scaler.kept or self.layout.random_effects or np.ptp(offset):
+            return CohortMeanCurve(fit)
+        return ModelCurve(fit)  # all patients have the same curve
 
-    def no_effects(self, fit: Fit) -> ChiSquared:
-        """The test that no covariate matters; strata, the offset and a smooth of time stay."""
-        count, layout = self.layout.strata, self.layout
-        knots = [each.time_knots for each in layout.smooths if each.time_knots]
-        time = [Smooth("s(_t)", [CONSTANT], np.empty((0, 1)), k) for k in knots[:1]]
-        null = replace(self, layout=Layout(layout.names[:count], (), count, time))
-        if not fit.task.sandwich:
-            design = fit.task.design[:, [*range(count), -1]]
-            return against(fit_model(null.task(fit.task.cohort.but(design=design))), fit)
-        if time and not any(
-            each.time_knots and CONSTANT in each.columns for each in layout.smooths
-        ):
-            # Each level has its own smooth of time, and only what they do not share is an effect.
-            shared = replace(self, layout=layout._replace(smooths=[*time, *layout.smooths]))
-            fit = fit_model(shared.task(fit.task.cohort))
-        # What moves one patient's hazard as it moves another's of the stratum is no effect.
-        design, model = fit.task.design, fit.task.model.core
-        assert isinstance(model, Linear)
-        factors = model.moves(design[:: 1 + len(design) // 5000]).factors
-        strata = np.flatnonzero((model.owners > 0) & (model.owners <= model.strata))
-        moving = np.ones(len(fit.params), dtype=bool)
-        moving[: len(model.names)] = (model.owners > 0) | (np.ptp(factors, axis=0) > 0)
-        moving[strata] = False
-        return wald(fit, np.flatnonzero(moving))
+    # Building the model
 
-    def constant_effects(self, fit: Fit, terms: list[list[int]]) -> list[ChiSquared]:
-        """For each term's columns, the test against an effect that varies with time.
-
-        Smooths stay as smooth as they were fitted.
-        """
-        plain, cohort, tests = replace(self, ridge=0.0, lasso=0.0), fit.task.cohort, []
-        shrunk = self.ridge or self.lasso
-        null = fit_model(plain.task(cohort)._replace(logs=fit.logs)) if shrunk else fit
-        known = dict(zip(null.task.model.names, null.params, strict=True))
-        for columns in terms:
-            task = plain.varying(columns).task(cohort)._replace(logs=fit.logs)
-            wider = fit_model(task, np.array([known.get(name, 0.0) for name in task.model.names]))
-            added = np.flatnonzero([name not in known for name in task.model.names])
-            if not len(added):
-                raise InputError("A baseline of one interval has no form for a varying effect.")
-            tests.append(wald(wider, added) if task.sandwich else against(null, wider, held=True))
-        return tests
-
-    def model(self, cohort: Cohort, scaling: Scaling) -> Linear:
-        per_year = cohort.population.per_year
+    def _fixed_part(self, cohort: Cohort, scaler: DesignScaler) -> LinearPredictorModel:
+        """Return the model without its random effects."""
         if self.baseline == "weibull":
-            return Weibull(self.layout, scaling)
+            return WeibullModel(self.layout, scaler)
         if self.baseline == "royston-parmar":
-            knots, effects = self._knots(cohort, self.df) / per_year, None
-            if self.time_varying_df is not None:
-                own = replace(self, breakpoints=None)._knots(cohort, self.time_varying_df)
-                if not np.array_equal(own / per_year, knots):
-                    effects = LogSpline(own / per_year, self.cure, per_year)
-            spline = LogSpline(knots, self.cure, per_year)
-            return RoystonParmar(self.layout, scaling, spline, effects)
-        count, timed = self.df or _intervals(cohort), self._timed(cohort)
-        quantiles = death_quantiles(cohort, np.append(0.1, np.arange(1, count) / count))
-        inner, end = quantiles[1:], cohort.time.max() / per_year
-        if self.breakpoints is not None:
-            inner = self.breakpoints / per_year
-        inner = np.unique(inner[(inner > 0) & (inner * (1 + ROUNDING) < end)])
-        if self.baseline == "piecewise":
-            return OnBasis(self.layout, scaling, Steps(inner, end, per_year))
-        if not timed:
-            return OnBasis(self.layout, scaling, Spline(inner, end, quantiles[0], per_year))
-        margins, shift = list({len(m.knots): m for m in timed.values()}.values()), quantiles[0]
-        if not (self.layout.varying or self.layout.strata):  # so the spline only sets the nodes
-            inner, shift = inner[:0], min(margin.knots[1] for margin in margins)
-        smooths = [
-            each._replace(time_knots=len(timed[each.name].knots)) if each.time_knots else each
-            for each in self.layout.smooths
-        ]
-        basis = Spline(inner, end, shift, per_year, margins)
-        return Smoothed(self.layout._replace(smooths=smooths), scaling, basis)
+            return self._royston_parmar_model(cohort, scaler)
 
-    def _timed(self, cohort: Cohort) -> dict[str, Margin]:
-        """The spline in time of each smooth that has one."""
-        timed = [each for each in self.layout.smooths if each.time_knots]
-        years = np.unique(cohort.time) / cohort.population.per_year if timed else np.empty(0)
+        per_year = cohort.population.per_year
+        n_intervals = self.df or _default_intervals(cohort)
+        margins = self._time_margins(cohort)
+        # A spline is in log(t + shift), where the shift is the time of the first tenth of deaths.
+        quantiles = death_quantiles(cohort, np.append(0.1, np.arange(1, n_intervals) / n_intervals))
+        shift = quantiles[0]
+        knots = quantiles[1:] if self.breakpoints is None else self.breakpoints / per_year
+        end = cohort.time.max() / per_year
+        knots = np.unique(knots[(knots > 0) & (knots * (1 + ROUNDING) < end)])
+        if self.baseline == "piecewise":
+            return LogHazardModel(self.layout, scaler, PiecewiseBasis(knots, end, per_year))
+        if not margins:
+            return LogHazardModel(self.layout, scaler, SplineBasis(knots, end, shift, per_year))
+
+        # Smooths with the same number of knots in time share one margin.
+        distinct_margins = list({len(margin.knots): margin for margin in margins.values()}.values())
+        if not (self.layout.time_varying or self.layout.n_strata):
+            # Nothing uses the baseline spline's functions, so it only places the nodes.
+            knots = knots[:0]
+            shift = min(margin.knots[1] for margin in distinct_margins)
+        smooths = [
+            smooth._replace(time_knots=len(margins[smooth.name].knots))
+            if smooth.time_knots
+            else smooth
+            for smooth in self.layout.smooths
+        ]
+        basis = SplineBasis(knots, end, shift, per_year, distinct_margins)
+        return TimeSmoothModel(self.layout._replace(smooths=smooths), scaler, basis)
+
+    def _time_margins(self, cohort: Cohort) -> dict[str, PenalisedSpline]:
+        """Return the spline in time of each smooth that has one, by the smooth's name."""
+        smooths = self.layout.time_smooths
+        if not smooths:
+            return {}
+        years = np.unique(cohort.time) / cohort.population.per_year
         return {
-            each.name: margin_of(years, each.time_knots, each.insists, f"Time in {each.name}")
-            for each in timed
+            smooth.name: PenalisedSpline.for_values(
+                years, smooth.time_knots, smooth.time_knots_required, f"Time in {smooth.name}"
+            )
+            for smooth in smooths
         }
 
-    def _knots(self, cohort: Cohort, df: int | None) -> Floats:
-        """Royston and Parmar's, in the time unit. A cure model's last inner one is at 95%."""
-        even = _intervals(cohort) if df is None else df - self.cure
-        shares = [0, 100, *np.floor(100 * np.arange(1, even) / even + 0.5), *[95] * self.cure]
-        first, last, *inner = death_centiles(cohort, np.array(shares)) * cohort.population.per_year
+    def _royston_parmar_model(self, cohort: Cohort, scaler: DesignScaler) -> RoystonParmarModel:
+        per_year = cohort.population.per_year
+        knots = self._royston_parmar_knots(cohort, self.df, self.breakpoints) / per_year
+        effect_spline = None
+        if self.time_varying_df is not None:
+            effect_knots = self._royston_parmar_knots(cohort, self.time_varying_df, None) / per_year
+            if not np.array_equal(effect_knots, knots):
+                effect_spline = LogTimeSpline(effect_knots, self.cure, per_year)
+        baseline_spline = LogTimeSpline(knots, self.cure, per_year)
+        return RoystonParmarModel(self.layout, scaler, baseline_spline, effect_spline)
+
+    def _royston_parmar_knots(
+        self, cohort: Cohort, df: int | None, breakpoints: Floats | None
+    ) -> Floats:
+        """Return all the knots, in the time unit.
+
+        The outer ones are the first and the last death. The inner ones are the `breakpoints`, or
+        else even centiles of the deaths, at whole percentages as in Stata's stpm2. A cure model
+        spends one of its `df` on a knot at the 95th centile.
+        """
+        n_intervals = _default_intervals(cohort) if df is None else df - int(self.cure)
+        percentages = [0, 100, *np.floor(100 * np.arange(1, n_intervals) / n_intervals + 0.5)]
         if self.cure:
-            # The excess hazard is 0 at the last knot, so a death there must have another cause.
-            sure = cohort.population.hazard(cohort.time) == 0
-            sure |= False if cohort.cause is None else cohort.cause == DISEASE
-            last = max(last, 1.05 * cohort.time[sure & cohort.event].max(initial=0))
-        chosen = np.array(inner) if self.breakpoints is None else self.breakpoints
-        inside = (chosen > first * (1 + ROUNDING)) & (chosen * (1 + ROUNDING) < last)
-        knots = np.unique([first, *chosen[inside], last])
-        if len(knots) < 2 + self.cure:
+            percentages.append(95)
+        centiles = death_centiles(cohort, np.array(percentages)) * cohort.population.per_year
+        first, last = centiles[:2]
+        if self.cure:
+            # The excess hazard is 0 from the last knot on, so that knot must come after every
+            # death that can only be from the disease.
+            from_disease = cohort.population.hazard(cohort.time) == 0
+            if cohort.cause is not None:
+                from_disease |= cohort.cause == DISEASE
+            last = max(last, 1.05 * cohort.time[from_disease & cohort.event].max(initial=0))
+        inner = centiles[2:] if breakpoints is None else breakpoints
+        inside = (inner > first * (1 + ROUNDING)) & (inner * (1 + ROUNDING) < last)
+        knots = np.unique([first, *inner[inside], last])
+        if len(knots) < (3 if self.cure else 2):
             raise InputError(
                 "The deaths fall at too few distinct times for this spline's knots. Use "
                 "baseline='piecewise', or give breakpoints between the first and the last death."
             )
         return knots
 
-    def _unused(self, cohort: Cohort, model: Linear) -> list[str]:
-        if self.breakpoints is None and model.has_baseline:
-            asked, got = self.df or 0, np.count_nonzero(model.owners == 0) - 1
-            got += self.cure or self.baseline == "piecewise"
-            tied = f"Tied times of death make some knots coincide, so df is {got}, not {asked}."
-            return [tied] if got < asked else []
-        if self.breakpoints is None:
+    # Warnings
+
+    def _check_knots(self, cohort: Cohort, model: LinearPredictorModel) -> list[str]:
+        """Return a warning if the baseline has fewer knots than the user asked for."""
+        points = self.breakpoints
+        if points is None:
+            # Count the baseline's parameters. A spline's df does not count the intercept, unless
+            # the constraint of cure has removed another parameter.
+            df = np.count_nonzero(model.x_column_of == 0)
+            if not (self.cure or self.baseline == "piecewise"):
+                df -= 1
+            if model.has_baseline and df < (self.df or 0):
+                return [
+                    f"Tied times of death make some knots coincide, so df is {df}, not {self.df}."
+                ]
             return []
-        points, where = self.breakpoints, "past the end of follow-up"
-        unused = points[points > cohort.time.max() * (1 + ROUNDING)]
-        if isinstance(model, RoystonParmar):
-            first, last = self._knots(cohort, None)[[0, -1]]
+        if isinstance(model, RoystonParmarModel):
+            first, last = self._royston_parmar_knots(cohort, None, points)[[0, -1]]
             unused = points[(points * (1 + ROUNDING) < first) | (points > last * (1 + ROUNDING))]
             where = "outside the times of death"
+        else:
+            unused = points[points > cohort.time.max() * (1 + ROUNDING)]
+            where = "past the end of follow-up"
+        if not len(unused):
+            return []
         unit = cohort.population.time_unit
-        text = f"The breakpoints {listing(unused)} ({unit}) are {where}, and unused."
-        return [text] if len(unused) else []
+        return [f"The breakpoints {listing(unused)} ({unit}) are {where}, and unused."]
+
+    def _check_cure(self, cohort: Cohort) -> list[str]:
+        """Return a warning if the data show no plateau.
+
+        A cure model levels off by construction, so this fits the same knots without cure.
+        """
+        inner_knots = self._royston_parmar_knots(cohort, self.df, self.breakpoints)[1:-1]
+        without_cure = replace(self, cure=False, breakpoints=inner_knots)
+        curve = ModelCurve(fit_model(without_cure.spec(cohort)), np.ones(len(cohort), dtype=bool))
+        return check_plateau(curve, 2 * cohort.time.max())
+
+    # Tests
+
+    def with_time_varying(self, columns: list[int]) -> Self:
+        """Return the regression in which these columns' effects vary with time too."""
+        time_varying = [*self.layout.time_varying, *columns]
+        return replace(self, layout=self.layout._replace(time_varying=time_varying))
+
+    def test_no_effects(self, fit: ModelFit) -> ChiSquaredTest:
+        """Test that no covariate matters.
+
+        The null model keeps the strata and the offset. If smooths of time took the baseline's
+        place, it has one smooth of time alone.
+        """
+        layout = self.layout
+        time_alone = [
+            SmoothColumns("s(_t)", [ONES_COLUMN], np.empty((0, 1)), smooth.time_knots)
+            for smooth in layout.time_smooths[:1]
+        ]
+        if not fit.spec.uses_sandwich:
+            n_strata = layout.n_strata
+            null = replace(
+                self, layout=DesignLayout(layout.names[:n_strata], (), n_strata, time_alone)
+            )
+            cohort = fit.spec.cohort.but(design=fit.spec.design[:, [*range(n_strata), -1]])
+            return likelihood_ratio_test(fit_model(null.spec(cohort)), fit)
+
+        if time_alone and not any(ONES_COLUMN in smooth.columns for smooth in layout.time_smooths):
+            # Each level of a factor has its own smooth of time. Refit with a shared one too, so
+            # that the levels' parameters are only their departures from it.
+            shared = replace(self, layout=layout._replace(smooths=[*time_alone, *layout.smooths]))
+            fit = fit_model(shared.spec(fit.spec.cohort))
+        return wald_test(fit, np.flatnonzero(_is_covariate_effect(fit)))
+
+    def test_proportional_hazards(
+        self, fit: ModelFit, terms: list[list[int]]
+    ) -> list[ChiSquaredTest]:
+        """For each term, given as its columns, test a constant effect against a time-varying one.
+
+        The models are fitted without the user's penalty, and keep the smoothing parameters.
+        """
+        unpenalised = replace(self, ridge=0.0, lasso=0.0)
+
+        def spec_of(method: Regression) -> ModelSpec:
+            return method.spec(fit.spec.cohort)._replace(log_smoothing=fit.log_smoothing)
+
+        null = fit_model(spec_of(unpenalised)) if self.ridge or self.lasso else fit
+        null_params = dict(zip(null.spec.model.names, null.params, strict=True))
+        tests = []
+        for columns in terms:
+            spec = spec_of(unpenalised.with_time_varying(columns))
+            names = spec.model.names
+            larger = fit_model(spec, start=np.array([null_params.get(name, 0.0) for name in names]))
+            added = np.flatnonzero([name not in null_params for name in names])
+            if not len(added):
+                raise InputError("A baseline of one interval has no form for a varying effect.")
+            if spec.uses_sandwich:
+                tests.append(wald_test(larger, added))
+            else:
+                tests.append(likelihood_ratio_test(null, larger, same_penalties=True))
+        return tests
 
 
-def mean_curve(fit: Fit) -> ModelCurve:
-    """The mean over the fitted patients."""
-    mix, remarks = averaged_over(fit.task.cohort)
-    curve = ModelCurve(fit, mix)
-    curve.remarks = remarks
-    return curve
+def _is_covariate_effect(fit: ModelFit) -> Bools:
+    """Return which parameters make the hazards of two patients of one stratum differ."""
+    design, model = fit.spec.design, fit.spec.model.fixed_part
+    assert isinstance(model, LinearPredictorModel)
+    # A parameter of a smooth of time is an effect if its factor differs between patients.
+    factors = model.chain_rule(design[:: 1 + len(design) // 5000]).factors
+    of_fixed_part = (model.x_column_of > 0) | (np.ptp(factors, axis=0) > 0)
+    of_fixed_part[(model.x_column_of > 0) & (model.x_column_of <= model.n_strata)] = False
+    random_effects = np.ones(len(fit.params) - len(model.names), dtype=bool)
+    return np.append(of_fixed_part, random_effects)
 
 
-def averaged_over(cohort: Cohort) -> tuple[Bools, list[Note]]:
-    """The rows whose mean is a model's own curve, and what is to be said of them."""
-    if not (mix := case_mix(cohort) > 0).any():  # hazard ratios need no mean, so the fit goes on
-        text = "Nobody was diagnosed in the period, so the mean is over earlier years' survivors."
-        return cohort.earliest, [Note(0.0, text, at_fit=False)]
-    late = cohort.entry is not None and cohort.opens is None and bool(cohort.entry[mix].any())
-    return mix, [Note(0.0, SURVIVORS_ONLY, at_fit=False)] * late
-
-
-def _intervals(cohort: Cohort) -> int:
-    return min(
-        max(int(cohort.frequency_weight @ cohort.event) // DEATHS_PER_INTERVAL, 1), MOST_INTERVALS
-    )
+def _default_intervals(cohort: Cohort) -> int:
+    deaths = int(cohort.frequency_weight @ cohort.event)
+    return min(max(deaths // DEATHS_PER_INTERVAL, 1), MAX_DEFAULT_INTERVALS)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import netsurv_sk as ns
-from netsurv_sk._likelihood.links import FAMILIES
+from netsurv_sk._likelihood.families import FAMILIES
 
 
 def prentice(mu, ln_sigma, skew):
@@ -100,14 +100,17 @@ def test_with_no_other_deaths_it_is_lifelines_generalised_gamma(df):
 @pytest.mark.parametrize("skew", [-1.5, -0.05, -1e-3, -1.1e-5, 0.9e-5, 0, 1e-3, 0.08, 2])
 def test_the_generalised_gamma_passes_smoothly_through_the_log_normal(skew):
     z = np.linspace(-3, 3, 13)
-    link = FAMILIES["generalized_gamma"].link(z, skew)
+    psi = FAMILIES["generalized_gamma"].standard_hazard(z, skew)
     if abs(skew) > 0.01:
         expected = prentice(0, 0, skew).logsf(np.exp(z))
     else:  # to first order in the skew
         expected = np.log(stats.norm.sf(z) - skew * stats.norm.pdf(z) * (z**2 + 2) / 6)
-    assert_allclose(-link.value, expected, atol=1e-7 + 20 * skew**2 * (abs(skew) < 0.01))
-    nearby = [FAMILIES["generalized_gamma"].link(z + step, skew).value for step in (1e-4, -1e-4)]
-    assert_allclose(np.exp(link.log_slope), np.subtract(*nearby) / 2e-4, rtol=1e-4)
+    assert_allclose(-psi.cumulative, expected, atol=1e-7 + 20 * skew**2 * (abs(skew) < 0.01))
+    nearby = [
+        FAMILIES["generalized_gamma"].standard_hazard(z + step, skew).cumulative
+        for step in (1e-4, -1e-4)
+    ]
+    assert_allclose(np.exp(psi.log_hazard), np.subtract(*nearby) / 2e-4, rtol=1e-4)
 
 
 def test_a_gompertz_hazard_may_fall(colrec):

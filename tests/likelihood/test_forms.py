@@ -236,9 +236,13 @@ def test_blocks_threads_and_a_pilot_fit_change_nothing(monkeypatch):
         model = regression(formula, copula=ns.Frank(0.3))
         whole = model.fit("time", "status", df, **COLUMNS).summary
         with monkeypatch.context() as patch:
-            for module, name in (fit, "LARGE"), (likelihood, "KEPT_UP_TO"), (likelihood, "ROWS"):
+            for module, name in (
+                (fit, "LARGE_COHORT"),
+                (likelihood, "MAX_STORED_ROWS"),
+                (likelihood, "BLOCK_ROWS"),
+            ):
                 patch.setattr(module, name, 1000)
-            patch.setattr(fit, "PILOT", 600)
+            patch.setattr(fit, "PILOT_ROWS", 600)
             parts = model.fit("time", "status", df, **COLUMNS).summary
         assert_allclose(parts.iloc[:, :3], whole.iloc[:, :3], rtol=1e-4, atol=1e-5)
 
@@ -291,7 +295,7 @@ def test_rival_peaks_are_named():
     df = make_cohort(600, age=(60, 85), copula=ns.Frank(0.9), excess=60.0, random_state=1)
     with pytest.warns(EstimateWarning) as caught:
         regression("age + sex", copula=ns.Frank(0.9)).fit("time", "status", df)
-    assert any("several peaks" in str(each.message) for each in caught)
+    assert any("several local maxima" in str(each.message) for each in caught)
 
 
 def test_the_influence_on_an_area_and_on_conditional_survival():

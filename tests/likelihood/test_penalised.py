@@ -285,6 +285,6 @@ def test_slips_are_named(formula, options, said):
 
 
 def test_a_search_that_does_not_settle_says_so(colrec, monkeypatch):
-    monkeypatch.setattr(smoothing, "MOST_ROUNDS", 1)
+    monkeypatch.setattr(smoothing, "MAX_ROUNDS", 1)
     with pytest.warns(ns.EstimateWarning, match="smoothness did not settle.*fewer knots"):
         regression("s(_t)").fit("time", "status", colrec)

@@ -1,8 +1,18 @@
-"""A fitted model's net survival, averaged over patients, with delta-method variances."""
+"""A fitted model's net survival, averaged over patients (regression standardisation).
+
+For rows with weights w_i, and the fitted parameters θ with covariance Σ,
+
+    S(t) = Σ w_i exp(-H_i(t; θ)) / Σ w_i.
+
+The variance of any function f of that curve is ∇f' Σ ∇f, by the delta method, with the
+covariates taken as fixed. Times here are in the cohort's time unit, but a model's are in years.
+In shapes, n counts rows, m times and p parameters.
+"""
 
 import copy
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from functools import partial
+from typing import Self
 
 import numpy as np
 from scipy.optimize import brentq
@@ -15,132 +25,148 @@ from netsurv_sk._core.threads import chunks
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import SURVIVAL, Curve, Estimate, Measure, Note
 from netsurv_sk._curves.display import Display, Smooth
-from netsurv_sk._likelihood.baselines import gauss_rule
-from netsurv_sk._likelihood.fit import Fit
-from netsurv_sk._likelihood.model import Moves
+from netsurv_sk._likelihood.fit import ModelFit
+from netsurv_sk._likelihood.model import ChainRule
+from netsurv_sk._likelihood.splines import gauss_rule
 
-STEP = 1e-7  # of a parameter, to take a slope
+# The step of a forward difference in a parameter.
+DIFFERENCE_STEP = 1e-7
 
 
-def panel_edges(times: Floats, count: int, breaks: Floats) -> Floats:
-    """Edges that hold `times` and `breaks`, and crowd near 0, where a hazard can be infinite."""
+def panel_edges(times: Floats, n_panels: int, breaks: Floats) -> Floats:
+    """Return the edges of panels for integrating up to each of `times`.
+
+    They include the times and the hazard's `breaks`, and are dense near 0, where a hazard can be
+    infinite.
+    """
     last = times.max(initial=0)
-    return np.union1d(last * np.linspace(0, 1, count + 1) ** 3, [*times, *breaks[breaks < last]])
+    graded = last * np.linspace(0, 1, n_panels + 1) ** 3
+    return np.union1d(graded, [*times, *breaks[breaks < last]])
 
 
-def with_slopes(
-    function: Callable[[Floats], Floats], params: Floats, moves: Moves
+def reference_derivatives(
+    function: Callable[[Floats], Floats], params: Floats, rule: ChainRule
 ) -> tuple[Floats, Floats]:
-    """A function's values by patient and time, and their slopes in the leading parameters."""
-    value, leaders = function(params), np.unique(moves.leaders)
-    moved = [function(params + STEP * (np.arange(len(params)) == k)) for k in leaders]
-    return value, (np.stack(moved, axis=-1) - value[..., None]) / STEP
+    """Return a function's values, (n, m), and their forward differences, (n, m, references).
+
+    The differences are in the distinct reference parameters of the chain `rule`, in order.
+    """
+    values = function(params)
+    moved = [
+        function(params + DIFFERENCE_STEP * (np.arange(len(params)) == reference))
+        for reference in np.unique(rule.references)
+    ]
+    return values, (np.stack(moved, axis=-1) - values[..., None]) / DIFFERENCE_STEP
 
 
-def summed(slopes: Floats, moves: Moves, weight: Floats, size: int) -> Floats:
-    """The gradient, by time, of the weighted sum of the values that have these `slopes`."""
-    leader = np.unique(moves.leaders, return_inverse=True)[1]
-    factors, gradient = weight[:, None] * moves.factors, np.zeros((slopes.shape[1], size))
-    places = np.broadcast_to(moves.places, factors.shape)
-    shared = (places == places[:1]).all(axis=0)
-    for k, own in enumerate(np.moveaxis(slopes, -1, 0)):
-        own, led = np.broadcast_to(own, (len(weight), len(gradient))), shared & (leader == k)
-        gradient[:, places[0, led]] += own.T @ factors[:, led]
-        for j in np.flatnonzero(~shared & (leader == k)):
-            np.add.at(gradient.T, places[:, j], own * factors[:, [j]])
+def gradient_of_sum(derivatives: Floats, rule: ChainRule, weight: Floats, n_params: int) -> Floats:
+    """From `reference_derivatives`, return the gradient of the rows' weighted sum: (m, p)."""
+    reference_of = np.unique(rule.references, return_inverse=True)[1]
+    factors = weight[:, None] * rule.factors
+    places = np.broadcast_to(rule.places, factors.shape)
+    same_for_all = (places == places[:1]).all(axis=0)  # false for random effects
+    gradient = np.zeros((derivatives.shape[1], n_params))
+    for k, in_reference in enumerate(np.moveaxis(derivatives, -1, 0)):
+        in_reference = np.broadcast_to(in_reference, (len(weight), len(gradient)))
+        columns = same_for_all & (reference_of == k)
+        gradient[:, places[0, columns]] += in_reference.T @ factors[:, columns]
+        for j in np.flatnonzero(~same_for_all & (reference_of == k)):
+            np.add.at(gradient.T, places[:, j], in_reference * factors[:, [j]])
     return gradient
 
 
 class ModelCurve(Curve):
-    """The mean net survival of `design`'s rows, whose covariates count as fixed in variances.
+    """The mean net survival of the rows of `design`, under their `weight`.
 
-    They are the fitted rows where `mix` is true, or with no `mix`, one row that stands for all.
+    Those are the fitted rows where `averaged_rows` is true. Without it, the model treats all
+    patients alike, and the first row stands for them.
     """
 
     display: Display = Smooth()
 
-    def __init__(self, fit: Fit, mix: Bools | None = None) -> None:
-        self.fit, self.model, self.cohort = fit, fit.task.model, fit.task.cohort
-        self.per_year, self.mix = self.cohort.population.per_year, mix
+    def __init__(self, fit: ModelFit, averaged_rows: Bools | None = None) -> None:
+        self.fit = fit
+        self.model = fit.spec.model
+        self.cohort = fit.spec.cohort
+        self.per_year = self.cohort.population.per_year
         self.end = self.model.end * self.per_year * (1 + ROUNDING)
         self.breaks = self.model.breaks * self.per_year
-        self.design = fit.task.design[:1] if mix is None else fit.task.design
-        self.weight: Floats = np.ones(1) if mix is None else mix * self.cohort.weight
+        self.averaged_rows = averaged_rows
+        self.design = fit.spec.design
+        self.weight: Floats = np.ones(1)
+        if averaged_rows is None:
+            self.design = self.design[:1]
+        else:
+            self.weight = averaged_rows * self.cohort.weight
 
-    def over(self, design: Floats, weight: Floats) -> Self:
-        """The same fit, averaged over other rows."""
+    def averaged_over(self, design: Floats, weight: Floats) -> Self:
+        """Return the mean curve of other rows, under the same fit."""
         curve = copy.copy(self)
-        curve.design, curve.weight, curve.mix = design, weight, None
-        curve.__dict__.pop("_bracketed", None)
+        curve.design = design
+        curve.weight = weight
+        curve.averaged_rows = None
+        curve.__dict__.pop("_at_bracketing_times", None)
         return curve
+
+    def years(self, times: Floats) -> Floats:
+        """Convert times to years. An infinite time becomes a huge finite one."""
+        return np.minimum(times, 1e100) / self.per_year
+
+    def nan_past_end(self, times: Floats) -> Floats:
+        """Return 0 up to the model's end and NaN after it, to be added to a result."""
+        return np.where(times <= self.end, 0.0, np.nan)
+
+    def variance(self, gradients: Floats, places: Ints | None = None) -> Floats:
+        """Return the delta-method variance for each gradient along the last axis.
+
+        The gradients are in the first parameters. Or they are (n, m, k), and each row's are in
+        its own parameters, at `places`, (n, k).
+        """
+        if places is None or places.ndim == 1:
+            size = gradients.shape[-1]
+            covariance = self.fit.covariance[:size, :size]
+        else:
+            covariance = self.fit.covariance[places[:, :, None], places[:, None]]
+        with np.errstate(invalid="ignore"):
+            return np.maximum(((gradients @ covariance) * gradients).sum(axis=-1), 0)
+
+    def notes(self) -> list[Note]:
+        cautions = [Note(0.0, text, casts_doubt=False) for text in self.fit.cautions]
+        return [Note(0.0, text) for text in self.fit.problems] + cautions
+
+    # Predictions for single rows
 
     @np.errstate(all="ignore")
     def each(self, design: Floats, times: Floats) -> Floats:
-        hazard = self.model.cumulative(self.fit.params, design, self.years(times))
-        return np.exp(self.unknown(times) - hazard)
+        cumulative = self.model.cumulative_hazard(self.fit.params, design, self.years(times))
+        return np.exp(self.nan_past_end(times) - cumulative)
 
     def own(self, design: Floats, time: Floats) -> Floats:
-        return np.exp(-self.own_hazards(design, time)[0])
+        return np.exp(-self.hazards_at_own_times(design, time)[0])
 
     @np.errstate(all="ignore")
-    def own_hazards(self, design: Floats, time: Floats) -> Floats:
-        """H, and h per time unit, of each row at its own `time`."""
+    def hazards_at_own_times(self, design: Floats, time: Floats) -> Floats:
+        """Return H, and h per time unit, of each row at its own `time`: (2, n)."""
         values = np.empty((2, len(time)))
         for rows in chunks(len(time), 8192):
-            terms = self.model.at(design[rows], self.years(time[rows]))(self.fit.params)
+            terms = self.model.terms_at(design[rows], self.years(time[rows]))(self.fit.params)
             values[:, rows] = terms.cumulative, terms.hazard / self.per_year
-        return values + self.unknown(time)
+        return values + self.nan_past_end(time)
 
-    def log_likelihoods(self, cohort: Cohort, design: Floats) -> Floats:
-        """Of other patients, each."""
-        return (
-            self.fit.task._replace(cohort=cohort, design=design).likelihood().each(self.fit.params)
-        )
-
-    def years(self, times: Floats) -> Floats:
-        return np.minimum(times, 1e100) / self.per_year
-
-    def hazards(self, params: Floats, design: Floats, times: Floats) -> Floats:
-        """h per time unit, by row and time. At time 0 it is the limit."""
+    def row_hazards(self, params: Floats, design: Floats, times: Floats) -> Floats:
+        """Return h per time unit, (n, m). At time 0 it is the limit, which may be infinite."""
         hazard = self.model.hazard(params, design, self.years(times)) / self.per_year
-        if not self.model.takes_time_zero and (times == 0).any():
+        if not self.model.allows_death_at_zero and (times == 0).any():
             first, later = self.model.hazard(params, design, np.array([1e-30, 1e-20])).T
             hazard[:, times == 0] = np.where(first > later, np.inf, 0)[:, None]
         return hazard
 
-    @np.errstate(all="ignore")
-    def hazard(self, times: Floats) -> tuple[Floats, Floats]:
-        """The hazard of the mean curve, which weights each row by its survival; its variance."""
-        params, count = self.fit.params, len(times)
-        sums, slopes = np.zeros(2 * count), np.zeros((2 * count, len(params)))
-        for rows in self._blocks(np.tile(times, 16)):
-            design, weight = (
-                each[rows][self.weight[rows] > 0] for each in (self.design, self.weight)
-            )
+    def log_likelihoods(self, cohort: Cohort, design: Floats) -> Floats:
+        """Return the log-likelihood of each row of another cohort, under the fitted parameters."""
+        spec = self.fit.spec._replace(cohort=cohort, design=design)
+        return spec.likelihood().row_values(self.fit.params)
 
-            def dying_and_alive(params: Floats, design: Floats = design) -> Floats:
-                alive = np.exp(-self.model.cumulative(params, design, self.years(times)))
-                if len(self.design) == 1:  # however few are left
-                    alive[:] = 1
-                return np.hstack([alive * self.hazards(params, design, times), alive])
-
-            if len(design):
-                value, slope = with_slopes(
-                    dying_and_alive, params, moves := self.model.moves(design)
-                )
-                sums, slopes = (
-                    sums + weight @ value,
-                    slopes + summed(slope, moves, weight, len(params)),
-                )
-        value = sums[:count] / sums[count:] + self.unknown(times)
-        gradient = (slopes[:count] - value[:, None] * slopes[count:]) / sums[count:, None]
-        return value, self.variance(gradient)
-
-    @cached_property
-    def times(self) -> Floats:  # type: ignore[override]
-        """The curve is smooth; these only bracket its crossings."""
-        last = self.cohort.time.max()
-        return np.append(0, np.geomspace(1e-4 * last, min(self.end, 1e6 * last), 60))
+    # The mean curve
 
     def at(self, times: Floats) -> Estimate:
         survival, gradient = self._mean_survival(times)
@@ -148,37 +174,80 @@ class ModelCurve(Curve):
 
     def conditional(self, times: Floats, given: float) -> Estimate:
         survival, gradient = self._mean_survival(np.append(times, given))
-        slopes = ratio(gradient, survival[:, None])
-        return self._estimate(ratio(survival[:-1], survival[-1], np.nan), slopes[:-1] - slopes[-1])
+        log_gradient = ratio(gradient, survival[:, None])
+        conditional = ratio(survival[:-1], survival[-1], np.nan)
+        return self._estimate(conditional, log_gradient[:-1] - log_gradient[-1])
 
     def restricted_mean(self, times: Floats) -> tuple[Floats, Floats]:
         nodes, weights = self._area_rule(times)
         survival, gradient = self._mean_survival(nodes)
         return weights @ survival, self.variance(weights @ gradient)
 
+    @np.errstate(all="ignore")
+    def hazard(self, times: Floats) -> tuple[Floats, Floats]:
+        """Return the mean curve's hazard, Σ w_i S_i h_i / Σ w_i S_i, and its variance."""
+        params, m = self.fit.params, len(times)
+        # The numerators and the denominators lie side by side.
+        sums = np.zeros(2 * m)
+        gradients = np.zeros((2 * m, len(params)))
+        for rows in self._row_chunks(16 * m):
+            counted = self.weight[rows] > 0
+            design, weight = self.design[rows][counted], self.weight[rows][counted]
+            if len(design):
+                rule = self.model.chain_rule(design)
+                function = partial(self._density_and_survival, design=design, times=times)
+                values, derivatives = reference_derivatives(function, params, rule)
+                sums += weight @ values
+                gradients += gradient_of_sum(derivatives, rule, weight, len(params))
+        hazard = sums[:m] / sums[m:] + self.nan_past_end(times)
+        gradient = (gradients[:m] - hazard[:, None] * gradients[m:]) / sums[m:, None]
+        return hazard, self.variance(gradient)
+
+    def _density_and_survival(self, params: Floats, design: Floats, times: Floats) -> Floats:
+        """Return S_i h_i and S_i side by side: (n, 2 m)."""
+        survival = np.exp(-self.model.cumulative_hazard(params, design, self.years(times)))
+        if len(self.design) == 1:  # S cancels in the ratio, and might have underflowed to 0
+            survival[:] = 1
+        return np.hstack([survival * self.row_hazards(params, design, times), survival])
+
     def influence(self, times: Floats, measure: Measure = SURVIVAL) -> Iterator[Floats]:
-        """A row moves the parameters, and the mean over rows that it is part of."""
+        """A row's weight changes the parameters, and also the mean over rows that it is part of."""
+        # The measure at each time depends on S at some `nodes`, with the derivatives `jacobian`.
+        jacobian: Floats = np.eye(len(times))
         nodes = times
-        weights: Floats = np.eye(len(times))  # the measure's slopes in S(nodes)
         if measure.area:
-            nodes, weights = self._area_rule(times)
+            nodes, jacobian = self._area_rule(times)
         elif measure.given is not None:
             nodes = np.append(times, measure.given)
         survival, gradient = self._mean_survival(np.minimum(nodes, self.end))
         if measure.given is not None and not measure.area:
-            weights = np.column_stack([weights, -survival[:-1] / survival[-1]]) / survival[-1]
-        scores, inverse = self.fit.scores(), self.fit.inverse_information[:, : gradient.shape[1]]
-        for row, unknown in zip(weights, self.unknown(times), strict=True):
-            column, used = scores @ (inverse @ (row @ gradient)) + unknown, np.flatnonzero(row)
-            if self.mix is not None:
-                for rows in self._blocks(used):
-                    apart = self.each(self.design[rows], nodes[used]) - survival[used]
-                    column[rows] += self.mix[rows] * (apart @ row[used]) / self.weight.sum()
-            yield column
+            jacobian = np.column_stack([jacobian, -survival[:-1] / survival[-1]]) / survival[-1]
+
+        scores = self.fit.scores()
+        inverse = self.fit.inverse_information[:, : gradient.shape[1]]
+        for in_nodes, nan_or_zero in zip(jacobian, self.nan_past_end(times), strict=True):
+            influence = scores @ (inverse @ (in_nodes @ gradient)) + nan_or_zero
+            if self.averaged_rows is not None:
+                used = np.flatnonzero(in_nodes)
+                for rows in self._row_chunks(len(used)):
+                    deviations = self.each(self.design[rows], nodes[used]) - survival[used]
+                    on_mean = self.averaged_rows[rows] * (deviations @ in_nodes[used])
+                    influence[rows] += on_mean / self.weight.sum()
+            yield influence
+
+    @cached_property
+    def times(self) -> Floats:  # type: ignore[override]
+        """The curve has no jumps. These times only bracket where it crosses a level."""
+        last = self.cohort.time.max()
+        return np.append(0, np.geomspace(1e-4 * last, min(self.end, 1e6 * last), 60))
+
+    @cached_property
+    def _at_bracketing_times(self) -> Estimate:
+        return self.at(self.times)
 
     def first_time(self, value: Callable[[Estimate], Floats], level: float) -> float:
-        below = np.flatnonzero(value(self._bracketed) <= level)
-        if not len(below) or level == 0:
+        below = np.flatnonzero(value(self._at_bracketing_times) <= level)
+        if not len(below) or level == 0:  # a value of 0 is only an underflow
             return np.inf
         if below[0] == 0:
             return 0.0
@@ -186,59 +255,41 @@ class ModelCurve(Curve):
         return brentq(lambda t: value(self.at(np.array([t])))[0] - level, *bracket, xtol=1e-12)
 
     def time_to_halve(self, times: Floats, survival: Floats) -> Floats:
-        fine = np.geomspace(self.times[1] / 100, self.times[-1], 1000)
-        hazard = self.at(fine).cumulative_hazard
-        usable = (hazard > 0) & np.isfinite(hazard)
+        """Interpolate log t against log H, which is nearly a straight line."""
+        grid = np.geomspace(self.times[1] / 100, self.times[-1], 1000)
+        cumulative = self.at(grid).cumulative_hazard
+        usable = (cumulative > 0) & np.isfinite(cumulative)
         with np.errstate(divide="ignore"):
             target = np.log(np.log(2) - np.log(survival))
-        when = np.interp(target, np.log(hazard[usable]), np.log(fine[usable]), right=np.inf)
-        return np.exp(when) - times
-
-    def notes(self) -> list[Note]:
-        cautions = [Note(0.0, text, casts_doubt=False) for text in self.fit.cautions]
-        return [Note(0.0, text) for text in self.fit.problems] + cautions
-
-    def variance(self, gradients: Floats, places: Ints | None = None) -> Floats:
-        """The delta method, for each row of `gradients` in the first parameters.
-
-        Or in those at `places`, which has a row for each of the first axis.
-        """
-        size, covariance = gradients.shape[-1], self.fit.covariance
-        if places is None or places.ndim == 1:
-            covariance = covariance[:size, :size]
-        else:
-            covariance = covariance[places[:, :, None], places[:, None]]
-        with np.errstate(invalid="ignore"):
-            return np.maximum(((gradients @ covariance) * gradients).sum(axis=-1), 0)
-
-    def unknown(self, times: Floats) -> Floats:
-        """0 where the model speaks and NaN past its end, to be added to results."""
-        return np.where(times <= self.end, 0.0, np.nan)
+        log_time = np.interp(target, np.log(cumulative[usable]), np.log(grid[usable]), right=np.inf)
+        return np.exp(log_time) - times
 
     def _area_rule(self, times: Floats) -> tuple[Floats, Floats]:
-        """Nodes, and for each of `times` the weights that integrate up to it."""
+        """Return nodes, and the weights that integrate from 0 to each time: (m, nodes)."""
         if np.isinf(times).any():
             raise InputError("A restricted mean needs a finite time.")
         edges = panel_edges(np.append(np.minimum(times, self.end), 0), 40, self.breaks)
-        nodes, weights = (each.ravel() for each in gauss_rule(edges, 5))
-        return nodes, weights * (nodes < times[:, None]) + self.unknown(times)[:, None]
+        nodes, weights = (array.ravel() for array in gauss_rule(edges, 5))
+        return nodes, weights * (nodes < times[:, None]) + self.nan_past_end(times)[:, None]
 
-    def _blocks(self, columns: Any) -> list[slice]:
-        return chunks(len(self.design), 64 + 2**19 // max(len(columns), 64))
-
-    @cached_property
-    def _bracketed(self) -> Estimate:
-        return self.at(self.times)
+    def _row_chunks(self, n_columns: int) -> list[slice]:
+        """Split the rows, so that an array with so many columns has about half a million cells."""
+        return chunks(len(self.design), 64 + 2**19 // max(n_columns, 64))
 
     @np.errstate(all="ignore")
     def _mean_survival(self, times: Floats) -> tuple[Floats, Floats]:
+        """Return S, (m,), and its gradient, (m, p)."""
         params, years = self.fit.params, self.years(times)
-        total, gradient = self.unknown(times), np.zeros((len(times), len(params)))
-        for rows in self._blocks(times):
-            parts = self.model.total_survival(params, self.design[rows], self.weight[rows], years)
-            total, gradient = total + parts[0], gradient + np.nan_to_num(parts[1])
+        total = self.nan_past_end(times)
+        gradient = np.zeros((len(times), len(params)))
+        for rows in self._row_chunks(len(times)):
+            design, weight = self.design[rows], self.weight[rows]
+            survival, its_gradient = self.model.total_survival(params, design, weight, years)
+            total += survival
+            gradient += np.nan_to_num(its_gradient)  # NaN is 0 · ∞, where survival is 0
         return total / self.weight.sum(), gradient / self.weight.sum()
 
     def _estimate(self, survival: Floats, log_gradient: Floats) -> Estimate:
         with np.errstate(divide="ignore"):
-            return Estimate(survival, self.variance(log_gradient), 0 - np.log(survival))
+            cumulative_hazard = 0 - np.log(survival)  # the 0 prevents a result of -0
+            return Estimate(survival, self.variance(log_gradient), cumulative_hazard)

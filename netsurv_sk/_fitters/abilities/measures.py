@@ -1,27 +1,46 @@
-"""A model's measures, for each patient or averaged over patients, as frames of estimates."""
+"""A model's measures, for each patient or averaged over patients, as frames of estimates.
 
-from typing import Any
+`_curves/models/measures.py` defines and computes them.
+"""
+
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 
 from netsurv_sk._columns.checks import query_times
 from netsurv_sk._columns.rows import Rows, as_frame
+from netsurv_sk._columns.types import Column, FrameLike, Times
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError, choose
-from netsurv_sk._curves.models.measures import MEASURES, Question, averaged, for_each
+from netsurv_sk._curves.models.measures import (
+    MEASURES,
+    MeasureName,
+    MeasureQuery,
+    mean_measure,
+    measure_by_patient,
+)
 from netsurv_sk._curves.uncertainty.intervals import limits_on
 from netsurv_sk._fitters.fitted import Ability
 from netsurv_sk._fitters.frames import summary_frame
 from netsurv_sk._intake.times import check_given
 from netsurv_sk._methods.method import case_mix
-from netsurv_sk._methods.regression import averaged_over
+from netsurv_sk._methods.regression import rows_to_average
 from netsurv_sk._population.people import Population
 
+ContrastName: TypeAlias = Literal["difference", "ratio"]
 
-class Measures(Ability):
+
+class MeasuresMixin(Ability):
+    """`predict_summary` and `standardized`, for a fitter whose curve is a `ModelCurve`."""
+
     def predict_summary(
-        self, X: Any, times: Any = None, *, measure: str = "net_survival", given: Any = None
+        self,
+        X: FrameLike,
+        times: Times | None = None,
+        *,
+        measure: MeasureName = "net_survival",
+        given: float | None = None,
     ) -> pd.DataFrame:
         """A measure for each patient, with its interval.
 
@@ -45,28 +64,27 @@ class Measures(Ability):
         DataFrame
             ``estimate``, ``std_error``, ``lower`` and ``upper``, by row of `X` and time.
         """
-        question, frame = self._question(measure, times, given), as_frame(X)
-        times, (design, people) = question.times, self._placed(frame, question)
-        values, variances = for_each(self._curve, design, people, question)
+        query, frame = self._query(measure, times, given), as_frame(X)
+        design, population = self._design_and_population(frame, query)
+        values, variances = measure_by_patient(self._curve, design, population, query)
+        all_times = np.tile(query.times, len(frame))
         scale = MEASURES[measure].scale
-        table = self._estimates(
-            np.tile(times, len(frame)), values.ravel(), variances.ravel(), scale
-        )
-        labels = frame.index.repeat(len(times))
+        estimates = self._estimates_frame(all_times, values.ravel(), variances.ravel(), scale)
+        labels = frame.index.repeat(len(query.times))
         levels = [labels.get_level_values(k) for k in range(labels.nlevels)]
-        return table.set_axis(pd.MultiIndex.from_arrays([*levels, table.index]))
+        return estimates.set_axis(pd.MultiIndex.from_arrays([*levels, estimates.index]))
 
     @np.errstate(all="ignore")
     def standardized(
         self,
-        times: Any = None,
-        X: Any = None,
+        times: Times | None = None,
+        X: FrameLike | None = None,
         *,
-        measure: str = "net_survival",
-        versus: Any = None,
-        contrast: str = "difference",
-        given: Any = None,
-        weights: Any = None,
+        measure: MeasureName = "net_survival",
+        versus: FrameLike | None = None,
+        contrast: ContrastName = "difference",
+        given: float | None = None,
+        weights: Column | None = None,
     ) -> pd.DataFrame:
         """The mean of `predict_summary` over patients, whose covariates count as fixed.
 
@@ -89,62 +107,82 @@ class Measures(Ability):
         DataFrame
             ``estimate``, ``std_error``, ``lower`` and ``upper``, by time.
         """
-        choose(contrast, "contrast", ("difference", "ratio"))
-        question = self._question(measure, times, given)
-        scale = MEASURES[measure].scale
-        if versus is None and contrast == "ratio":
-            raise InputError("A ratio needs the rows to compare with: give `versus`.")
-        value, gradient = self._mean(
-            question, X, weights if X is not None or versus is None else None
-        )
-        if versus is not None:
-            other, slope = self._mean(question, versus, weights, beside_fitted=X is None)
+        choose(contrast, "contrast", get_args(ContrastName))
+        query = self._query(measure, times, given)
+        if versus is None:
+            if contrast == "ratio":
+                raise InputError("A ratio needs the rows to compare with: give `versus`.")
+            value, gradient = self._mean_and_gradient(query, X, weights)
+            scale = MEASURES[measure].scale
+        else:
+            # If the first mean is the fitted patients', `weights` is for `versus` alone.
+            of_fitted = X is None
+            first, first_gradient = self._mean_and_gradient(
+                query, X, None if of_fitted else weights
+            )
+            second, second_gradient = self._mean_and_gradient(query, versus, weights, of_fitted)
             if contrast == "difference":
-                value, gradient, scale = value - other, gradient - slope, "plain"
+                value = first - second
+                gradient = first_gradient - second_gradient
+                scale = "plain"
             else:
-                value, scale = value / other, "log"
-                gradient = (gradient - value[:, None] * slope) / other[:, None]
-        return self._estimates(question.times, value, self._curve.variance(gradient), scale)
+                value = first / second
+                gradient = (first_gradient - value[:, None] * second_gradient) / second[:, None]
+                scale = "log"
+        return self._estimates_frame(query.times, value, self._curve.variance(gradient), scale)
 
-    def _question(self, measure: str, times: Any, given: Any) -> Question:
-        """With no `times`, the whole of life if the measure has a value for it, or the timeline."""
+    def _query(self, measure: str, times: Times | None, given: float | None) -> MeasureQuery:
+        """Check the arguments. The default times are infinity or the timeline, by the measure."""
         choose(measure, "measure", MEASURES)
-        timeline, start = (
-            self._fitted.timeline,
-            0.0 if given is None else check_given(given, np.empty(0)),
-        )
+        timeline = self._fitted.timeline
+        start = 0.0 if given is None else check_given(given, np.empty(0))
         if times is None:
             times = np.inf if MEASURES[measure].lifelong else timeline[timeline >= start]
-        times = query_times(times)
-        return Question(measure, times, check_given(start, times))
+        at = query_times(times)
+        return MeasureQuery(measure, at, check_given(start, at))
 
-    def _mean(
-        self, question: Question, X: Any, weights: Any, beside_fitted: bool = False
+    def _mean_and_gradient(
+        self,
+        query: MeasureQuery,
+        X: FrameLike | None,
+        weights: Column | None,
+        compared_with_fitted: bool = False,
     ) -> tuple[Floats, Floats]:
-        """Over the rows of `X`, or those fitted; with its gradient."""
+        """Return the measure's mean over the rows of `X`, or the fitted ones, and its gradient."""
         curve, cohort = self._curve, self._curve.cohort
         if X is not None:
             rows = Rows(X)
             weight = self._study.rules.weights_in_mean(rows, weights)
-            if beside_fitted and rows.frame.index.equals(self._fitted.index):
-                # The same patients, so the same are left out by the period and the limits.
-                weight *= np.isin(np.arange(len(weight)), cohort.rows[averaged_over(cohort)[0]])
-            return averaged(curve, *self._placed(rows.frame, question), weight, question)
+            if compared_with_fitted and rows.frame.index.equals(self._fitted.index):
+                # These are the fitted patients with some values changed, so leave out the same
+                # ones that the period and the limits did.
+                averaged, _ = rows_to_average(cohort)
+                weight *= np.isin(np.arange(len(weight)), cohort.rows[averaged])
+            design, population = self._design_and_population(rows.frame, query)
+            return mean_measure(curve, design, population, weight, query)
+
         if weights is not None:
             raise InputError("`weights` belongs to the rows of `X`: give those too.")
         self._fitted.warn_until(np.inf)
-        if not MEASURES[question.measure].population:
-            return averaged(curve, curve.design, None, curve.weight, question)
-        if not (weight := case_mix(cohort)).any():
+        if not MEASURES[query.measure].needs_population:
+            return mean_measure(curve, curve.design, None, curve.weight, query)
+        # Even without covariates each patient has their own population survival.
+        weight = case_mix(cohort)
+        if not weight.any():
             raise InputError("Nobody was diagnosed in the period: give the patients as `X`.")
-        return averaged(curve, curve.fit.task.design, cohort.population, weight, question)
+        return mean_measure(curve, curve.fit.spec.design, cohort.population, weight, query)
 
-    def _placed(self, frame: pd.DataFrame, question: Question) -> tuple[Floats, Population | None]:
-        needed = MEASURES[question.measure].population
-        return self._fitted.design(frame), self._study.place(frame) if needed else None
+    def _design_and_population(
+        self, frame: pd.DataFrame, query: MeasureQuery
+    ) -> tuple[Floats, Population | None]:
+        """Encode other patients, and place them in the rate table if the measure needs that."""
+        design = self._fitted.design(frame)
+        if MEASURES[query.measure].needs_population:
+            return design, self._study.place(frame)
+        return design, None
 
-    def _estimates(
+    def _estimates_frame(
         self, times: Floats, value: Floats, variance: Floats, scale: str
     ) -> pd.DataFrame:
-        bounds = limits_on(value, variance, scale, self._study.interval)
-        return summary_frame(times, value, np.sqrt(variance), bounds)
+        limits = limits_on(value, variance, scale, self._study.interval)
+        return summary_frame(times, value, np.sqrt(variance), limits)

@@ -1,5 +1,6 @@
-"""Gradient-boosted trees on the excess hazard."""
+"""`ExcessHazardBoosting`: its options and its results. `_methods/boosting.py` fits it."""
 
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Integral, Real
 from typing import Any, cast
@@ -8,30 +9,33 @@ import numpy as np
 import pandas as pd
 
 from netsurv_sk._columns.rows import listed
+from netsurv_sk._columns.types import RandomState
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError
-from netsurv_sk._fitters.abilities.measures import Measures
-from netsurv_sk._fitters.abilities.predictions import Predictions
+from netsurv_sk._fitters.abilities.measures import MeasuresMixin
+from netsurv_sk._fitters.abilities.predictions import PredictionsMixin
 from netsurv_sk._fitters.abilities.scores import LikelihoodScore
 from netsurv_sk._fitters.abilities.timeline import Timeline
 from netsurv_sk._fitters.base import Fitter
 from netsurv_sk._fitters.models.lightgbm_settings import check_against_features, lightgbm_settings
 from netsurv_sk._fitters.study import Study, frozen_copula
-from netsurv_sk._intake.features import Features
+from netsurv_sk._intake.features import FeatureEncoder
 from netsurv_sk._intake.patients import Patients
 from netsurv_sk._methods.boosting import Boosting, load_lightgbm
 from netsurv_sk._methods.regression import DesignCohort
 from netsurv_sk._rates.at_exit import RatesAtExit
 from netsurv_sk._rates.transformer import RateTableLike
 
-LEAST = {"n_estimators": 0, "num_leaves": 2, "min_child_samples": 1, "n_iter_no_change": 1}
-# Random thresholds and shrunk leaves suit a smooth, noisy target. Sums are of expected deaths.
-TREES = {"extra_trees": True, "lambda_l2": 30.0, "max_delta_step": 2.0}
+# The options that are whole numbers, with their least values.
+MINIMUM_COUNTS = {"n_estimators": 0, "num_leaves": 2, "min_child_samples": 1, "n_iter_no_change": 1}
+# Random thresholds and shrunk leaves suit a smooth, noisy target. lambda_l2 is on the scale of a
+# leaf's expected deaths from the disease.
+DEFAULT_SETTINGS = {"extra_trees": True, "lambda_l2": 30.0, "max_delta_step": 2.0}
 
 
 @dataclass(repr=False, eq=False)
-class ExcessHazardBoosting(Fitter, Predictions, Measures, LikelihoodScore, Timeline):
+class ExcessHazardBoosting(Fitter, PredictionsMixin, MeasuresMixin, LikelihoodScore, Timeline):
     """Gradient-boosted trees on the excess hazard likelihood, under an assumed copula.
 
     The excess hazard is ``baseline(t) * exp(f(x))``, where f is a linear regression's predictor
@@ -67,6 +71,22 @@ class ExcessHazardBoosting(Fitter, Predictions, Measures, LikelihoodScore, Timel
     progress : bool, default True
         Show a progress bar if growing takes over two seconds.
 
+    Attributes
+    ----------
+    n_estimators_ : int
+        How many trees were kept.
+    validation_score_ : ndarray
+        The mean held-out log-likelihood with no trees, and after each one that was grown.
+    importances_ : Series
+        Each feature's mean absolute contribution to the log excess hazard ratio.
+    feature_importances_ : ndarray
+        The same as shares, for each column of `X`.
+
+    References
+    ----------
+    The likelihood is that of `ExcessHazardRegression`. The trees' settings are described in
+    LightGBM's own documentation, under "Parameters".
+
     Examples
     --------
     >>> from netsurv_sk.datasets import load_colrec
@@ -79,58 +99,71 @@ class ExcessHazardBoosting(Fitter, Predictions, Measures, LikelihoodScore, Timel
     """
 
     _default_label = "boosted_estimate"
-    _takes_cause = _takes_unknown_cause = _takes_rates_at_exit = True
-    alpha, ci_method = 0.05, "log-log"
+    _takes_cause = True
+    _takes_unknown_cause = True
+    _takes_rates_at_exit = True
+    # Every fitter has these two. Here they are no options, since there are no intervals.
+    alpha = 0.05
+    ci_method = "log-log"
 
     rate_table: RateTableLike | RatesAtExit = None
     _: KW_ONLY
     copula: Copula | None = None
-    features: Any = None
+    features: Hashable | Iterable[Hashable] | None = None
     n_estimators: int = 2000
     learning_rate: float | None = None
     num_leaves: int = 6
     min_child_samples: int = 50
     validation_fraction: float = 0.15
     n_iter_no_change: int = 50
-    lightgbm_params: dict[str, Any] | None = None
-    random_state: Any = 0
+    lightgbm_params: Mapping[str, Any] | None = None
+    random_state: RandomState = 0
     progress: bool = True
     max_age: float | None = None
     max_time: float | None = None
 
-    def _plan(self, patients: Patients) -> Study:
-        study = super()._plan(patients)
-        features = Features(patients, None if self.features is None else listed(self.features))
-        settings = cast(Boosting, study.method).settings
-        check_against_features(settings, features.names, features.categorical)
-        design = features(patients.rows.frame)
-        cohort = DesignCohort.of(study.cohort.differing_in(*design.T), design)
-        problems = features.problems(cohort.design, cohort.event)
-        method = replace(study.method, categorical=features.categorical, problems=problems)  # type: ignore[type-var]
-        return replace(study, method=method, cohort=cohort, encode=features)
-
     def _method(self, patients: Patients) -> Boosting:
-        load_lightgbm()
-        for name, least in LEAST.items():
-            if not (isinstance(value := getattr(self, name), Integral) and int(value) >= least):
+        load_lightgbm()  # so that its absence is the first error
+        for name, least in MINIMUM_COUNTS.items():
+            value = getattr(self, name)
+            if not (isinstance(value, Integral) and int(value) >= least):
                 raise InputError(f"{name} must be a whole number from {least}, not {value!r}.")
-        share, rate = self.validation_fraction, self.learning_rate
+        share = self.validation_fraction
         if not (isinstance(share, Real) and 0 <= float(share) < 1):
             raise InputError(f"validation_fraction must be from 0 and below 1, not {share!r}.")
-        if rate is None:
+        rate = self.learning_rate
+        if rate is None:  # a large cohort can take longer steps, and each tree costs it more
             rate = float(np.clip(0.3 * np.sqrt(patients.cohort.size / 1e6), 0.1, 0.3))
         if not (isinstance(rate, Real) and 0 < float(rate) <= 1):
             raise InputError(f"learning_rate must be above 0 and at most 1, not {rate!r}.")
-        settings = {"num_leaves": self.num_leaves, "min_data_in_leaf": self.min_child_samples}
-        settings = (
-            TREES
-            | settings
-            | {"learning_rate": rate}
-            | lightgbm_settings(self.lightgbm_params or {})
+        settings = {
+            **DEFAULT_SETTINGS,
+            "num_leaves": self.num_leaves,
+            "min_data_in_leaf": self.min_child_samples,
+            "learning_rate": rate,
+            **lightgbm_settings(self.lightgbm_params or {}),
+        }
+        generator = np.random.default_rng(cast(Any, self.random_state))
+        return Boosting(
+            max_trees=self.n_estimators,
+            patience=self.n_iter_no_change,
+            held_out_share=share,
+            seed=int(generator.integers(2**31)),
+            settings=settings,
+            copula=frozen_copula(self.copula),
         )
-        seed = int(np.random.default_rng(self.random_state).integers(2**31))
-        stopping = self.n_estimators, self.n_iter_no_change, share
-        return Boosting(*stopping, seed, settings, frozen_copula(self.copula))
+
+    def _plan(self, patients: Patients) -> Study:
+        """Add the features to the cohort."""
+        study = super()._plan(patients)
+        method = cast(Boosting, study.method)
+        encoder = FeatureEncoder(patients, None if self.features is None else listed(self.features))
+        check_against_features(method.settings, encoder.names, encoder.categorical)
+        features = encoder(patients.rows.frame)
+        cohort = DesignCohort.of(study.cohort.differing_in(*features.T), features)
+        problems = encoder.problems(cohort.design, cohort.event)
+        method = replace(method, categorical=encoder.categorical, problems=problems)
+        return replace(study, method=method, cohort=cohort, encode=encoder)
 
     @property
     def n_estimators_(self) -> int:
@@ -141,12 +174,12 @@ class ExcessHazardBoosting(Fitter, Predictions, Measures, LikelihoodScore, Timel
     @property
     def validation_score_(self) -> Floats:
         """The mean held-out log-likelihood with no trees, and after each one that was grown."""
-        return self._curve.scores
+        return self._curve.held_out_scores
 
     @property
     def importances_(self) -> pd.Series:
         """Each feature's mean absolute contribution to the log excess hazard ratio."""
-        curve, study = self._curve, cast(Any, self._study)
+        curve, study = self._curve, self._study
         trees = curve.predictor.trees
         if trees is not None and "is_linear=1" in trees.model_to_string(num_iteration=1):
             raise InputError(
@@ -154,14 +187,15 @@ class ExcessHazardBoosting(Fitter, Predictions, Measures, LikelihoodScore, Timel
                 "there are no importances. Fit without it, or use scikit-learn's "
                 "permutation_importance."
             )
-        values = self._once(
-            "importances", lambda: curve.importances(study.cohort.design[curve.cohort.rows])
-        )
-        return pd.Series(values, study.encode.names, name="importance", copy=True)
+        features = cast(DesignCohort, study.cohort).design
+        values = self._once("importances", lambda: curve.importances(features[curve.cohort.rows]))
+        names = cast(FeatureEncoder, study.encode).names
+        return pd.Series(values, names, name="importance", copy=True)
 
     @property
     def feature_importances_(self) -> Floats:
         """`importances_` as shares, for each column of `X` as in scikit-learn; 0 if unused."""
         shares = self.importances_ / (self.importances_.sum() or 1)
+        # The columns of an array are fitted as x0, x1 and so on.
         names = [name if name in shares else f"x{name}" for name in self._fitted.columns]
         return shares.reindex(names, fill_value=0.0).to_numpy()

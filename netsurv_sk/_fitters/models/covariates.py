@@ -1,6 +1,12 @@
-"""A fitted regression's covariates: which were fitted, and where they stand."""
+"""The link between a fitted regression's covariates, its design's columns and its parameters.
 
-from typing import Any
+A variable is a column of the user's frame. A term of the formula makes one or more columns of the
+design. Ordinary terms are all but the smooths and random effects. Hazard ratios, tests, plots and
+reports all ask here which columns and rows of the design to use.
+"""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,137 +14,242 @@ import pandas as pd
 from netsurv_sk._core.arrays import Floats, quantiles
 from netsurv_sk._core.errors import choose, collected
 from netsurv_sk._curves.models.mean import ModelCurve
-from netsurv_sk._fitters.fitted import Ability
 from netsurv_sk._fitters.study import Study
-from netsurv_sk._intake.design import Encoder
-from netsurv_sk._intake.formula import CURVED
-from netsurv_sk._likelihood.groups import Grouped
-from netsurv_sk._likelihood.knots import death_centiles
-from netsurv_sk._likelihood.linear import Linear
+from netsurv_sk._intake.design import DesignEncoder
+from netsurv_sk._intake.formula import CURVED_TERM
+from netsurv_sk._likelihood.linear import LinearPredictorModel
+from netsurv_sk._likelihood.random_effects import RandomEffectsModel
+from netsurv_sk._likelihood.splines import death_centiles
 from netsurv_sk._methods.regression import Regression
 
+# A number with fewer distinct values than this is drawn at those values.
+FEW_VALUES = 20
 
-class Covariates:
+
+class ValueComparison(NamedTuple):
+    """A hazard ratio: that of a variable's `value` against its `reference`."""
+
+    variable: Hashable
+    value: Any
+    reference: Any
+
+
+class FittedCovariates:
+    """The covariates of one fitted regression.
+
+    Attributes
+    ----------
+    model, params
+        The model without its random effects, and its parameters.
+    columns : list of int
+        The design's columns that belong to ordinary terms, and were not left out of the fit.
+    column_names : list of str
+    """
+
     def __init__(self, study: Study, curve: ModelCurve) -> None:
-        assert isinstance(study.encode, Encoder) and isinstance(study.method, Regression)
-        model = curve.model.core
-        assert isinstance(model, Linear)
-        self.encoder, self.method = study.encode, study.method
-        self.curve, self.model, self.layout = curve, model, study.method.layout
-        self.params = curve.fit.params[: len(model.names)]  # without the groups' effects
-        # Of the ordinary terms' columns, in the design.
-        self.places = [k for k in model.scaling.kept[model.strata :] if k < self.layout.plain]
-        self.columns = [self.layout.names[k] for k in self.places]
+        model = curve.model.fixed_part
+        assert isinstance(model, LinearPredictorModel)
+        assert isinstance(study.encode, DesignEncoder) and isinstance(study.method, Regression)
+        self.encoder = study.encode
+        self.method = study.method
+        self.layout = study.method.layout
+        self.curve = curve
+        self.model = model
+        self.params = curve.fit.params[: len(model.names)]
+        after_strata = model.scaler.kept[model.n_strata :]
+        self.columns = [k for k in after_strata if k < self.layout.n_ordinary]
+        self.column_names = [self.layout.names[k] for k in self.columns]
+
+    # Terms
 
     @property
     def has_effects(self) -> bool:
-        return len(self.model.scaling.kept) > self.model.strata or bool(self.layout.groups)
+        """Whether anything but the strata and the offset was fitted."""
+        return len(self.model.scaler.kept) > self.model.n_strata or bool(self.layout.random_effects)
 
-    def mean_rows(self) -> Floats:
-        """A design with the mean covariates and offset, once for each stratum."""
-        count, cohort = self.layout.strata, self.curve.cohort
-        mean = cohort.weight @ self.curve.fit.task.design / cohort.weight.sum()
-        rows = np.tile(mean, (count + 1, 1))
-        rows[:, :count] = np.eye(count + 1)[:, 1:]
-        rows[:, [each.column for each in self.layout.groups]] = 0
-        return rows
+    @property
+    def numeric_variables(self) -> list[Hashable]:
+        training = self.encoder.training
+        return [name for name in self.encoder.variables if training[name].dtype.kind in "fi"]
 
-    def typical(self, rows: int, at: Any) -> pd.DataFrame:
-        """So many typical patients, but for the values that are given `at`."""
-        known = [*self.encoder.training, *(each.column for each in self.encoder.random)]
-        for name in (at := dict(at or {})):
-            choose(name, "Each of `at`", known)
-        return self.encoder.typical(rows).assign(**at)
+    def fitted_terms(self) -> dict[str, list[int]]:
+        """Return the ordinary terms that have fitted columns, each with those columns."""
+        terms = {}
+        for name in self.encoder.term_names:
+            columns = [k for k in self.encoder.columns_of[name] if k in self.columns]
+            if columns:
+                terms[name] = columns
+        return terms
 
-    def rows_like(self, frame: pd.DataFrame) -> Floats:
-        """The design of made-up patients, who are in no group and need not be told so."""
-        with collected():
-            return self.encoder(frame)
+    def fitted_names(self, columns: list[int]) -> list[str]:
+        """Return the names of those of the `columns` that are ordinary and fitted."""
+        return [self.layout.names[k] for k in columns if k in self.columns]
 
-    def log_ratios(self, design: Floats) -> Floats:
-        """Each row's predictor less the mean row's, but for what changes with time."""
-        model, rows = self.model, np.vstack([design, self.mean_rows()[:1]])
-        x, _, offset = model.columns(rows)
-        own = slice(1 + model.strata, model.fixed)
-        values = x[:, own] @ self.params[own] + offset
-        if isinstance(whole := self.curve.model, Grouped):
-            values += whole.effects(self.curve.fit.params, rows)[0]
-        return values[:-1] - values[-1]
+    def variable_in_smooth(self, column: int, with_time: bool = False) -> Hashable | None:
+        """Return the variable of an ordinary `column` if a smooth has it too, and otherwise None.
 
-    def smoothed(self, column: int, in_time: bool = False) -> Any:
-        """The covariate behind an ordinary `column`, if a smooth holds it too; or else None."""
+        With `with_time`, only smooths that include time count.
+        """
         encoder = self.encoder
-        for term in encoder.smooths:
-            for name in encoder.smoothed[term.name] if term.time_knots or not in_time else ():
-                if column in encoder.terms.get(str(name), ()):
+        for smooth in encoder.smooths:
+            if with_time and not smooth.time_knots:
+                continue
+            for name in encoder.smooth_variables[smooth.name]:
+                if column in encoder.columns_of.get(str(name), ()):
                     return name
         return None
 
-    def steady_terms(self, whole: bool) -> dict[str, list[int]]:
-        """The terms whose effect is constant in time. A smooth's columns are its straight ones."""
-        steady = {k for k in self.places if self.smoothed(k, in_time=True) is None}
-        steady -= set(self.layout.varying)
-        terms = self.whole_terms() if whole else self.encoder.terms
-        terms = {name: some for name, some in terms.items() if steady & set(some)}
-        for each in self.layout.smooths:
-            some = [k for k in each.straight if k in self.model.scaling.kept]
-            terms |= {each.name: some} if some and not each.time_knots else {}
+    def time_constant_terms(self, with_single_columns: bool) -> dict[str, list[int]]:
+        """Return the terms whose effect is constant in time, each with the columns that could vary.
+
+        For a smooth those are its linear columns. With `with_single_columns`, each column's own
+        name counts as a term too.
+        """
+        constant = {k for k in self.columns if self.variable_in_smooth(k, with_time=True) is None}
+        constant -= set(self.layout.time_varying)
+        candidates = self.encoder.columns_of if with_single_columns else self.fitted_terms()
+        terms = {name: columns for name, columns in candidates.items() if constant & set(columns)}
+        for smooth in self.layout.smooths:
+            columns = [k for k in smooth.unpenalised if k in self.model.scaler.kept]
+            if columns and not smooth.time_knots:
+                terms[smooth.name] = columns
         return terms
 
-    @property
-    def middle_time(self) -> float:
-        """The median time of death, for what needs some time and hardly depends on it."""
-        return self.death_times([50])[0]
+    def forest_plot_rows(self) -> tuple[list[str], list[str]]:
+        """Return the columns whose coefficient alone is a hazard ratio, and the other terms."""
+        names = self.layout.names
+        shown = [
+            names[k]
+            for k in self.columns
+            if k not in self.layout.time_varying
+            and self.variable_in_smooth(k) is None
+            and not CURVED_TERM.search(names[k])
+        ]
+        others = [
+            term
+            for term, columns in self.fitted_terms().items()
+            if any(names[k] not in shown for k in columns)
+        ]
+        smooths = [name for name, variables in self.encoder.smooth_variables.items() if variables]
+        return shown, others + smooths
+
+    def smooth_comparisons(self) -> dict[str, ValueComparison]:
+        """Return the hazard ratios of the smooths' variables, named as ordinary columns are.
+
+        A number is compared at its median plus 1 with its median, and a level with the first.
+        """
+        encoder = self.encoder
+        comparisons = {}
+        for smooth in encoder.smooths:
+            for name in encoder.smooth_variables[smooth.name]:
+                if name == smooth.by:
+                    first, *others = smooth.levels
+                    for level in others:
+                        comparisons[f"{name}[T.{level}]"] = ValueComparison(name, level, first)
+                    continue
+                typical = encoder.typical_patients()[name]
+                if typical.dtype.kind in "fi":
+                    comparisons[str(name)] = ValueComparison(name, typical[0] + 1, typical[0])
+        # An ordinary column of such a variable cannot change without the smooth changing too.
+        for k in self.columns:
+            name = self.variable_in_smooth(k)
+            if name is not None and self.layout.names[k] not in comparisons:
+                levels = pd.Series(encoder.training[name]).drop_duplicates().sort_values().tolist()
+                level = levels[1 + encoder.columns_of[str(name)].index(k)]
+                comparisons[self.layout.names[k]] = ValueComparison(name, level, levels[0])
+        return comparisons
+
+    # Rows of the design
+
+    def mean_rows(self) -> Floats:
+        """Return a design with a row for each stratum: the mean covariates, in no group."""
+        n_strata, weight = self.layout.n_strata, self.curve.cohort.weight
+        mean = weight @ self.curve.fit.spec.design / weight.sum()
+        rows = np.tile(mean, (n_strata + 1, 1))
+        rows[:, :n_strata] = np.eye(n_strata + 1)[:, 1:]
+        rows[:, [effect.column for effect in self.layout.random_effects]] = 0
+        return rows
+
+    def typical_patients(self, count: int, at: Mapping[str, Any] | None) -> pd.DataFrame:
+        """Return so many typical patients, but with the values in `at`."""
+        at = dict(at or {})
+        known = [*self.encoder.training, *(term.column for term in self.encoder.random_terms)]
+        for name in at:
+            choose(name, "Each of `at`", known)
+        return self.encoder.typical_patients(count).assign(**at)
+
+    def design_of(self, made_up: pd.DataFrame) -> Floats:
+        """Return the design of made-up patients, without the warning that they are in no group."""
+        with collected():
+            return self.encoder(made_up)
+
+    def rows_to_compare(self, column: str) -> tuple[Floats, Floats]:
+        """Return two rows of the design, whose hazards' ratio is the effect of this `column`."""
+        column = self.encoder.canonical_name(column)
+        comparisons = self.smooth_comparisons()
+        if column in comparisons:
+            variable, value, reference = comparisons[column]
+            patients = self.encoder.typical_patients(2)
+            patients[variable] = [value, reference]
+            changed, base = self.design_of(patients)
+            return changed, base
+        choose(column, "column", dict.fromkeys([*self.column_names, *comparisons]))
+        # Indicators, whose least value is 0, go to their reference level, and numbers to the mean.
+        base = np.where(self.curve.fit.spec.design.min(axis=0) == 0, 0, self.mean_rows()[0])
+        if self.layout.smooths:  # the mean of a smooth's columns is no possible patient's
+            penalised = slice(self.layout.n_ordinary, -1)
+            base[penalised] = self.design_of(self.encoder.typical_patients())[0, penalised]
+        changed = base.copy()
+        changed[self.layout.names.index(column)] += 1
+        return changed, base
+
+    @np.errstate(all="ignore")
+    def hazard_ratios(self, changed: Floats, base: Floats, times: Floats) -> tuple[Floats, Floats]:
+        """Return the ratio of each `changed` row's hazard to the `base` row's, and its variance.
+
+        Each row has its own time. The ratio is NaN where either hazard is not positive.
+        """
+        years = self.curve.years(times)
+        top = self.model.terms_at(changed, years)(self.params)
+        bottom = self.model.terms_at(np.tile(base, (len(times), 1)), years)(self.params)
+        positive = (top.hazard > 0) & (bottom.hazard > 0)
+        ratio = np.where(positive, top.hazard / bottom.hazard, np.nan)
+        ratio += self.curve.nan_past_end(times)
+        log_variance = self.curve.variance(top.log_hazard_gradient - bottom.log_hazard_gradient)
+        return ratio, ratio**2 * log_variance
+
+    def log_partial_hazards(self, design: Floats) -> Floats:
+        """Return the time-constant part of each row's predictor, less that of the mean row."""
+        rows = np.vstack([design, self.mean_rows()[:1]])
+        x, _, offset = self.model.columns(rows)
+        covariates = slice(1 + self.model.n_strata, self.model.n_constant)
+        predictor = x[:, covariates] @ self.params[covariates] + offset
+        if isinstance(self.curve.model, RandomEffectsModel):
+            predictor += self.curve.model.patient_effects(self.curve.fit.params, rows)[0]
+        return predictor[:-1] - predictor[-1]
+
+    def strata_of(self, design: Floats) -> Floats:
+        """Return the number of each row's stratum, from 0."""
+        return design[:, : self.layout.n_strata] @ np.arange(1, self.layout.n_strata + 1)
+
+    # Default times and values
 
     def death_times(self, percentages: list[float]) -> Floats:
+        """Return centiles of the times of death, in the time unit."""
         cohort = self.curve.cohort
         return death_centiles(cohort, np.array(percentages)) * cohort.population.per_year
 
-    def range_of(self, name: Any, count: int = 101) -> Floats:
-        """A number's few values, or so many between its 1st and 99th centile."""
-        values = self.encoder.training[name]
-        ends = quantiles(values[self.encoder.rows], [0.01, 0.99], self.encoder.weight)
-        return few if len(few := np.unique(values)) < 20 else np.linspace(ends[0], ends[1], count)
-
-    def steps(self) -> dict[str, dict[Any, list[Any]]]:
-        """For the smooths' covariates, named as ordinary columns are: the two values to compare."""
-        encoder, steps = self.encoder, dict[str, Any]()
-        for term in encoder.smooths:
-            for name in encoder.smoothed[term.name]:
-                if name == term.by:
-                    first, *others = term.levels
-                    steps |= {f"{name}[T.{level}]": {name: [level, first]} for level in others}
-                if (middle := encoder.typical()[name]).dtype.kind in "fi" and name != term.by:
-                    steps[str(name)] = {name: [middle[0] + 1, middle[0]]}
-        for k in self.places:  # an ordinary column of theirs must move the smooth with it
-            if (name := self.smoothed(k)) is not None and self.layout.names[k] not in steps:
-                values = self.encoder.training[name]
-                rise = encoder.terms[str(name)].index(k) + 1
-                levels = pd.Series(values).drop_duplicates().sort_values().tolist()
-                steps[self.layout.names[k]] = {name: [levels[rise], levels[0]]}
-        return steps
-
-    def strata_of(self, design: Floats) -> Floats:
-        return design[:, : self.layout.strata] @ np.arange(1, self.layout.strata + 1)
-
-    def single_ratios(self) -> tuple[list[str], list[str]]:
-        """The columns whose coefficient is a hazard ratio by itself, and the others' terms."""
-        names, varying = self.layout.names, self.layout.varying
-        alone = [k for k in self.places if k not in varying and self.smoothed(k) is None]
-        shown = [names[k] for k in alone if not CURVED.search(names[k])]
-        rest = [
-            term for term, some in self.whole_terms().items() if {names[k] for k in some} - {*shown}
-        ]
-        return shown, rest + [name for name, sources in self.encoder.smoothed.items() if sources]
-
-    def whole_terms(self) -> dict[str, list[int]]:
-        """The formula's whole terms, each with those of its columns that were fitted."""
-        whole = {name: self.encoder.terms[name] for name in self.encoder.whole_terms}
-        kept = {name: [k for k in some if k in self.places] for name, some in whole.items()}
-        return {name: some for name, some in kept.items() if some}
-
-
-class WithCovariates(Ability):
     @property
-    def _covariates(self) -> Covariates:
-        return Covariates(self._study, self._curve)
+    def median_death_time(self) -> float:
+        """The default for results that need some time, but hardly depend on it."""
+        return self.death_times([50])[0]
+
+    def values_to_draw(self, variable: Hashable, count: int = 101) -> Floats:
+        """Return a number's values if they are few, or else `count` from centile 1 to 99."""
+        encoder = self.encoder
+        values = encoder.training[variable]
+        distinct = np.unique(values)
+        if len(distinct) < FEW_VALUES:
+            return distinct
+        low, high = quantiles(values[encoder.fitted_rows], [0.01, 0.99], encoder.fitted_weight)
+        return np.linspace(low, high, count)

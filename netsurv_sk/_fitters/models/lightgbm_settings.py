@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from netsurv_sk._core.errors import InputError, listing, warn
-from netsurv_sk._methods.boosting import FIXED, load_lightgbm
+from netsurv_sk._methods.boosting import FIXED_SETTINGS, load_lightgbm
 
 # The settings of LightGBM's own objectives, metrics, training loop, files and predictions.
 UNUSED = re.compile(
@@ -57,7 +57,7 @@ def lightgbm_settings(given: Mapping[str, Any]) -> dict[str, Any]:
             raise InputError(
                 f"In lightgbm_params, {users_names[name]!r} and {key!r} are one setting: give one."
             )
-        elif UNUSED.fullmatch(name) or (name in FIXED and value != FIXED[name]):
+        elif UNUSED.fullmatch(name) or (name in FIXED_SETTINGS and value != FIXED_SETTINGS[name]):
             _warn_of_no_effect(
                 key, "the likelihood, n_estimators and the early stopping take its place"
             )

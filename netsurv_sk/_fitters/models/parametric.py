@@ -1,8 +1,8 @@
-"""Net survival as a named distribution."""
+"""`ParametricNetSurvival`: its options, and its parameters under lifelines' names."""
 
 import re
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -10,19 +10,30 @@ from scipy.linalg import block_diag
 from scipy.special import expit
 
 from netsurv_sk._columns.checks import query_times
+from netsurv_sk._columns.types import Column, FrameLike, Times
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Bools, Floats
 from netsurv_sk._core.errors import InputError, choose
 from netsurv_sk._curves.uncertainty.intervals import limits_on
 from netsurv_sk._fitters.frames import CAUSES, summary_by_cause
-from netsurv_sk._fitters.models.base import ModelFitter
+from netsurv_sk._fitters.models.base import (
+    CiMethod,
+    ModelFitter,
+    RateFactor,
+    ReportedParams,
+    estimates_rate_factor,
+)
 from netsurv_sk._fitters.study import Study, frozen_copula
-from netsurv_sk._intake.design import Encoders
+from netsurv_sk._intake.design import JointEncoder
 from netsurv_sk._intake.patients import Patients
-from netsurv_sk._likelihood.cure import CURED, CURES
-from netsurv_sk._likelihood.distributions import Effects
-from netsurv_sk._likelihood.links import FAMILIES, Family
-from netsurv_sk._methods.parametric import Parametric
+from netsurv_sk._likelihood.distributions import (
+    CURE_FORMS,
+    CURE_PARAMETER,
+    CureForm,
+    ParameterCovariates,
+)
+from netsurv_sk._likelihood.families import FAMILIES, DistributionName, LifetimeFamily
+from netsurv_sk._methods.parametric import NO_COVARIATES, Parametric
 from netsurv_sk._rates.at_exit import RatesAtExit
 from netsurv_sk._rates.transformer import RateTableLike
 
@@ -60,6 +71,27 @@ class ParametricNetSurvival(ModelFitter):
     cure_formula : str, optional
         Covariates on the logit of π.
 
+    Attributes
+    ----------
+    summary : DataFrame
+        Each parameter with its limits and Wald test, as in lifelines.
+    params_, standard_errors_ : Series
+        The parameters and their standard errors.
+    variance_matrix_ : DataFrame
+        Their covariance.
+    lambda_, rho_, mu_, sigma_, ln_sigma_, alpha_, beta_, gamma_, cured_fraction_ : float
+        Each parameter that the model has. With covariates, it is a Series of coefficients.
+    cure_fraction_ : DataFrame
+        With `cure`, the share who never die of the disease, and its limits.
+    rate_factor_ : DataFrame
+        The factor on the population's rates, with its limits.
+    log_likelihood_, excess_log_likelihood_, AIC_, BIC_ : float
+        The log-likelihood with and without its population term, and the information criteria.
+    converged_ : bool
+        Whether the fit reached a maximum.
+    survival_function_, cumulative_hazard_, hazard_, confidence_interval_ : DataFrame
+        The fitted curve, on the timeline.
+
     References
     ----------
     Adatorwovor, Latouche and Fine (2020). Relaxing the independence assumption in relative
@@ -77,115 +109,159 @@ class ParametricNetSurvival(ModelFitter):
 
     _default_label = "parametric_estimate"
 
-    distribution: str = "weibull"
+    distribution: DistributionName = "weibull"
     copula: Copula | None = None
     rate_table: RateTableLike | RatesAtExit = None
     _: KW_ONLY
     alpha: float = 0.05
     label: str | None = None
-    ci_method: str = "log-log"
+    ci_method: CiMethod = "log-log"
     max_age: float | None = None
     max_time: float | None = None
-    cure: str | None = None
+    cure: CureForm | None = None
     robust: bool = False
-    rate_factor: float | str = 1.0
+    rate_factor: RateFactor = 1.0
     formula: str | None = None
     cure_formula: str | None = None
 
-    def _family(self) -> Family:
-        spelt = {name.replace("_", ""): name for name in FAMILIES}
-        name = re.sub("[-_ ]", "", str(self.distribution).casefold()).replace("ised", "ized")
-        choose(spelt.get(name, name), "distribution", FAMILIES)
-        return FAMILIES[spelt[name]]
+    if TYPE_CHECKING:  # a visible __getattr__ would make type checkers accept every attribute
+        lambda_: ClassVar[Any]
+        rho_: ClassVar[Any]
+        mu_: ClassVar[Any]
+        sigma_: ClassVar[Any]
+        ln_sigma_: ClassVar[Any]
+        alpha_: ClassVar[Any]
+        beta_: ClassVar[Any]
+        gamma_: ClassVar[Any]
+        cured_fraction_: ClassVar[Any]
+    else:
 
-    def _takes_time_zero(self) -> bool:
-        return self._family().takes_time_zero
+        def __getattr__(self, name: str) -> Any:
+            """Give each fitted parameter as an attribute."""
+            if "_result" in self.__dict__ and name in self._curve.model.names:
+                value = self.params_[name]
+                return value if self._has_covariates else float(value)
+            return object.__getattribute__(self, name)
+
+    def _family(self) -> LifetimeFamily:
+        """Find the distribution, whatever its case, separators or British spelling."""
+        by_letters = {name.replace("_", ""): name for name in FAMILIES}
+        letters = re.sub("[-_ ]", "", str(self.distribution).casefold()).replace("ised", "ized")
+        name = by_letters.get(letters, letters)
+        choose(name, "distribution", FAMILIES)
+        return FAMILIES[name]
+
+    def _allows_death_at_zero(self) -> bool:
+        return self._family().allows_death_at_zero
 
     def _method(self, patients: Patients) -> Parametric:
-        choose(self.cure, "cure", (None, *CURES))
+        choose(self.cure, "cure", (None, *CURE_FORMS))
         if self.cure is None and self.cure_formula is not None:
             raise InputError("`cure_formula` needs a cure model: add cure='mixture'.")
         copula = frozen_copula(self.copula)
-        return Parametric(self._family(), self.cure, copula, self.robust, self._learns_factor)
+        return Parametric(
+            self._family(), self.cure, copula, self.robust, estimates_rate_factor(self)
+        )
 
     def _plan(self, patients: Patients) -> Study:
+        """Add the design matrices of any formulas to the cohort."""
         study = super()._plan(patients)
-        if self.formula is None and self.cure_formula is None:
+        formulas = self.formula, self.cure_formula
+        if formulas == (None, None):
             return study
-        encoders = Encoders(["1" if f is None else f for f in (self.formula, self.cure_formula)])
-        cohort = encoders.fit(patients)
-        method = replace(  # type: ignore[type-var]
-            study.method,
-            effects=tuple(map(Effects, encoders.spans, (each.names for each in encoders.parts))),
-            problems=encoders.problems(cohort.event, cohort.ever_at_risk()),
-            cautions=encoders.cautions(),
+        encoder = JointEncoder(["1" if formula is None else formula for formula in formulas])
+        cohort = encoder.fit(patients)
+        of_scale, of_cure = (
+            ParameterCovariates(span, part.names)
+            for span, part in zip(encoder.spans, encoder.parts, strict=True)
         )
-        return replace(study, method=method, cohort=cohort, encode=encoders)
-
-    def _coefficients(self) -> tuple[list[tuple[str, str]], Floats, Floats]:
-        """As `_reported`, by parameter and covariate, with positive parameters as logarithms."""
-        curve = self._curve
-        inner = curve.model.inner if curve.model.cures else curve.model
-        scale, *others = inner.family.parameters
-        parts = [(scale.name, inner.effects, 1), *((p.name, Effects(), p.sign) for p in others)]
-        parts += [(CURED, curve.model.effects, 1)] if curve.model.cures else []
-        labels = [(name, c) for name, effects, _ in parts for c in ("Intercept", *effects.names)]
-        jacobian = block_diag(*(sign * effects.unscaling() for _, effects, sign in parts))
-        values = jacobian @ curve.fit.params
-        values[0] += np.log(curve.per_year)
-        return labels, values, jacobian
-
-    def _positive(self) -> Bools:
-        """Which of the reported parameters are exponentials of fitted ones."""
-        positive = {each.name for each in self._study.method.family.parameters if each.positive}  # type: ignore[attr-defined]
-        return np.array(
-            [not self._has_covariates and n in positive for n in self._curve.model.names]
+        method = replace(
+            cast(Parametric, study.method),
+            scale_covariates=of_scale,
+            cure_covariates=of_cure,
+            problems=encoder.problems(cohort.event, cohort.ever_at_risk()),
+            cautions=encoder.cautions(),
         )
+        return replace(study, method=method, cohort=cohort, encode=encoder)
 
     @property
     def _has_covariates(self) -> bool:
         return bool(self._curve.design.shape[1])
 
-    def _reported(self) -> tuple[pd.Index, Floats, Floats]:
-        labels, values, jacobian = self._coefficients()
-        if self._has_covariates:
-            return pd.MultiIndex.from_tuples(labels, names=["param", "covariate"]), values, jacobian
-        with np.errstate(over="ignore"):
-            slopes = np.where(positive := self._positive(), np.exp(values), 1)
-        if self._curve.model.cures:
-            values[-1], slopes[-1] = expit(values[-1]), expit(values[-1]) * expit(-values[-1])
-        index = pd.Index(self._curve.model.names)
-        return index, np.where(positive, slopes, values), slopes[:, None] * jacobian
+    def _linear_coefficients(self) -> tuple[list[tuple[str, str]], Floats, Floats]:
+        """Return labels (parameter, covariate), coefficients, and their Jacobian in those fitted.
 
-    def __getattr__(self, name: str) -> Any:
-        if "_result" in self.__dict__ and name in self._curve.model.names:
-            value = self.params_[name]
-            return value if self._has_covariates else float(value)
-        return object.__getattribute__(self, name)
+        Positive parameters are logarithms here, and the cure fraction is a logit.
+        """
+        model = self._curve.model
+        distribution = model.distribution if model.has_cure else model
+        scale, *others = distribution.family.parameters
+        # Each parameter's name, covariates and sign.
+        parts = [(scale.name, distribution.covariates, 1)]
+        parts += [(parameter.name, NO_COVARIATES, parameter.sign) for parameter in others]
+        if model.has_cure:
+            parts.append((CURE_PARAMETER, model.covariates, 1))
+        labels = [
+            (name, column)
+            for name, covariates, _ in parts
+            for column in ("Intercept", *covariates.names)
+        ]
+        jacobian = block_diag(*(sign * covariates.unscaling() for _, covariates, sign in parts))
+        values = jacobian @ self._model_fit.params
+        values[0] += np.log(self._curve.per_year)  # the scale was fitted in years
+        return labels, values, jacobian
+
+    def _is_exponentiated(self) -> Bools:
+        """Return which reported parameters are exponentials of the linear coefficients."""
+        names = self._curve.model.names
+        if self._has_covariates:
+            return np.zeros(len(names), dtype=bool)
+        parameters = cast(Parametric, self._study.method).family.parameters
+        positive = {parameter.name for parameter in parameters if parameter.positive}
+        return np.array([name in positive for name in names])
+
+    def _reported(self) -> ReportedParams:
+        labels, values, jacobian = self._linear_coefficients()
+        if self._has_covariates:
+            names = pd.MultiIndex.from_tuples(labels, names=["param", "covariate"])
+            return ReportedParams(names, values, jacobian)
+        exponentiated = self._is_exponentiated()
+        with np.errstate(over="ignore"):
+            natural = np.where(exponentiated, np.exp(values), values)
+        derivatives = np.where(exponentiated, natural, 1)
+        if self._curve.model.has_cure:
+            natural[-1] = expit(values[-1])
+            derivatives[-1] = expit(values[-1]) * expit(-values[-1])
+        names = pd.Index(self._curve.model.names)
+        return ReportedParams(names, natural, derivatives[:, None] * jacobian)
 
     @property
     def summary(self) -> pd.DataFrame:
         """lifelines' table of parameters. Positive ones have intervals on the log scale."""
-        index, coef, jacobian = self._reported()
-        error, positive = self._errors(coef, jacobian), self._positive()
-        bounds = np.where(
-            positive,
+        reported = self._reported()
+        coef, error = reported.values, self._standard_errors(reported)
+        exponentiated = self._is_exponentiated()
+        lower, upper = np.where(
+            exponentiated,
             limits_on(coef, error**2, "log", self._study.interval),
             limits_on(coef, error**2, "plain", self._study.interval),
         )
-        null = positive.astype(float)
-        if CURED in index and not self._has_covariates:  # at 0, Wald's test does not hold
-            bounds[:, -1], null[-1] = self.cure_fraction_[["lower", "upper"]].iloc[0], np.nan
-        return pd.DataFrame(self._wald_columns(coef, error, bounds, null), index)
+        null = np.where(exponentiated, 1.0, 0.0)
+        if self._curve.model.has_cure and not self._has_covariates:
+            lower[-1], upper[-1] = self.cure_fraction_[["lower", "upper"]].iloc[0]
+            null[-1] = np.nan  # 0 is on the boundary, where Wald's test does not hold
+        return pd.DataFrame(self._wald_columns(coef, error, lower, upper, null), reported.names)
 
     @property
     def cure_fraction_(self) -> pd.DataFrame:
         """The share who never die of the disease, with the columns of `summary_at_times`."""
-        if not self._curve.model.cures:
+        if not self._curve.model.has_cure:
             raise AttributeError("Only a model fitted with `cure` has a cure fraction.")
         return self.standardized(measure="cure_fraction")
 
-    def crude_mortality(self, times: Any, X: Any = None, *, weights: Any = None) -> pd.DataFrame:
+    def crude_mortality(
+        self, times: Times, X: FrameLike | None = None, *, weights: Column | None = None
+    ) -> pd.DataFrame:
         """The probabilities of death from the disease and from other causes, under the copula.
 
         Parameters
@@ -202,9 +278,8 @@ class ParametricNetSurvival(ModelFitter):
         DataFrame
             ``estimate``, ``std_error``, ``lower`` and ``upper``, by cause and time.
         """
-        questions = [self._question(f"crude_{cause}", times, None) for cause in CAUSES]
-        values, gradients = map(
-            np.array, zip(*(self._mean(each, X, weights) for each in questions), strict=True)
-        )
-        variances = self._curve.variance(gradients)
+        queries = [self._query(f"crude_{cause}", times, None) for cause in CAUSES]
+        means = [self._mean_and_gradient(query, X, weights) for query in queries]
+        values = np.array([mean for mean, _ in means])
+        variances = self._curve.variance(np.array([gradient for _, gradient in means]))
         return summary_by_cause(query_times(times), values, variances, self._study.alpha)
