@@ -9,6 +9,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def colrec():
+    """The bundled cohort of colorectal cancer, fresh for each test."""
     return load_colrec()
 
 

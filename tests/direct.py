@@ -36,16 +36,17 @@ def assert_is_the_maximum(model, value):
 
 
 def assert_is_a_peak(value, params, covariance):
+    """The gradient of `value` vanishes at `params`, and its Hessian is minus 1 / `covariance`."""
     steps = 0.01 * np.linalg.cholesky(covariance).T
     assert_allclose([(value(params + a) - value(params - a)) / 0.02 for a in steps], 0, atol=1e-3)
-    curvature = [
+    hessian = [
         [
             sum(i * j * value(params + i * a + j * b) for i in (1, -1) for j in (1, -1))
             for a in steps
         ]
         for b in steps
     ]
-    assert_allclose(np.divide(curvature, -4e-4), np.eye(len(params)), atol=2e-3)
+    assert_allclose(np.divide(hessian, -4e-4), np.eye(len(params)), atol=2e-3)
 
 
 def derivatives(value, params, step=1e-4):

@@ -44,6 +44,7 @@ def rows_for(case, colrec):
 @pytest.mark.parametrize("case", OPTIONS)
 @pytest.mark.parametrize("name", FITTERS)
 def test_a_batched_table_is_that_of_separate_curves(colrec, monkeypatch, name, case):
+    """A table that is made in batches equals our table with batches switched off."""
     unit, df = "days" if case == "days" else "years", rows_for(case, colrec)
     fitter = FITTERS[name](ns.RateTableTransformer("slopop", time_unit=unit))
     options, made, curves = (
@@ -69,6 +70,8 @@ def test_a_batched_table_is_that_of_separate_curves(colrec, monkeypatch, name, c
 
 @pytest.mark.parametrize("name", ["standardised", "Frank"])
 def test_many_groups_give_the_same_bits_however_they_are_shared(colrec, monkeypatch, name):
+    """Our table on one thread is identical to that on two threads or two workers."""
+
     def table(threads, n_jobs=None):
         monkeypatch.setattr("netsurv_sk._core.threads.thread_count", lambda: threads)
         options = {"times": [1, 5, 15], "by": colrec.index % 40, "n_jobs": n_jobs}

@@ -20,6 +20,8 @@ def client():
 
 
 def test_a_table_is_identical_and_workers_get_only_their_groups(client, colrec):
+    """A table on dask equals our local one, and each task holds the input's rows of a group."""
+
     def watch(dask_worker):
         work, dask_worker.seen = groups._groups, []
 
@@ -47,6 +49,8 @@ def test_a_table_is_identical_and_workers_get_only_their_groups(client, colrec):
 
 
 def test_a_grid_search_is_identical(client, colrec):
+    """A grid search on dask's workers gives the scores of our local one."""
+
     def scores(n_jobs):
         fitter = ns.CopulaPoharPerme("slopop", copula=ns.Frank(), max_time=10)
         search = GridSearchCV(fitter, {"copula__tau": [-0.2, 0.2]}, cv=2, n_jobs=n_jobs)

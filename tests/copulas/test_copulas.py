@@ -1,3 +1,5 @@
+"""The copula families' formulas, parameters and samples."""
+
 import pickle
 
 import mpmath as mp
@@ -36,6 +38,7 @@ def exact(copula, u, v):
     "copula", [*COPULAS, Rotated(Gumbel(0.9)), Rotated(Clayton(0.4))], ids=repr
 )
 def test_against_high_precision(copula):
+    """C and its derivatives equal the textbook formulas, evaluated to 260 digits."""
     # A rotation takes 1 - u, so it is exact in absolute terms only.
     floor = 1e-11 if isinstance(copula, Rotated) else 1e-150
     with mp.workdps(260):
@@ -54,6 +57,7 @@ def test_against_high_precision(copula):
 
 @pytest.mark.parametrize("copula", GAUSSIANS, ids=repr)
 def test_gaussian_against_high_precision(copula):
+    """The Gaussian C and ∂C/∂u equal their definitions, evaluated by mpmath to 40 digits."""
     with mp.workdps(40):
         rho = mp.mpf(copula.theta)
         for u, v in [
@@ -78,6 +82,7 @@ def test_gaussian_against_high_precision(copula):
 
 @pytest.mark.parametrize("copula", [*COPULAS, *GAUSSIANS, *ORDINARY[-2:], Independence()], ids=repr)
 def test_edges(copula):
+    """On the square's edges, C and its derivatives have the values that define a copula."""
     w = np.array([0, 1e-300, 0.3, 1])
     assert_allclose([copula.cdf(w, 1), copula.cdf(1, w), copula.cdf(w, 0)], [w, w, 0 * w])
     for partial in (copula.partial_u(w[:, None], w), copula.partial_v(w, w[:, None])):
@@ -88,6 +93,7 @@ def test_edges(copula):
 
 @pytest.mark.parametrize("copula", ORDINARY, ids=repr)
 def test_samples_have_the_right_tau_and_distribution(copula):
+    """A sample's Kendall's τ and joint frequencies match the copula's own `tau` and `cdf`."""
     u, v = copula.sample(20_000, random_state=0).T
     assert stats.kendalltau(u, v).statistic == pytest.approx(copula.tau, abs=0.015)
     for a, b in [(0.2, 0.2), (0.8, 0.8), (1, 0.4)]:
@@ -96,6 +102,7 @@ def test_samples_have_the_right_tau_and_distribution(copula):
 
 @pytest.mark.parametrize("theta", [-80, -3, 1e-6, 0.249, 0.251, 2.91743, 400])
 def test_franks_tau(theta):
+    """Frank's τ and θ convert both ways as the Debye integral, by mpmath, says."""
     with mp.workdps(50):
         t = mp.mpf(theta)
         tau = float(1 - 4 / t * (1 - mp.quad(lambda s: s / mp.expm1(s), [0, t / 50, t]) / t))
@@ -117,21 +124,24 @@ def test_franks_tau(theta):
     ],
 )
 def test_bad_parameters(make, message):
+    """An argument outside its range is refused, with a message that says what is allowed."""
     with pytest.raises(ValueError, match=message):
         make()
 
 
 def test_parameters_never_go_stale():
+    """θ follows Clayton's 2τ / (1 - τ) after `set_params`, cloning and pickling."""
     copula = Clayton(theta=2).set_params(tau=0.2)
     assert (copula.theta, clone(copula).theta, pickle.loads(pickle.dumps(copula)).theta) == (
         0.5,
     ) * 3
-    turned = Rotated(copula)
-    assert clone(turned).set_params(copula__tau=0.5).theta == 2
-    assert turned.theta == 0.5
+    rotated = Rotated(copula)
+    assert clone(rotated).set_params(copula__tau=0.5).theta == 2
+    assert rotated.theta == 0.5
 
 
 def test_simulated_lifetimes_are_joined_by_their_survival_functions():
+    """The simulated share alive at 8 years is C(S_E, S_P), for exponential margins."""
     from helpers import flat_table
 
     copula = Clayton(0.6)

@@ -24,6 +24,7 @@ import gc; assert gc.isenabled()
 
 
 def test_a_plainer_numba_gives_the_reference_figures_and_says_why_it_waits(tmp_path):
+    """Without intrinsics, colrec gives the direct computation's figures and one notice."""
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     done = subprocess.run(
         [sys.executable, "-c", WITHOUT], env=environment, capture_output=True, text=True

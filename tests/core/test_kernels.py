@@ -32,6 +32,7 @@ from netsurv_sk.datasets import load_colrec, make_cohort
 @pytest.mark.parametrize("n", [0, 1, 500, 100_000])
 @pytest.mark.parametrize("unit", [0, 1e-320, 1 / 365.241, 1, 1e300])
 def test_distinct_times_are_numpy_s(n, unit):
+    """`distinct_times` equals `np.unique`, at any scale of time."""
     rng = np.random.default_rng(0)
     days = rng.integers(9000, size=n) * float(unit)
     for entry in days[:0], days * rng.random(n), np.nextafter(days, 0):
@@ -39,6 +40,8 @@ def test_distinct_times_are_numpy_s(n, unit):
 
 
 def test_simd_vectors_do_what_arrays_do():
+    """Each SIMD operation gives what the same numpy arithmetic does."""
+
     @numba.njit
     def work(a, x):
         v = (x * load(a, 3) + powers(x)) * vector((1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0))
@@ -56,6 +59,7 @@ def test_simd_vectors_do_what_arrays_do():
 
 
 def test_working_memory_is_aligned_and_zero_at_every_use():
+    """`aligned` returns zeros of the shape asked for, which start on a cache line."""
     for _ in range(2):
         memory = aligned(3, 5)
         assert memory.shape == (3, 5) and memory.ctypes.data % 64 == 0 and not memory.any()
@@ -83,6 +87,7 @@ def weighted_grid(n, late):
 @pytest.mark.parametrize("late", [False, True])
 @pytest.mark.parametrize("powers", [(1, 0), (0, 2), (-1, 0)])
 def test_one_pass_gives_a_power_and_the_hazard_itself(late, powers):
+    """The sums over the risk set equal direct sums over every patient and time."""
     grid, weight, x = weighted_grid(400, late)
     for power in powers:
         expected = (weight * (np.exp(power * x) if power else x)).sum(axis=0)
@@ -92,6 +97,7 @@ def test_one_pass_gives_a_power_and_the_hazard_itself(late, powers):
 @pytest.mark.filterwarnings("ignore::netsurv_sk.NetSurvivalWarning")
 @pytest.mark.parametrize("late", [False, True])
 def test_moments_stay_right_as_bins_are_halved(late):
+    """After each halving, the moments equal direct sums over every patient and time."""
     grid, weight, x = weighted_grid(300, late)
     for block in step_blocks(grid):
         edges = np.linspace(0, block.x_range[1] * 1.01 + 1e-6, 6)
@@ -111,6 +117,7 @@ def test_moments_stay_right_as_bins_are_halved(late):
 
 @pytest.mark.parametrize("baseline", ["piecewise", "spline", "weibull", "royston-parmar"])
 def test_a_start_with_effects_reaches_the_same_maximum_sooner(monkeypatch, baseline):
+    """Starting with rough effects gives our fit without them, in fewer passes."""
     df, call, passes = load_colrec().query("time > 0"), Likelihood.__call__, []
     monkeypatch.setattr(Likelihood, "__call__", lambda *given: passes.append(1) or call(*given))
     model = ns.ExcessHazardRegression(

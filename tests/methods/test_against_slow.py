@@ -55,6 +55,7 @@ def problems(draw, late):
 @settings(max_examples=120)
 @given(data=st.data())
 def test_estimates_match_to_1e_9(method, data):
+    """Survival, its error, the hazard and the effective size equal the slow implementation's."""
     table, df, times = data.draw(problems(late=method not in ("ederer1", "hakulinen")))
     columns = {
         "entry": "entry",
@@ -75,6 +76,7 @@ def test_estimates_match_to_1e_9(method, data):
 @pytest.mark.usefixtures("uncut")
 @pytest.mark.parametrize("whole_days", [True, False])
 def test_a_cohort_of_many_chunks_equals_its_weighted_rows(whole_days):
+    """Repeating 300 rows 250 times gives the slow implementation's survival for the 300."""
     df = ns.datasets.make_cohort(300, age=(60, 100), whole_days=whole_days, random_state=1)
     large = df.loc[df.index.repeat(250)].reset_index(drop=True)
     times = np.linspace(0, df["time"].max(), 40_000)
@@ -84,6 +86,7 @@ def test_a_cohort_of_many_chunks_equals_its_weighted_rows(whole_days):
 
 
 def test_results_do_not_depend_on_the_number_of_threads(monkeypatch):
+    """Our fits on one thread and on three are identical."""
     df = ns.datasets.make_cohort(80_000, max_time=3, whole_days=True, random_state=2)
     curves = []
     for threads in (1, 3):

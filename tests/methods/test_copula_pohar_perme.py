@@ -1,3 +1,5 @@
+"""The generalised Pohar Perme estimator, under a copula."""
+
 import numpy as np
 import pytest
 import slow
@@ -25,6 +27,7 @@ def fit(df, copula, table="slopop", timeline=None, **options):
     ],
 )
 def test_colrec_matches_the_direct_figures(colrec, copula, direct):
+    """Survival on colrec under three copulas equals figures from a direct computation."""
     assert_allclose(
         fit(colrec, copula, timeline=[1, 5, 10]).survival_function_.squeeze(), direct, atol=5e-5
     )
@@ -40,6 +43,7 @@ def test_colrec_matches_the_direct_figures(colrec, copula, direct):
     ids=repr,
 )
 def test_matches_the_slow_solver(copula):
+    """Survival, its error and the effective size equal the slow implementation's."""
     df, times = awkward_cohort(70, 5, copula=copula, max_time=3.5), [0.1, 1.0, 2.0, 3.0]
     truth = slow.generalised(SLOPOP, df, times, copula).loc[times]
     fitter = fit(df, copula, timeline=times)
@@ -52,6 +56,7 @@ def test_matches_the_slow_solver(copula):
 @pytest.mark.parametrize("family", [Frank, Clayton, Gumbel, Gaussian, lambda t: Rotated(Gumbel(t))])
 @pytest.mark.parametrize("excess", [5, None])
 def test_equals_pohar_perme_at_zero_and_is_continuous_there(family, excess):
+    """At τ = 0 and τ = 1e-8, every family agrees with our Pohar Perme fit."""
     df, times = awkward_cohort(500, 1, excess=excess), np.linspace(0, 6, 13)
     plain = ns.PoharPermeFitter("slopop").fit("time", "status", df, entry="entry", weights="weight")
     assert_allclose(
@@ -63,19 +68,22 @@ def test_equals_pohar_perme_at_zero_and_is_continuous_there(family, excess):
 
 
 def test_above_one_the_copula_gets_one():
-    # With u = 1, Clayton has a = v^(1 + θ) and b = c = v, so the drift is ∫ exp(θx) dx.
+    """Above 1 the weights are those at u = 1, which give a closed form under Clayton."""
+    # With u = 1, Clayton has a = v^(1 + θ) and b = c = v, so the population term is ∫ exp(θx) dx.
     fitter = fit(patients([2.0], [0]), Clayton(theta=1.5), flat_table(0.1))
     assert np.log(fitter.predict(2)) == pytest.approx(np.expm1(1.5 * 0.2) / 1.5, rel=1e-5)
 
 
 @pytest.mark.parametrize("copula", [Gumbel(0.5), Gaussian(0.5), Rotated(Clayton(0.5))], ids=repr)
 def test_where_the_equation_is_singular_at_one_the_weights_there_are_independences(copula):
+    """One survivor's curve is exp(rate × time), as under independence."""
     assert fit(patients([2.0], [0]), copula, flat_table(0.1)).predict(2) == pytest.approx(
         np.exp(0.2)
     )
 
 
 def test_a_patient_in_claytons_zero_region_ends_the_curve():
+    """The curve ends, with a warning, at the input's entry of an impossible patient."""
     df = patients([0.1] * 8 + [0.2, 9.0, 9.0], [1] * 8 + [0] * 3, entry=[0] * 10 + [7.0])
     df = df.assign(age=[20.0] * 10 + [95.0])
     with pytest.warns(EstimateWarning, match=r"ends at time 7\.0.*no chance"):
@@ -86,6 +94,7 @@ def test_a_patient_in_claytons_zero_region_ends_the_curve():
 
 @pytest.mark.usefixtures("uncut")
 def test_a_jump_without_a_root_ends_the_curve_and_the_earlier_part_stands(colrec):
+    """The curve ends with a warning, and before that equals our fit censored at 12 years."""
     df = colrec[colrec["stage"] == 1]
     with pytest.warns(EstimateWarning, match=r"ends at time 15\.\d+ .*too few are at risk"):
         fitter = fit(df, Clayton(theta=0.3))
@@ -100,6 +109,7 @@ def test_a_jump_without_a_root_ends_the_curve_and_the_earlier_part_stands(colrec
 
 
 def test_a_grid_search_on_colrec_scores_every_tau(colrec):
+    """Every τ gets a finite score, and a τ without a family is refused."""
     steps = [
         ("rates", ns.RateTableTransformer("slopop")),
         ("net", CopulaPoharPerme(copula=Frank(0.3))),
@@ -118,6 +128,7 @@ def test_a_grid_search_on_colrec_scores_every_tau(colrec):
 )
 @pytest.mark.parametrize("tau", [-0.95, -0.3, 0.5, 0.95])
 def test_no_case_raises_or_gives_a_silent_nan(family, tau, recwarn):
+    """For tiny cohorts and extreme τ, the curve has NaN exactly when there is one warning."""
     for seed, n in enumerate([1, 2, 5, 30, 30, 200]):
         recwarn.clear()
         df = make_cohort(
@@ -131,6 +142,7 @@ def test_no_case_raises_or_gives_a_silent_nan(family, tau, recwarn):
 
 
 def test_the_bootstrap_is_seeded_and_agrees_with_the_plug_in():
+    """The bootstrap is the same on one worker and two, and near our plug-in errors."""
     df = make_cohort(800, copula=Frank(0.3), max_time=5, random_state=0)
     options = {"variance": "bootstrap", "n_bootstrap": 150, "random_state": 1}
     one, two = (fit(df, Frank(0.3), n_jobs=jobs, **options) for jobs in (1, 2))
@@ -147,6 +159,8 @@ def test_the_bootstrap_is_seeded_and_agrees_with_the_plug_in():
 
 
 def test_a_family_with_a_wrong_derivative_is_refused(colrec):
+    """A family whose derivative is not its cdf's is refused, as is a class for a copula."""
+
     class Wrong(FGM):
         def _partial_u(self, u, v, theta):
             return v
@@ -159,6 +173,7 @@ def test_a_family_with_a_wrong_derivative_is_refused(colrec):
 
 @pytest.mark.parametrize("piped", [False, True])
 def test_grid_search_over_tau_and_families(piped):
+    """A grid search's score equals that of our fit to the same split."""
     df = make_cohort(400, max_time=5, random_state=0)
     model, prefix = CopulaPoharPerme("slopop", copula=Frank()), ""
     if piped:

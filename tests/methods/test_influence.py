@@ -42,7 +42,9 @@ FITTERS = {
 }
 
 
-def slopes(value, df, rows=ROWS):
+def derivatives(value, df, rows=ROWS):
+    """Central differences of ``value(weights)`` in the weight of each of these `rows`."""
+
     def moved(row, step):
         return np.asarray(value(df["weight"] + step * (df.index == row)))
 
@@ -61,8 +63,9 @@ def fit(name, df, weights="weight", **columns):
 
 @pytest.mark.parametrize("name", FITTERS)
 def test_influence_is_the_derivative_in_the_weights(name):
+    """The influence equals finite differences in the weights, and gives the standard errors."""
     df = awkward_cohort(150, 1, whole_days=True)
-    truth = slopes(lambda weights: fit(name, df, weights).predict(TIMES), df)
+    truth = derivatives(lambda weights: fit(name, df, weights).predict(TIMES), df)
     fitter = fit(name, df)
     influence = fitter.influence_at_times(TIMES)
     assert_allclose(influence.iloc[ROWS], truth, atol=1e-4 * np.abs(truth).max())
@@ -72,25 +75,27 @@ def test_influence_is_the_derivative_in_the_weights(name):
 
 @pytest.mark.parametrize("name", ["pohar-perme", "frank", "individual"])
 def test_conditional_survival_and_areas_have_their_own_influence(name):
+    """Their standard errors equal those from finite differences in the weights."""
     df = awkward_cohort(40, 2)
 
     def results(weights="weight"):
         fitter = fit(name, df, weights)
         return pd.concat([fitter.conditional_survival([3], 1), fitter.restricted_mean([3])])
 
-    truth = slopes(lambda weights: results(weights)["estimate"], df, df.index)
+    truth = derivatives(lambda weights: results(weights)["estimate"], df, df.index)
     assert_allclose(results()["std_error"], np.sqrt(df["weight"] @ truth**2), rtol=1e-4)
 
 
 @pytest.mark.parametrize("copula", [None, Frank(-0.5)])
 def test_the_misclassification_test_has_the_variance_of_its_derivatives(copula):
+    """The statistic is Z² over the variance from finite differences in the weights."""
     df = awkward_cohort(50, 3, excess=20)
 
     def test(weights="weight", **options):
         options |= {"rate_table": "slopop", "copula": copula, "horizon": 4, "entry": "entry"}
         return ns.misclassification_test("time", "status", df, "cause", weights=weights, **options)
 
-    truth = slopes(lambda weights: test(weights).z, df, df.index)[:, 0]
+    truth = derivatives(lambda weights: test(weights).z, df, df.index)[:, 0]
     with quiet():
         result = test(variance="influence")
     assert result.test_statistic == pytest.approx(result.z**2 / (df["weight"] @ truth**2), rel=1e-4)
@@ -98,6 +103,7 @@ def test_the_misclassification_test_has_the_variance_of_its_derivatives(copula):
 
 @pytest.mark.parametrize("copula", [None, Frank(-0.5)])
 def test_the_logrank_test_has_the_variance_of_its_derivatives(copula, monkeypatch):
+    """The p-values, by rows and by clusters, follow from finite differences of the scores."""
     df, seen = awkward_cohort(48, 4), []
     df = df.assign(arm=df.index % 3, family=df.index // 2)
     options = {"rate_table": "slopop", "copula": copula, "horizon": [4, 2], "entry": "entry"}
@@ -115,7 +121,7 @@ def test_the_logrank_test_has_the_variance_of_its_derivatives(copula, monkeypatc
         monkeypatch.setattr(
             "netsurv_sk._methods.logrank._quadratic_form", lambda z, _: seen.append(z) or z[..., 0]
         )
-        z, moves = scores("weight").T, slopes(scores, df, df.index).reshape(-1, 2, 2)
+        z, influences = scores("weight").T, derivatives(scores, df, df.index).reshape(-1, 2, 2)
         monkeypatch.undo()
         df = df[df["arm"] < 2]
         assert pairs.p_value[0] == pytest.approx(
@@ -123,8 +129,8 @@ def test_the_logrank_test_has_the_variance_of_its_derivatives(copula, monkeypatc
         )
     weight = awkward_cohort(48, 4)["weight"].to_numpy()[:, None]
     for h in range(2):
-        totals = (weight * moves[:, h]).reshape(-1, 2, 2).sum(axis=1)
-        for result, terms in (rows, weight**0.5 * moves[:, h]), (families, totals):
+        totals = (weight * influences[:, h]).reshape(-1, 2, 2).sum(axis=1)
+        for result, terms in (rows, weight**0.5 * influences[:, h]), (families, totals):
             statistic = z[h] @ np.linalg.solve(terms.T @ terms, z[h])
             assert result.p_value[h] == pytest.approx(chi2.sf(statistic, 2), rel=1e-4)
 
@@ -134,6 +140,7 @@ def test_the_logrank_test_has_the_variance_of_its_derivatives(copula, monkeypatc
     [(Frank(-0.6), [0.0087, 0.0133, 0.0158]), (Frank(0.3), [0.0095, 0.0186, 0.0297])],
 )
 def test_the_reference_bootstrap_on_colrec(colrec, copula, bootstrap):
+    """The errors on colrec are within 3% of recorded figures from a bootstrap."""
     summary = (
         dependent(copula, max_time=10).fit("time", "status", colrec).summary_at_times([1, 5, 10])
     )
@@ -141,6 +148,7 @@ def test_the_reference_bootstrap_on_colrec(colrec, copula, bootstrap):
 
 
 def test_without_population_deaths_it_is_greenwood(colrec):
+    """With a table of zeros, the variance is Greenwood's, as lifelines gives it."""
     from lifelines import KaplanMeierFitter
 
     fitter = ns.PoharPermeFitter(flat_table(0), variance="influence").fit("time", "status", colrec)
@@ -151,6 +159,7 @@ def test_without_population_deaths_it_is_greenwood(colrec):
 
 @pytest.mark.parametrize("name", ["pohar-perme", "frank", "gumbel", "crude"])
 def test_a_timeline_is_within_one_percent(colrec, name, monkeypatch):
+    """Interpolated intervals are as wide, within 1%, as ours computed at every time."""
     monkeypatch.setattr("netsurv_sk._curves.uncertainty.robust.EXACT_UP_TO", 0)
     with quiet():
         fitter = FITTERS[name].fit("time", "status", colrec)
@@ -165,6 +174,7 @@ def test_a_timeline_is_within_one_percent(colrec, name, monkeypatch):
 
 @UNRELIABLE
 def test_sampling_weights_and_clusters_square_their_totals():
+    """The errors are the norms of our weighted influence, by row or summed by cluster."""
     df = awkward_cohort(120, 5).assign(family=lambda d: d.index // 3, share=lambda d: d["age"] / 50)
     counted = fit("frank", df, "share")
     terms = counted.influence_at_times(TIMES).mul(df["share"], axis=0)
@@ -188,6 +198,7 @@ def test_sampling_weights_and_clusters_square_their_totals():
 
 
 def test_fractional_weights_point_to_sampling_weights(colrec):
+    """A fit and a test warn that fractional `weights` may be meant as `sampling_weights`."""
     with pytest.warns(ns.NetSurvivalWarning, match="sampling_weights"):
         ns.EdererIIFitter("slopop").fit("time", "status", colrec, weights=colrec["age"] / 50)
     options = {"rate_table": "slopop", "horizon": 5, "weights": colrec["age"] / 50}
@@ -196,6 +207,7 @@ def test_fractional_weights_point_to_sampling_weights(colrec):
 
 
 def test_a_band_has_the_width_of_a_brownian_path():
+    """The band's quantile has a 5% tail by Miller and Siegmund's formula, and is seeded."""
     # Without censoring or population deaths, log S is a Brownian motion on the clock 1 / S - 1.
     df = ns.datasets.make_cohort(20_000, rate_table=flat_table(0), censoring=None, random_state=0)
     fitter = ns.PoharPermeFitter(flat_table(0)).fit(
@@ -216,6 +228,7 @@ def test_a_band_has_the_width_of_a_brownian_path():
 
 
 def test_two_cohorts_are_compared_by_their_own_errors(colrec):
+    """A comparison's p-value is the Wald test's, from the two fits' own summaries."""
     a, b = (
         dependent(Frank(-0.3), max_time=5).fit("time", "status", rows)
         for _, rows in colrec.groupby("sex", observed=True)
@@ -233,6 +246,7 @@ def test_two_cohorts_are_compared_by_their_own_errors(colrec):
 
 @pytest.mark.parametrize("name", [name for name in FITTERS if "crude" not in name])
 def test_a_value_off_the_timeline_is_the_value_on_it(name, monkeypatch):
+    """Without a finer grid, a value equals that of our fit with the time on its timeline."""
     df, times = awkward_cohort(60, 6), [1e-4, 0.71, 2.003, 4.49]
     on = fit(name, df, timeline=times).survival_function_.iloc[:, 0]
     off = fit(name, df)
@@ -241,6 +255,7 @@ def test_a_value_off_the_timeline_is_the_value_on_it(name, monkeypatch):
 
 
 def test_results_can_be_pickled_once_the_influence_is_known():
+    """A pickled fit and a pickled test give the results of the originals."""
     df = awkward_cohort(150, 1)
     fitter = fit("frank", df)
     summary = fitter.summary_at_times(TIMES)

@@ -1,3 +1,5 @@
+"""The actuarial life table, against Stata, popEpi and its definition; and coarse times."""
+
 from itertools import pairwise
 
 import numpy as np
@@ -36,6 +38,7 @@ def course(name, query):
 
 
 def test_the_published_strs_table():
+    """Counts, survival and limits equal Stata's `strs` in Dickman and Lambert's course."""
     table = course("colon", "stage == 'Localised' and sex == 'Male'").loc[[1, 2, 5, 10]].round(4)
     assert table[["at_risk", "deaths", "withdrawals"]].to_numpy().tolist() == [
         [2620, 328, 0],
@@ -54,6 +57,7 @@ def test_the_published_strs_table():
 
 
 def test_the_published_crude_probabilities():
+    """Cronin and Feuer's probabilities equal Stata's in Dickman and Lambert's course."""
     table = course("melanoma", "age >= 75 and sex == 'Male' and yydx >= 1985")
     crude = table[["crude_disease", "crude_other"]]
     assert_allclose(crude.loc[[1, 5]], [[0.09282, 0.10599], [0.27747, 0.37673]], atol=1e-5)
@@ -62,6 +66,7 @@ def test_the_published_crude_probabilities():
 
 @pytest.mark.parametrize("cohort", ["sire", "sibr"])
 def test_popepis_life_tables(cohort):
+    """Observed and net survival agree with the stored results of R's popEpi."""
     columns = {"birth": "bi_date", "diagnosis": "dg_date", "exit": "ex_date", "status": "status"}
     df = ns.follow_up_from_dates(reference(f"{cohort}.csv.gz"), death_codes=[1, 2], **columns)
     rates = reference("popmort.csv.gz").rename(columns={"agegroup": "age", "haz": "rate"})
@@ -86,20 +91,21 @@ def by_definition(df, breaks, method, scale=1.0):
     for start, end in pairwise(breaks):
         share = np.clip((end - entry) / (end - start), 0, 1) * (time > start)
         dies = died & (start < time) & (time <= end)
-        exposed = share / (1 + (~died & (time < end)))
+        effective = share / (1 + (~died & (time < end)))
         before, after = np.exp(people.cumulative([start, end]).T)
         expected = np.average(before / after, weights=count * scale * share)
         if method == "ederer2":
             before, after = np.ones(len(df)), np.full(len(df), 1 / expected)
         top, bottom = (
-            (count * scale) @ ((exposed - dies) * after),
-            (count * scale) @ (exposed * before),
+            (count * scale) @ ((effective - dies) * after),
+            (count * scale) @ (effective * before),
         )
         yield top / bottom, (count * scale**2) @ (dies * before * after) / top / bottom
 
 
 @METHODS
 def test_against_the_definition(method):
+    """Survival and its error, also with individual weights, equal `by_definition`."""
     df, breaks = awkward_cohort(200, 3), [0, 0.25, 1, 2.5, 5]
     fitter, columns = LifeTableFitter("slopop", breaks=breaks, method=method), {"entry": "entry"}
     band = (df["age"] >= 70).to_numpy(int)
@@ -118,6 +124,7 @@ def test_against_the_definition(method):
 
 
 def test_without_withdrawals_it_is_pohar_permes_estimate():
+    """With no withdrawals, the life table equals our continuous Pohar Perme fit."""
     df = ns.datasets.make_cohort(500, censoring=None, max_time=4, random_state=0)
     exact = ns.PoharPermeFitter("slopop").fit("time", "status", df).predict([1, 2, 3, 4])
     assert_allclose(life_table(df)["net_survival"], exact, rtol=1e-10)
@@ -127,6 +134,7 @@ def test_without_withdrawals_it_is_pohar_permes_estimate():
 @pytest.mark.parametrize("per_year", [1, 12])
 @pytest.mark.parametrize("options", [{}, {"max_time": 5}, {"max_age": 85, "variance": "influence"}])
 def test_completed_units_give_the_table_of_exact_times(colrec, method, per_year, options):
+    """Times in completed years or months give our table for the exact times."""
     df = colrec.assign(age=colrec["age"] // 1).query("age < 85")
     df.loc[df.index[:4], ["time", "status"]] = [[4, 0], [4, 1], [5, 0], [5, 1]]  # on a break
     completed = df.assign(time=np.floor(df["time"] * per_year) / per_year)
@@ -136,6 +144,7 @@ def test_completed_units_give_the_table_of_exact_times(colrec, method, per_year,
 
 
 def test_tabulated_from_completed_years(colrec):
+    """A standardised table is that of exact times, and the ICSS mean of our tables by band."""
     fitter, df = AgeStandardized(LifeTableFitter("slopop")), colrec.query("age >= 15")
     exact, completed = (
         ns.survival_table(fitter, time, "status", df, times=[1, 5], by="sex")
@@ -152,6 +161,7 @@ def test_tabulated_from_completed_years(colrec):
 
 
 def test_follow_up_that_is_cut_on_a_break_is_not_at_risk_after_it():
+    """The numbers at risk and of deaths equal a count of the ten input rows."""
     df = patients([0.31, *[1.0] * 6, 1.31, 1.62, 2.1], [1, *[0] * 5, 1, 1, 0, 0])
     table = life_table(df, NOBODY)
     assert table[["at_risk", "deaths", "effective_at_risk"]].to_numpy().tolist() == [
@@ -161,6 +171,7 @@ def test_follow_up_that_is_cut_on_a_break_is_not_at_risk_after_it():
 
 
 def test_splitting_records_anywhere_changes_nothing():
+    """Rows that are split at time 0.1 give our table for the whole rows."""
     df = ns.datasets.make_cohort(300, max_time=4, random_state=0)
     first = df.assign(time=df["time"].clip(upper=0.1), status=df["status"] * (df["time"] < 0.1))
     dying = df.query("time > 0.1 and (time > 1 or status == 1)")  # a withdrawal's half is its own
@@ -170,6 +181,7 @@ def test_splitting_records_anywhere_changes_nothing():
 
 
 def test_a_period_of_whole_years_takes_whole_intervals():
+    """Each interval's survival is the share who survive it among the period's input rows."""
     df = ns.datasets.make_cohort(3000, censoring=None, random_state=0)
     df["date"] = df["date"].dt.year
     ours = life_table(df, NOBODY, {"period": ("2000-01-01", "2002-12-31")}, max_time=4)
@@ -182,6 +194,7 @@ def test_a_period_of_whole_years_takes_whole_intervals():
 @METHODS
 @pytest.mark.parametrize("variance", ["plug-in", "influence"])
 def test_limits_are_finite_where_nobody_dies_or_everybody_does(method, variance):
+    """Four patients give the actuarial formula's survival, within finite limits."""
     df = patients([1.21, 1.53, 3.17, 3.42], [1, 0, 1, 1])
     table = life_table(df, method=method, variance=variance)
     assert table["interval_observed"].tolist() == pytest.approx([1, 1 - 1 / 3.5, 1, 0])
@@ -192,6 +205,7 @@ def test_limits_are_finite_where_nobody_dies_or_everybody_does(method, variance)
 
 @UNRELIABLE
 def test_between_breaks_the_curve_is_straight():
+    """For five patients, values, median, area and plot equal linear interpolation's."""
     df = patients([0.31, 0.62, 1.31, 2.2, 2.3], [1, 1, 1, 0, 0])
     fitter = LifeTableFitter(NOBODY).fit("time", "status", df)
     assert fitter.timeline.tolist() == [0, 1, 2]
@@ -213,6 +227,7 @@ def test_between_breaks_the_curve_is_straight():
 @METHODS
 @pytest.mark.parametrize("standardized", [False, True])
 def test_influence_is_the_derivative_in_the_weights(method, standardized):
+    """The influence and the errors equal those from finite differences in the weights."""
     df = awkward_cohort(60, 2, max_time=4)
     fitter = LifeTableFitter("slopop", method=method, variance="influence")
     fitter = AgeStandardized(fitter, {0: 1, 70: 2}, "individual") if standardized else fitter
@@ -224,22 +239,23 @@ def test_influence_is_the_derivative_in_the_weights(method, standardized):
 
     with quiet():
         steps = 1e-4 * np.eye(len(df))
-        slopes = [
+        derivatives = [
             (results(df["weight"] + h) - results(df["weight"] - h))["estimate"] for h in steps
         ]
-        slopes, errors = np.array(slopes) / 2e-4, results("weight")["std_error"]
-        assert_allclose(fitter.influence_at_times([1, 2.5]), slopes[:, :2], atol=1e-9)
-    assert_allclose(errors, np.sqrt(df["weight"] @ slopes**2), rtol=1e-6)
+        derivatives, errors = np.array(derivatives) / 2e-4, results("weight")["std_error"]
+        assert_allclose(fitter.influence_at_times([1, 2.5]), derivatives[:, :2], atol=1e-9)
+    assert_allclose(errors, np.sqrt(df["weight"] @ derivatives**2), rtol=1e-6)
 
 
 def test_sampling_weights_and_clusters():
+    """The clustered error is the norm of the clusters' totals of our weighted influence."""
     df = awkward_cohort(200, 0, late=False).assign(family=np.arange(200) // 4)
     fitter = LifeTableFitter("slopop")
-    moves = (
+    influences = (
         fitter.fit("time", "status", df, weights="weight").influence_at_times(3)[3] * df["weight"]
     )
     fitter.fit("time", "status", df, sampling_weights="weight", cluster="family")
-    expected = np.linalg.norm(moves.groupby(df["family"]).sum())
+    expected = np.linalg.norm(influences.groupby(df["family"]).sum())
     assert fitter.life_table_["std_error"][3] == pytest.approx(expected)
 
 
@@ -248,6 +264,7 @@ def test_sampling_weights_and_clusters():
     [{"breaks": [2, 1]}, {"breaks": 0}, {"breaks": []}, {"breaks": 1e-6}, {"method": "e"}],
 )
 def test_bad_options(colrec, options):
+    """A bad option is refused, with a message that names it."""
     with pytest.raises(ValueError, match=next(iter(options))):
         life_table(colrec, **options)
 
@@ -256,6 +273,7 @@ def test_bad_options(colrec, options):
     ("per_year", "unit", "biased"), [(1, "years", 0.546), (12, "months", 0.666)]
 )
 def test_continuous_methods_warn_of_coarse_times(colrec, per_year, unit, biased):
+    """Continuous methods warn of whole years or months; the biased value is a recorded one."""
     df = colrec.assign(time=np.floor(colrec["time"] * per_year) / per_year)
     fitter, said = ns.PoharPermeFitter("slopop", max_time=5), f"whole {unit}.*LifeTableFitter"
     with pytest.warns(EstimateWarning, match=said):
@@ -270,6 +288,7 @@ def test_continuous_methods_warn_of_coarse_times(colrec, per_year, unit, biased)
 
 
 def test_no_warning_where_the_bias_is_small(colrec):
+    """Mid-month times, or few deaths, give no warning and about the exact times' estimate."""
     fitter = ns.PoharPermeFitter("slopop", max_time=5)
     middles = (np.floor(colrec["time"] * 12) + 0.5) / 12
     assert fitter.fit(middles, "status", colrec).predict(1) == pytest.approx(0.682, abs=1e-3)
@@ -280,6 +299,7 @@ def test_no_warning_where_the_bias_is_small(colrec):
 
 
 def test_breaks_finer_than_the_times(colrec):
+    """Half-year breaks for times in whole years give a warning."""
     with pytest.warns(EstimateWarning, match="whole years but the breaks are not"):
         life_table(colrec.assign(time=colrec["time"] // 1), breaks=0.5, max_time=3)
 
@@ -288,6 +308,7 @@ def test_breaks_finer_than_the_times(colrec):
     ("method", "continuous"), [("pohar-perme", ns.PoharPermeFitter), ("ederer2", ns.EdererIIFitter)]
 )
 def test_it_rests_on_the_same_patients_as_the_continuous_method(method, continuous):
+    """Effective sizes and reasons for doubt equal those of our continuous estimator."""
     df, options = awkward_cohort(60, 0), {"times": [1, 3, 5], "entry": "entry", "weights": "weight"}
     ours, theirs = (
         ns.survival_table(fitter, "time", "status", df, min_size=45, **options)
@@ -299,6 +320,7 @@ def test_it_rests_on_the_same_patients_as_the_continuous_method(method, continuo
 
 
 def test_a_period_that_cuts_within_whole_years(colrec):
+    """Such a period warns, and is close to our table with dates that are whole years too."""
     df, columns = colrec.assign(time=colrec["time"] // 1), {"period": ("1998-01-01", "2000-12-31")}
     with pytest.warns(EstimateWarning, match="cuts follow-up within a year"):
         rough = life_table(df, columns=columns, max_time=3)
@@ -307,5 +329,6 @@ def test_a_period_that_cuts_within_whole_years(colrec):
 
 
 def test_years_that_were_rounded_up(colrec):
+    """Times that were rounded up give a warning, with the input's count of first-year deaths."""
     with pytest.warns(EstimateWarning, match="nobody dies at 0 and 2,048 die at 1"):
         life_table(colrec.assign(time=np.ceil(colrec["time"])), max_time=3)

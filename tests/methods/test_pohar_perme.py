@@ -1,3 +1,5 @@
+"""The Pohar Perme estimator, against R, lifelines, closed forms and the slow implementation."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,6 +22,7 @@ def fit(df, table="slopop", **options):
 
 
 def test_colrec_matches_the_direct_figures(colrec):
+    """Survival and its error on colrec equal figures from a direct computation."""
     summary = fit(colrec).summary_at_times([1, 5, 10])
     assert_allclose(summary["estimate"], [0.68183, 0.44131, 0.42125], atol=5e-6)
     assert_allclose(
@@ -28,8 +31,9 @@ def test_colrec_matches_the_direct_figures(colrec):
 
 
 def test_colrec_matches_the_julia_papers_first_days(colrec):
+    """The first five days equal Table 7 of Alhajal and Laverny's paper on NetSurvival.jl."""
     published = [0.997105, 0.995214, 0.992149, 0.988748, 0.986016]
-    # Its daily product holds the population term too, which adds jump × drift, 4e-7, each day.
+    # Its daily factor holds jump and population term, which adds their product, 4e-7, each day.
     ours = fit(colrec).predict(np.arange(1, 6) / YEAR) + 4e-7 * np.arange(1, 6)
     assert_allclose(ours, published, atol=1e-6)
 
@@ -44,6 +48,7 @@ def test_colrec_matches_the_julia_papers_first_days(colrec):
     ],
 )
 def test_colrec_matches_r(colrec, method, fitter):
+    """Four estimators and their errors on colrec equal R's stored results."""
     r = reference("curves.csv").query("method == @method")
     ours = fitter("slopop").fit("time", "status", colrec).summary_at_times(DAYS)
     # R integrates the population term on a daily grid.
@@ -51,13 +56,15 @@ def test_colrec_matches_r(colrec, method, fitter):
     assert_allclose(ours["std_error"], r["std_error"], atol=2e-5)
 
 
-def test_one_old_patient_carries_colrec_at_13_years(colrec):
+def test_one_old_patient_dominates_the_weights_at_13_years(colrec):
+    """The effective size is below the bound set by one patient with 55% of the weight."""
     fitter = fit(colrec)
     assert fitter.effective_sample_size_at_times(13).item() < 1 / 0.55**2
     assert fitter.event_table.loc[13:, "at_risk"].iloc[0] > 1000
 
 
 def test_no_population_mortality_is_kaplan_meier():
+    """With a table of zeros, the results are those of lifelines' Kaplan-Meier."""
     df = awkward_cohort(400, 0, whole_days=True)
     columns = {"entry": df["entry"], "weights": df["weight"], "label": "x"}
     ours = PoharPermeFitter(flat_table(0.0)).fit(df["time"], df["status"], df, **columns)
@@ -73,6 +80,7 @@ def test_no_population_mortality_is_kaplan_meier():
 
 
 def test_the_exponential_form_is_nelson_aalen():
+    """With a table of zeros, the exponential form is lifelines' Nelson-Aalen."""
     df = make_cohort(200, random_state=0)
     hazard = NelsonAalenFitter(nelson_aalen_smoothing=False).fit(df["time"], df["status"])
     ours = fit(df, flat_table(0.0), form="exponential")
@@ -82,6 +90,7 @@ def test_the_exponential_form_is_nelson_aalen():
 
 @UNRELIABLE
 def test_the_curve_moves_between_deaths_and_ends_with_follow_up():
+    """For two patients and a constant rate, the curve and its area have closed forms."""
     fitter = fit(patients([2.0, 4.0], [1, 0]), flat_table(0.1))
     expected = [1, np.exp(0.1), np.exp(0.2) / 2, np.exp(0.4) / 2, np.nan]
     assert_allclose(fitter.predict([0, 1, 2, 4, 4.001]), expected)
@@ -92,6 +101,7 @@ def test_the_curve_moves_between_deaths_and_ends_with_follow_up():
 
 
 def test_restricted_mean_is_the_area_under_the_slow_curve():
+    """The restricted mean equals a quadrature of the slow implementation's curve."""
     df = awkward_cohort(25, 3, late=False).drop(columns="weight")
     edges = np.unique(np.concatenate([[0, 3], df["time"], slow.People(SLOPOP, df).crossings()]))
     edges = edges[edges <= 3]
@@ -104,6 +114,7 @@ def test_restricted_mean_is_the_area_under_the_slow_curve():
 
 @pytest.mark.usefixtures("uncut")
 def test_conditional_survival_is_late_entry(colrec):
+    """Survival conditional on one year equals our fit in which everyone enters then."""
     later = colrec[colrec["time"] > 1]
     with pytest.warns(ns.EstimateWarning, match="nobody is at risk before time 1 "):
         landmark = PoharPermeFitter("slopop").fit(
@@ -117,6 +128,7 @@ def test_conditional_survival_is_late_entry(colrec):
 
 
 def test_limits_of_the_median_the_hazard_and_the_density(colrec):
+    """These limits are transformations of the same fit's limits of survival."""
     fitter = fit(colrec, form="exponential")
     limits = fitter.confidence_interval_
     assert fitter.median_confidence_interval_ == tuple((limits <= 0.5).idxmax())
@@ -126,6 +138,7 @@ def test_limits_of_the_median_the_hazard_and_the_density(colrec):
 
 
 def test_the_three_intervals(colrec):
+    """The plain, log and log-log limits equal their textbook formulas."""
     s, error = fit(colrec).summary_at_times(5).iloc[0, :2]
     reach = 1.959963984540054 * np.array([-1, 1]) * error
     expected = {
@@ -154,6 +167,7 @@ def test_the_three_intervals(colrec):
 )
 @pytest.mark.usefixtures("uncut")
 def test_the_smallest_cohorts(time, status, last, ci_method):
+    """With one to three patients, the last value has a closed form and the limits are finite."""
     fitter = fit(patients(time, status), flat_table(0.1), ci_method=ci_method)
     assert fitter.survival_function_.iloc[-1, 0] == pytest.approx(last)
     assert np.isfinite(fitter.confidence_interval_).all(axis=None)
@@ -162,6 +176,7 @@ def test_the_smallest_cohorts(time, status, last, ci_method):
 
 @pytest.mark.usefixtures("uncut")
 def test_the_median_is_the_first_crossing_of_a_curve_that_rises_again():
+    """The median is the time of the input's two deaths, though the curve later passes 1."""
     fitter = fit(patients([1.0, 1.0, 20.0], [1, 1, 0]), flat_table(0.1))
     assert fitter.predict(20) > 1
     assert (fitter.median_survival_time_, fitter.percentile(0.2)) == (1, np.inf)
@@ -169,23 +184,27 @@ def test_the_median_is_the_first_crossing_of_a_curve_that_rises_again():
 
 
 def test_times_that_differ_by_rounding_are_one_time_of_the_timeline():
+    """0.3 and 0.1 + 0.2 are tied, so the timeline has the input's two distinct times."""
     fitter = fit(patients([0.3, 0.1 + 0.2, 1.7], [1, 1, 0]), flat_table(0.0))
     assert fitter.timeline.tolist() == [0, 0.3, 1.7]
 
 
 def test_a_death_on_the_horizon_survives_a_change_of_units():
+    """A death one rounding error after time 3 counts at 3, and leaves one patient of two."""
     df = patients([np.nextafter(3, 4), 5.0], [1, 0])
     assert fit(df, flat_table(0.0)).predict(3) == 0.5
 
 
 @pytest.mark.usefixtures("uncut")
 def test_the_death_of_a_patient_with_nearly_all_the_weight_leaves_the_rest():
+    """Survival is a half, in closed form, although 1 - jump would round to 0."""
     rates = pd.DataFrame({"age": [0, 80], "year": 2000, "rate": [0.0, 100.0]})
     fitter = fit(patients([0.5, 0.6], [1, 0], age=[90, 20]), ns.RateTable.from_frame(rates))
     assert fitter.predict(0.6) == pytest.approx(0.5, rel=1e-12)
 
 
 def test_a_gap_in_the_risk_set_is_reported():
+    """The warning gives the input's gap, and the closed form leaves that gap out."""
     df = patients([1.0, 5.0], [0, 0], entry=[0, 3.0])
     with pytest.warns(ns.EstimateWarning, match="between times 1 and 3"):
         fitter = PoharPermeFitter(flat_table(0.1)).fit("time", "status", df, entry="entry")
@@ -194,6 +213,7 @@ def test_a_gap_in_the_risk_set_is_reported():
 
 @UNRELIABLE
 def test_a_curve_that_dies_out_before_others_enter_is_reported_and_can_be_conditioned():
+    """The curve is flagged, but survival conditional on a later time has its closed form."""
     df = patients([1.0, 3, 5], [1, 1, 0], entry=[0, 1.0, 1.0])
     with pytest.warns(ns.EstimateWarning, match="Everyone at risk at time 1 dies"):
         fitter = PoharPermeFitter(flat_table(0.1)).fit("time", "status", df, entry="entry")
@@ -208,6 +228,7 @@ def test_a_curve_that_dies_out_before_others_enter_is_reported_and_can_be_condit
 
 
 def test_a_warning_past_the_timeline_comes_when_it_is_needed():
+    """The input's gap is reported when a time after it is asked for, and not at the fit."""
     df = patients([1.0, 5.0], [0, 0], entry=[0, 3.0])
     fitter = PoharPermeFitter("slopop").fit("time", "status", df, entry="entry", timeline=[0.5])
     with pytest.warns(ns.EstimateWarning, match="between times 1 and 3"):
@@ -215,6 +236,7 @@ def test_a_warning_past_the_timeline_comes_when_it_is_needed():
 
 
 def test_intervals_cover():
+    """In 300 simulated cohorts, 95% of the intervals hold the true values."""
     truth = np.array(
         [np.exp(-0.5), np.exp(-0.4), integrate.quad(lambda t: np.exp(-t / 10), 0, 5)[0]]
     )
@@ -233,6 +255,7 @@ def test_intervals_cover():
 
 
 def test_the_default_plot_is_readable_and_shares_an_axis_with_lifelines(colrec):
+    """Huge limits do not widen the axis, and the numbers at risk are lifelines'."""
     ours, km = fit(colrec), KaplanMeierFitter().fit(colrec["time"], colrec["status"])
     assert ours.confidence_interval_.max(axis=None) > 2
     ax = km.plot_survival_function(ax=ours.plot())
@@ -243,6 +266,7 @@ def test_the_default_plot_is_readable_and_shares_an_axis_with_lifelines(colrec):
 
 
 def test_plot_options(colrec):
+    """The plot has the range, limits, label and colour that were given."""
     ax = fit(colrec).plot(loc=slice(0, 5), color="red", label="x", show_censors=True, ylim=(0.3, 1))
     assert ax.get_ylim() == (0.3, 1)
     assert ax.lines[-1].get_xdata().max() <= 5
@@ -251,6 +275,7 @@ def test_plot_options(colrec):
 
 @pytest.mark.usefixtures("uncut")
 def test_lifelines_fixed_time_test_reads_our_variance(colrec):
+    """lifelines' statistic equals its formula, applied to our estimates and errors."""
     a, b = (fit(part) for _, part in colrec.groupby("sex", observed=True))
     time = np.intersect1d(a.timeline, b.timeline)[300]
     (s1, e1), (s2, e2) = (f.summary_at_times(time).iloc[0, :2] for f in (a, b))

@@ -1,3 +1,5 @@
+"""Reference-adjusted survival, in its two limits and against its definition."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,6 +31,7 @@ def fit(reference, df=DF, weights="weight", **options):
 
 
 def test_their_own_table_gives_kaplan_meier_and_the_usual_crude_mortality():
+    """With the patients' own table, it is lifelines' Kaplan-Meier and our crude mortality."""
     ours = fit("slopop")
     kaplan_meier = KaplanMeierFitter().fit(
         DF["time"], DF["status"], None, DF["entry"], weights=DF["weight"]
@@ -44,6 +47,7 @@ def test_their_own_table_gives_kaplan_meier_and_the_usual_crude_mortality():
 
 
 def test_a_table_of_zeros_gives_pohar_perme():
+    """With a reference of zeros, it is our Pohar Perme fit and nobody dies of other causes."""
     ours, net = (
         fit(flat_table(0.0)),
         ns.PoharPermeFitter("slopop").fit("time", "status", DF, **COLUMNS),
@@ -55,6 +59,7 @@ def test_a_table_of_zeros_gives_pohar_perme():
 
 
 def test_against_the_definition():
+    """Survival and the crude probabilities equal the definition, summed here step by step."""
     own, common = slow.People(SLOPOP, DF), slow.People(OTHER, DF)
     survival, other, found = 1.0, 0.0, {}
     for start, end, at_risk, dying in slow.steps(DF, np.append(TIMES, np.arange(0, 4.5, 0.01))):
@@ -73,6 +78,7 @@ def test_against_the_definition():
 
 
 def test_influence_is_the_derivative_in_the_weights():
+    """The influence and the errors equal those from finite differences in the weights."""
     table, df = ns.RateTable.from_frame(OTHER), DF[:25]
 
     def results(weights):
@@ -81,15 +87,18 @@ def test_influence_is_the_derivative_in_the_weights():
 
     with quiet():
         steps = 1e-4 * np.eye(len(df))
-        slopes = [
+        derivatives = [
             (results(df["weight"] + h) - results(df["weight"] - h))["estimate"] for h in steps
         ]
-    slopes = np.array(slopes) / 2e-4
-    assert_allclose(fit(table, df).influence_at_times(1.0), slopes[:, :1], atol=1e-8)
-    assert_allclose(results("weight")["std_error"], np.sqrt(df["weight"] @ slopes**2), rtol=1e-5)
+    derivatives = np.array(derivatives) / 2e-4
+    assert_allclose(fit(table, df).influence_at_times(1.0), derivatives[:, :1], atol=1e-8)
+    assert_allclose(
+        results("weight")["std_error"], np.sqrt(df["weight"] @ derivatives**2), rtol=1e-5
+    )
 
 
 def test_standardised_and_tabulated():
+    """A standardised table equals the weighted mean of our fits to each age band."""
     df = awkward_cohort(400, 0)
     fitter = ns.AgeStandardized(
         ReferenceAdjustedFitter("slopop", reference="survexp_us"), {0: 1, 70: 3}
@@ -105,6 +114,7 @@ def test_standardised_and_tabulated():
 
 
 def test_the_references_strata():
+    """A stratum named by a column equals that stratum selected from the table; a lack is told."""
     expected = fit(ns.datasets.load_rate_table("survexp_usr").select(race="black")).predict(TIMES)
     named = ns.RateTableTransformer("survexp_usr", strata={"race": "group"})
     assert_allclose(fit(named, DF.assign(group="black")).predict(TIMES), expected)

@@ -27,6 +27,7 @@ def fit(df, copula=None, **options):
     ],
 )
 def test_censored_at_95_colrec_has_a_whole_curve(colrec, copula, reference):
+    """Censored at 95, the curve runs 22 years and meets the direct figures where there are any."""
     past = (colrec["age"] > 95).sum()
     with pytest.warns(EstimateWarning, match=f"{past} of 5,971 patients were past max_age=95"):
         fitter = fit(colrec, copula, max_age=95)
@@ -37,6 +38,7 @@ def test_censored_at_95_colrec_has_a_whole_curve(colrec, copula, reference):
 
 
 def test_limits_equal_censoring_by_hand(colrec):
+    """`max_age` and `max_time` give our results for rows that were censored beforehand."""
     df = colrec[colrec["age"] < 85]
     end = np.minimum(85 - df["age"], 8)
     cut = df.assign(time=df["time"].clip(upper=end), status=df["status"] * (df["time"] <= end))
@@ -60,6 +62,7 @@ def test_limits_equal_censoring_by_hand(colrec):
 
 
 def test_a_period_in_a_test_is_late_entry(colrec):
+    """A test in a period equals our test with the same entries given as a column."""
     days = (np.datetime64("2001-12-31") - colrec["date"]).dt.days / 365.241
     df = colrec.assign(entry=days)[colrec["time"] > days + 1e-9]
     options = {"rate_table": "slopop", "horizon": 9}
@@ -74,6 +77,7 @@ def test_a_period_in_a_test_is_late_entry(colrec):
     "copula", [Frank(0.3), Clayton(0.3), Clayton(0.6), Gumbel(0.3), Frank(0.6), Frank(0.9)]
 )
 def test_a_divergence_is_cut_and_its_advice_works(colrec, copula):
+    """The curve ends before it rises, the named row has the input's age, and `max_age` helps."""
     df = colrec.set_axis([f"id{i}" for i in range(len(colrec))])
     with pytest.warns(EstimateWarning, match="diverges") as said:
         curve = fit(df, copula).survival_function_.iloc[:, 0].dropna()
@@ -83,13 +87,12 @@ def test_a_divergence_is_cut_and_its_advice_works(colrec, copula):
     row, age = re.search(r"row '(\w+)' \(then aged (\d+)", text).groups()
     assert df["age"][row] + curve.index[-1] == pytest.approx(int(age), abs=0.6)
     with quiet():
-        mended = fit(df, copula, max_age=int(re.search(r"max_age=(\d+)", text)[1]))
-        assert mended.predict(15) < 0.6
+        censored = fit(df, copula, max_age=int(re.search(r"max_age=(\d+)", text)[1]))
+        assert censored.predict(15) < 0.6
 
 
-def test_the_dominant_rows_have_the_highest_cumulative_hazards_of_those_at_risk(
-    colrec,
-):
+def test_the_dominant_rows_have_the_highest_cumulative_hazards_of_those_at_risk(colrec):
+    """The rows found are the five with the lowest survival by `RateTable.life`."""
     grid = Grid(cohort := fit(colrec)._curve.cohort, cohort.event_times)
     table = ns.datasets.load_rate_table("slopop")
     for step in 0, 2000, len(grid) - 4:
@@ -102,6 +105,7 @@ def test_the_dominant_rows_have_the_highest_cumulative_hazards_of_those_at_risk(
 
 
 def test_a_table_sees_a_divergence_that_has_only_begun(colrec):
+    """A table at 12.4 years is NaN, as the plot of our whole fit has no estimate at its end."""
     estimator = ns.CopulaPoharPerme("slopop", copula=Frank(0.3))
     row = ns.survival_table(estimator, "time", "status", colrec, times=[12.4]).iloc[0]
     assert np.isnan(row["net_survival"]) and "diverges" in row["reason"]
@@ -115,6 +119,7 @@ def test_a_table_sees_a_divergence_that_has_only_begun(colrec):
 @pytest.mark.parametrize("rate", [0.1, 0.125])
 @pytest.mark.parametrize("n", [1, 7, 30])
 def test_rounding_does_not_move_the_start_of_a_divergence(rate, n):
+    """With no deaths and a constant rate, the curve ends at 0.05 / rate, in closed form."""
     df, times = patients([9.0] * n, 0), np.arange(0.005, 9, 0.01)
     with pytest.warns(EstimateWarning, match="diverges"):
         fitter = ns.PoharPermeFitter(flat_table(rate)).fit("time", "status", df, timeline=times)
@@ -123,6 +128,7 @@ def test_rounding_does_not_move_the_start_of_a_divergence(rate, n):
 
 
 def test_an_honest_estimate_above_one_stays():
+    """A slow rise above 1 is kept, and equals exp(rate × time)."""
     fitter = ns.PoharPermeFitter(flat_table(0.02)).fit("time", "status", patients([5.0] * 30, 0))
     assert fitter.predict(5) == pytest.approx(np.exp(0.1))
     assert fitter.reliable_until_ == 5
@@ -130,6 +136,7 @@ def test_an_honest_estimate_above_one_stays():
 
 @pytest.mark.parametrize("standardized", [False, True])
 def test_reliable_until_is_where_the_table_starts_to_flag(colrec, standardized):
+    """`reliable_until_` is the first time that our `survival_table` flags."""
     df, fitter = colrec[colrec["age"] >= 15], ns.PoharPermeFitter("slopop")
     fitter = ns.AgeStandardized(fitter) if standardized else fitter
     with quiet():
@@ -143,6 +150,7 @@ def test_reliable_until_is_where_the_table_starts_to_flag(colrec, standardized):
     "plot", ["plot", "plot_cumulative_hazard", "plot_cumulative_density", "plot_hazard"]
 )
 def test_plots_dot_the_unreliable_range(colrec, plot):
+    """Each plot is dotted from the fit's `reliable_until_`, and scaled to the solid part."""
     fitter = ns.PoharPermeFitter("slopop").fit("time", "status", colrec)
     ax = getattr(fitter, plot)()
     solid, dotted = ax.lines
@@ -157,6 +165,7 @@ def test_plots_dot_the_unreliable_range(colrec, plot):
 
 
 def test_a_band_and_a_tuple_label_are_drawn(colrec):
+    """The legend shows the given tuple label, for the curve and for its band."""
     fitter = ns.PoharPermeFitter("slopop", max_time=10).fit(
         "time", "status", colrec, label=("a", 1)
     )
@@ -166,6 +175,7 @@ def test_a_band_and_a_tuple_label_are_drawn(colrec):
 
 
 def test_tests_say_when_a_horizon_is_unreliable(colrec):
+    """Both tests warn of the given horizon of 15 years, past colrec's reliable range."""
     df = colrec.assign(cause=colrec["status"] * (colrec["stage"] == 3))
     for test, column in (ns.net_logrank_test, "site"), (ns.misclassification_test, "cause"):
         with pytest.warns(EstimateWarning, match="horizon 15 lies in an unreliable range"):
@@ -173,6 +183,7 @@ def test_tests_say_when_a_horizon_is_unreliable(colrec):
 
 
 def test_the_smoothed_hazard_and_loglogs_follow_a_weibull():
+    """The smoothed hazard and the log-log plot match the simulated Weibull's closed forms."""
     from scipy.stats import weibull_min
 
     df = ns.datasets.make_cohort(
@@ -187,7 +198,8 @@ def test_the_smoothed_hazard_and_loglogs_follow_a_weibull():
         fitter.plot_density()
 
 
-def test_a_life_table_that_runs_away_is_cut_too(colrec):
+def test_a_life_table_that_diverges_is_cut_too(colrec):
+    """A life table of colrec's women ends before it rises, and names a row and a `max_age`."""
     women = colrec[colrec["sex"] == "female"]
     with pytest.warns(EstimateWarning, match="after time 1[12] .*row 2695.*max_age=95"):
         table = ns.LifeTableFitter("slopop").fit("time", "status", women)
@@ -196,6 +208,7 @@ def test_a_life_table_that_runs_away_is_cut_too(colrec):
 
 
 def test_results_from_an_unreliable_range_say_so(colrec):
+    """Four results at the given time of 13 years, past colrec's reliable range, all warn."""
     fitter = ns.PoharPermeFitter("slopop").fit("time", "status", colrec)
     other = ns.PoharPermeFitter("slopop").fit(
         "time", "status", ns.datasets.make_cohort(500, random_state=0)
@@ -212,6 +225,7 @@ def test_results_from_an_unreliable_range_say_so(colrec):
 
 
 def test_a_group_may_leave_before_the_others_under_late_entry(colrec):
+    """The p-value at 10 years is close to that of our test at 9.9."""
     options = {"rate_table": "slopop", "period": ("1996-01-01", "2003-12-31")}
     with quiet():
         whole, most = ns.net_logrank_test(
@@ -221,6 +235,7 @@ def test_a_group_may_leave_before_the_others_under_late_entry(colrec):
 
 
 def test_yearly_intervals_are_checked_against_monthly_under_a_period(colrec):
+    """Yearly intervals are flagged, and monthly ones agree with our Pohar Perme fit."""
     options = {"times": [1], "period": ("2000-01-01", "2001-12-31")}
     yearly, monthly, exact = (
         ns.survival_table(fitter, "time", "status", colrec, **options).iloc[0]
@@ -235,6 +250,7 @@ def test_yearly_intervals_are_checked_against_monthly_under_a_period(colrec):
 
 
 def test_times_at_the_middle_of_years_suit_the_life_table(colrec):
+    """Pohar Perme warns of mid-year times, and the life table is ours for the exact times."""
     df = colrec.assign(time=np.floor(colrec["time"]) + 0.5)
     with pytest.warns(EstimateWarning, match="middles of years"):
         ns.PoharPermeFitter("slopop", max_time=5).fit("time", "status", df)
@@ -245,6 +261,7 @@ def test_times_at_the_middle_of_years_suit_the_life_table(colrec):
 
 
 def test_the_effective_size_of_a_large_risk_set_under_a_copula():
+    """With pooled rows, the size equals Kish's formula over every patient at risk."""
     df, copula = (
         ns.datasets.make_cohort(30_000, max_time=3, whole_days=True, random_state=0),
         Frank(0.4),

@@ -12,6 +12,7 @@ from netsurv_sk.datasets import make_cohort
 
 
 def test_hakulinen_with_a_distant_closing_date_and_no_censoring_is_ederer_i():
+    """Hakulinen then equals our Ederer I, and a closing date within follow-up is refused."""
     df = make_cohort(200, censoring=None, max_time=8, random_state=0)
     distant = ns.HakulinenFitter("slopop", closing_date="2100-12-31").fit("time", "status", df)
     assert_allclose(
@@ -24,6 +25,7 @@ def test_hakulinen_with_a_distant_closing_date_and_no_censoring_is_ederer_i():
 
 @pytest.mark.parametrize("fitter", [ns.EdererIFitter, ns.EdererIIFitter, ns.HakulinenFitter])
 def test_relative_survival_is_observed_over_expected(colrec, fitter):
+    """Observed survival is lifelines' Kaplan-Meier, and the estimate is that over expected."""
     fitted, times = fitter("slopop").fit("time", "status", colrec), [0.7, 5, 12]
     km = KaplanMeierFitter().fit(colrec["time"], colrec["status"]).predict(times)
     assert_allclose(fitted.observed_survival_at_times(times), km)
@@ -33,6 +35,7 @@ def test_relative_survival_is_observed_over_expected(colrec, fitter):
 
 
 def test_crude_mortality_matches_r(colrec):
+    """The crude probabilities, their errors and the years lost equal R's stored results."""
     r, crude = (
         reference("crude.csv"),
         ns.CrudeMortalityFitter("slopop").fit("time", "status", colrec),
@@ -46,6 +49,7 @@ def test_crude_mortality_matches_r(colrec):
 
 
 def test_years_lost_in_closed_form():
+    """For two patients and a constant rate, the years lost have a closed form."""
     crude = ns.CrudeMortalityFitter(flat_table(0.1)).fit(
         "time", "status", patients([1.0, 3.0], [1, 0])
     )
@@ -64,6 +68,7 @@ def test_years_lost_in_closed_form():
     ids=repr,
 )
 def test_the_two_parts_sum_to_one_less_kaplan_meier(colrec, estimator):
+    """With any estimator, the two probabilities add up to lifelines' all-cause mortality."""
     crude = ns.CrudeMortalityFitter("slopop", estimator=estimator).fit("time", "status", colrec)
     km = KaplanMeierFitter().fit(colrec["time"], colrec["status"])
     assert_allclose(
@@ -73,13 +78,14 @@ def test_the_two_parts_sum_to_one_less_kaplan_meier(colrec, estimator):
 
 @pytest.mark.parametrize("copula", [ns.Independence(), ns.Frank(0.5), ns.Gumbel(0.3)], ids=repr)
 def test_under_a_copula_against_the_slow_solver(copula):
+    """Crude mortality, the test's Z and weighted Kaplan-Meier equal the slow implementation's."""
     df, times = awkward_cohort(80, 7, copula=copula, max_time=3.5), [1.5, 3.0]
     columns = {"entry": "entry", "weights": "weight"}
     steps = slow.generalised(SLOPOP, df, times, copula)
 
     alive = (1 - steps["all_cause"]).cumprod().shift(fill_value=1)
     disease = (
-        alive * (steps["share"] * steps["jump"] - steps["mean_share"] * steps["drift"])
+        alive * (steps["share"] * steps["jump"] - steps["mean_share"] * steps["population_term"])
     ).cumsum()
     crude = ns.CrudeMortalityFitter("slopop", estimator=ns.CopulaPoharPerme(copula=copula))
     crude.fit("time", "status", df, timeline=times, **columns)
@@ -88,7 +94,10 @@ def test_under_a_copula_against_the_slow_solver(copula):
     test = ns.misclassification_test(
         "time", "status", df, "cause", rate_table="slopop", copula=copula, horizon=times, **columns
     )
-    z, variance = (steps["other"] - steps["drift"]).cumsum(), steps["other_variance"].cumsum()
+    z, variance = (
+        (steps["other"] - steps["population_term"]).cumsum(),
+        steps["other_variance"].cumsum(),
+    )
     assert_allclose(test.z, z.loc[times], atol=1e-4)
     assert_allclose(test.test_statistic, (z**2 / variance).loc[times], atol=1e-2)
 
@@ -99,6 +108,7 @@ def test_under_a_copula_against_the_slow_solver(copula):
 
 
 def test_crude_mortality_under_the_true_copula_recovers_the_true_causes():
+    """The crude probabilities match the shares of the simulated causes of death."""
     copula = ns.Frank(0.6)
     df = make_cohort(
         60_000, age=(60, 80), copula=copula, censoring=None, max_time=8, random_state=0
@@ -114,6 +124,7 @@ def test_crude_mortality_under_the_true_copula_recovers_the_true_causes():
 
 
 def test_with_known_causes_crude_mortality_is_aalen_johansen():
+    """With reported causes, the estimate and its variance are lifelines' Aalen-Johansen."""
     df = make_cohort(300, random_state=0, censoring=5, max_time=100)
     crude = ns.CrudeMortalityFitter(flat_table(0.0), estimator=ns.WeightedKaplanMeierFitter())
     crude.fit("time", "status", df, cause="cause")
@@ -125,6 +136,7 @@ def test_with_known_causes_crude_mortality_is_aalen_johansen():
 
 
 def test_crude_mortality_refuses_what_it_cannot_use(colrec):
+    """A model, another rate table and a bootstrap are each refused, with the reason."""
     for estimator, message in [
         (ns.ParametricNetSurvival(), "non-parametric"),
         (ns.PoharPermeFitter("survexp_us"), "different rate tables"),
@@ -135,6 +147,7 @@ def test_crude_mortality_refuses_what_it_cannot_use(colrec):
 
 
 def test_sample_size_and_life_expectancy_match_nessie(colrec):
+    """Expected sample sizes and life expectancy equal the stored results of R's `nessie`."""
     r = reference("nessie.csv").set_index("sex").sort_index()
     sizes = ns.expected_sample_size(colrec, [0, 1, 5, 10], rate_table="slopop", groups="sex")
     assert_allclose(sizes.T, r.iloc[:, :4], rtol=2e-4)
@@ -143,6 +156,7 @@ def test_sample_size_and_life_expectancy_match_nessie(colrec):
 
 
 def test_sample_size_takes_weights_units_and_any_order():
+    """Sizes equal the slow implementation's, and life expectancy that of repeated rows."""
     df = awkward_cohort(50, 0)
     rates = ns.RateTableTransformer("slopop", time_unit="months")
     ours = ns.expected_sample_size(df, [120, 6], rate_table=rates, weights="weight")["all"]
@@ -156,6 +170,7 @@ def misclassification(df, cause="reported_cause", **options):
 
 
 def test_z_is_the_gap_between_the_two_estimators():
+    """Z is our Pohar Perme cumulative hazard less our weighted Kaplan-Meier one."""
     df = make_cohort(3000, misreported_other=0.5, random_state=0)
     result = misclassification(df, horizon=10)
     plain = ns.PoharPermeFitter("slopop").fit("time", "status", df)
@@ -170,6 +185,7 @@ def test_z_is_the_gap_between_the_two_estimators():
 
 
 def test_missing_causes():
+    """Survivors may lack a cause, with the same p-value; other faulty causes are reported."""
     df = make_cohort(300, random_state=0)
     survivors_blank = df["cause"].where(df["status"] == 1)
     assert misclassification(df, survivors_blank).p_value == misclassification(df).p_value
@@ -186,6 +202,7 @@ def test_missing_causes():
 
 
 def test_misreporting_rates():
+    """The simulated causes are misreported at the rates that were asked for."""
     df = make_cohort(40_000, misreported_disease=0.1, misreported_other=0.3, random_state=0)
     wrong = (df["cause"] != df["reported_cause"]).groupby([df["status"], df["cause"]]).mean()
     assert_allclose(wrong, [0, 0.3, 0.1], atol=0.02)
