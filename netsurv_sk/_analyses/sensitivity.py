@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import chdtrc, chdtri
 from sklearn.base import clone
 
-from netsurv_sk._analyses.factors import at_factor, learns_factor, read_factors
+from netsurv_sk._analyses.factors import at_factor, read_factors
 from netsurv_sk._analyses.logrank import Comparison
 from netsurv_sk._analyses.results import check_group_names
 from netsurv_sk._analyses.sweep import Point, exact_at, reliable, warn_of_sweep
@@ -25,6 +25,7 @@ from netsurv_sk._curves.curve import Curve
 from netsurv_sk._curves.nonparametric.hazard import HazardCurve
 from netsurv_sk._curves.uncertainty.intervals import published_limits
 from netsurv_sk._fitters.fitted import warn_if_interpolated
+from netsurv_sk._fitters.models.base import estimates_rate_factor
 from netsurv_sk._fitters.study import Study
 from netsurv_sk._fitters.unwrap import read_for, study_of
 from netsurv_sk._intake.times import read_times
@@ -238,7 +239,7 @@ def sensitivity_analysis(
     fine = np.union1d(np.linspace(0, times[-1], CURVE_POINTS), times)
     fitted, numbers, asked = [], [], np.searchsorted(fine, times)
     solved: dict[int, list[HazardCurve]] = {}  # the groups' curves, where the tests give them too
-    if by and learns_factor(estimator):
+    if by and estimates_rate_factor(estimator):
         warn(
             "Each group's model estimates its own rate factor, but the tests take the table's "
             "rates as they are. To test at the estimate, give that number as `rate_factor`.",

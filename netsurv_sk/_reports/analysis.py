@@ -28,7 +28,7 @@ from netsurv_sk._fitters.unwrap import fit_to, read_for, study_of
 from netsurv_sk._intake.coarse import dies_in_middles
 from netsurv_sk._intake.patients import Patients
 from netsurv_sk._kernels.copula.cases import Case
-from netsurv_sk._likelihood.knots import death_quantiles
+from netsurv_sk._likelihood.splines import death_quantiles
 from netsurv_sk._plots.axes import grouped
 from netsurv_sk._reports.contents import group_columns
 from netsurv_sk._reports.regression import regression_tables

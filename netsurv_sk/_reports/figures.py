@@ -12,9 +12,8 @@ from netsurv_sk._plots.axes import Axes, grouped, time_label
 from netsurv_sk._plots.funnel import draw_funnel
 from netsurv_sk._plots.groups import plot_survival_table
 from netsurv_sk._plots.labels import group_words, time_words
-from netsurv_sk._plots.models import plot_estimates
+from netsurv_sk._plots.models import plot_estimates, plot_ranked
 from netsurv_sk._plots.panels import in_percent
-from netsurv_sk._plots.penalised import plot_ranked
 from netsurv_sk._reports.contents import (
     Contents,
     group_columns,

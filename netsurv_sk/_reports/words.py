@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from netsurv_sk._analyses.factors import learns_factor
 from netsurv_sk._copulas.base import is_independent
 from netsurv_sk._core.units import to_datetime
 from netsurv_sk._core.version import VERSION
 from netsurv_sk._curves.reliability.rules import LARGEST_ERROR
+from netsurv_sk._fitters.models.base import estimates_rate_factor
 from netsurv_sk._intake.coarse import dies_in_middles
 from netsurv_sk._intake.rules import read_weights
 from netsurv_sk._methods.robust import plug_in_method
@@ -159,7 +159,7 @@ def methods(analysis: Analysis, table_name: str | None, reference_name: str | No
 
 
 def _factors(analysis: Analysis) -> list[str]:
-    if learns_factor(analysis.estimator):
+    if estimates_rate_factor(analysis.estimator):
         learnt = "Its rates are multiplied by a factor that the model estimates in each group."
         others = analysis.logrank is not None or analysis.formula is not None
         return [learnt] + ["Any test or regression takes them as they are."] * others

@@ -25,6 +25,7 @@ from netsurv_sk._kernels.simd import (
     vector,
     vector_sum,
 )
+from netsurv_sk._likelihood import fit
 from netsurv_sk._likelihood.likelihood import Likelihood
 from netsurv_sk.datasets import load_colrec, make_cohort
 
@@ -124,7 +125,8 @@ def test_a_start_with_effects_reaches_the_same_maximum_sooner(monkeypatch, basel
         "sex + age + stage", baseline, rate_table="slopop", max_time=5
     )
     quick, few = model.fit("time", "status", df).summary, len(passes)
-    monkeypatch.setattr("netsurv_sk._likelihood.fit.with_effects", lambda *given: iter(()))
+    monkeypatch.setattr(fit, "_start_with_covariate_effects", lambda *given: iter(()))
+    monkeypatch.setattr(fit, "with_effects", lambda *given: iter(()), False)  # TEMPORARY
     plain = model.fit("time", "status", df).summary
     assert ((quick["coef"] - plain["coef"]).abs() < 2e-5 * plain["se(coef)"]).all()
     assert few < len(passes) - few

@@ -8,11 +8,11 @@ from sklearn.utils.metadata_routing import UNUSED
 
 from netsurv_sk._columns.checks import query_times
 from netsurv_sk._core.errors import EstimateWarning, InputError, warn
-from netsurv_sk._fitters.abilities.predictions import all_cause, joined
+from netsurv_sk._fitters.abilities.predictions import all_cause_survival, join_survival
 from netsurv_sk._fitters.fitted import Ability, Fitted
 from netsurv_sk._intake.calls import score_call
 from netsurv_sk._intake.patients import Patients
-from netsurv_sk._methods.brier import brier_scores, default_times
+from netsurv_sk._methods.prediction_metrics import brier_scores, default_times
 
 
 class BrierScore(Ability):
@@ -150,14 +150,14 @@ class HeldOut:
                 f"The curve ends at time {end:g}, and is scored at its last value after that.",
                 EstimateWarning,
             )
-        survival = all_cause(fitted, self.design, test.population, grid, held_from=end)
+        survival = all_cause_survival(fitted, self.design, test.population, grid, held_from=end)
         if test.entry is not None:
             entry = np.minimum(test.entry, end)
             net, population = (
                 fitted.curve.own(self.design, entry),
                 np.exp(-test.population.cumulative_hazard(entry)),
             )
-            survival /= joined(fitted.study.method.copula, net, population)[:, None]
+            survival /= join_survival(fitted.study.method.copula, net, population)[:, None]
         # Another period censors in another way, which only its own patients can show.
         alike = (train.opens, train.closes) == (test.opens, test.closes)
         scores = brier_scores(train if alike else test, test, survival, grid)

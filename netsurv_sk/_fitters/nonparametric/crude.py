@@ -9,7 +9,7 @@ import pandas as pd
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._curves.uncertainty.intervals import Interval, plain_interval
-from netsurv_sk._fitters.abilities.predictions import Predictions
+from netsurv_sk._fitters.abilities.predictions import PredictionsMixin
 from netsurv_sk._fitters.abilities.scores import BrierScore
 from netsurv_sk._fitters.abilities.timeline import Reliability, Timeline
 from netsurv_sk._fitters.base import Fitter
@@ -28,7 +28,7 @@ from netsurv_sk._rates.transformer import RateTableLike, same_placing
 
 
 @dataclass(repr=False, eq=False)
-class CrudeMortalityFitter(Fitter, Predictions, BrierScore, Timeline, Reliability):
+class CrudeMortalityFitter(Fitter, PredictionsMixin, BrierScore, Timeline, Reliability):
     """Crude mortality: the probabilities of death from the disease and from other causes.
 
     The two always sum to one minus Kaplan-Meier. Intervals are on the plain scale.
