@@ -275,7 +275,8 @@ def net_calibration(
         raise InputError(f"groups must be a whole number from 1, not {groups!r}.")
     data = _validation_set(model, X, y, time, sample_weight, within_period=True)
     cohort = data.cohort
-    cuts = quantiles(data.predicted, np.arange(1, groups) / groups, cohort.weight * cohort.earliest)
+    patient_weight = cohort.weight * cohort.is_first_row
+    cuts = quantiles(data.predicted, np.arange(1, groups) / groups, patient_weight)
     codes = np.searchsorted(cuts, data.predicted)
     rows = [
         _calibration_row(data, codes == code, number)
@@ -299,7 +300,7 @@ def _calibration_row(data: ValidationSet, members: Bools, number: int) -> pd.Dat
     elif row["estimate"].isna().item():
         facts = f"Group {number} has no estimate at time {time:g}, as its curve ends before."
         warn(f"{facts} Use fewer groups, or an earlier time.", EstimateWarning)
-    weight = group.weight * group.earliest
+    weight = group.weight * group.is_first_row
     row.insert(0, "predicted", np.average(predicted[members], weights=weight))
     row.insert(0, "patients", weight.sum())
     return row

@@ -120,7 +120,7 @@ class DesignEncoder:
         )
         observed = cohort.observed()
         self.fitted_rows = observed.rows
-        self.fitted_weight = observed.weight * observed.earliest
+        self.fitted_weight = observed.weight * observed.is_first_row
         if self.strata:
             self.strata_levels = self._strata_of(self.training).unique().sort_values()
         self._name_columns(ordinary, frame, observed)

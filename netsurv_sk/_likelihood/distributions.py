@@ -93,6 +93,7 @@ class DistributionModel(Model):
         self.se_inflation = np.concatenate([[1], covariates.se_inflation, np.ones(len(others))])
 
     def terms_at(self, design: Floats, years: Floats) -> Callable[[Floats], HazardTerms]:
+        """Differentiate H = ψ(z) and g = log ψ'(z) + log ρ - log t."""
         family, n_beta = self.family, self.n_beta
         x, offset = self.covariates.columns(design)
         x = np.broadcast_to(x, (len(years), n_beta))
@@ -266,6 +267,7 @@ class CureModel(Model):
         self.se_inflation = np.hstack([distribution.se_inflation, 1, covariates.se_inflation])
 
     def terms_at(self, design: Floats, years: Floats) -> Callable[[Floats], HazardTerms]:
+        """Apply the chain rule through y = -log S_u and a = logit π."""
         distribution_terms = self.distribution.terms_at(design, years)
         x, offset = self.covariates.columns(design)
         grad_a = np.broadcast_to(x, (len(years), x.shape[1]))

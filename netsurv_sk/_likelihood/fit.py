@@ -28,7 +28,7 @@ from netsurv_sk._core.arrays import Bools, Floats, distinct
 from netsurv_sk._core.blas import one_blas_thread
 from netsurv_sk._core.errors import InputError, listing
 from netsurv_sk._core.units import ROUNDING
-from netsurv_sk._kernels.copula.dependent import fine_knots, weighted_sums
+from netsurv_sk._kernels.copula.dependent import fine_times, weighted_sums
 from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._likelihood.likelihood import Likelihood
 from netsurv_sk._likelihood.linear import LinearPredictorModel
@@ -133,19 +133,50 @@ class ModelFit(NamedTuple):
         return self.params.copy()
 
 
+class SearchResult(NamedTuple):
+    """The maximum of the penalised likelihood, and how the search for it went."""
+
+    maximum: Maximum
+    has_rival: bool  # whether another local maximum is nearly as high
+    log_smoothing: Floats
+    marginal_likelihood: MarginalLikelihood | None = None
+    smoothing_converged: bool = True
+
+
 @one_blas_thread()
 def fit_model(
     spec: ModelSpec, start: Floats | None = None, log_smoothing: Floats | None = None
 ) -> ModelFit:
     """Fit the model. `start` and `log_smoothing` are starting values, which are tried first."""
     model, cohort = spec.model, spec.cohort
-    is_large = len(cohort) > LARGE_COHORT
     # Sampling weights may have any scale, but the solver's tolerances are in standard errors. So
     # it sees the likelihood divided by their mean.
     weight_scale = cohort.weight.sum() / cohort.frequency_weight.sum()
     solver = _make_solver(spec, weight_scale)
     roughness = _roughness_matrix(spec)
+    search = _search(spec, solver, roughness, start, log_smoothing)
 
+    # A maximum can be an artefact of integrating the hazard on too few nodes.
+    maximum = search.maximum
+    if maximum.converged:
+        years = cohort.time / cohort.population.per_year
+        refined = model.refined(maximum.params[: len(model.names)], spec.design, years)
+        if refined is None:
+            search = search._replace(maximum=maximum._replace(converged=False))
+        elif refined is not model:
+            return fit_model(spec._replace(model=refined), maximum.params, search.log_smoothing)
+    return _fit_at_maximum(spec, search, solver, roughness, weight_scale)
+
+
+def _search(
+    spec: ModelSpec,
+    solver: NewtonSolver,
+    roughness: Floats,
+    start: Floats | None,
+    log_smoothing: Floats | None,
+) -> SearchResult:
+    """Maximise under the first smoothing parameters, and then choose them unless they are held."""
+    is_large = len(spec.cohort) > LARGE_COHORT
     if start is None and is_large:
         pilot = _pilot_fit(spec)
         if pilot is not None:
@@ -154,55 +185,62 @@ def fit_model(
         log_smoothing = spec.log_smoothing
     elif log_smoothing is None:
         log_smoothing = np.full(len(roughness), INITIAL_LOG_SMOOTHING)
-    maximum, has_rival = _highest_maximum(
-        spec, with_smoothing_penalty(solver, roughness, log_smoothing), start
+
+    first_solver = with_smoothing_penalty(solver, roughness, log_smoothing)
+    maximum, has_rival = _highest_maximum(spec, first_solver, start)
+    if not len(log_smoothing) or spec.log_smoothing is not None:
+        return SearchResult(maximum, has_rival, log_smoothing)
+
+    negligible_gain = NEGLIGIBLE_GAIN_PER_ROW * len(spec.cohort) if is_large else 0.0
+    chosen = choose_smoothing(solver, roughness, log_smoothing, maximum, negligible_gain)
+    return SearchResult(
+        chosen.maximum,
+        has_rival,
+        chosen.log_smoothing,
+        chosen.marginal_likelihood,
+        chosen.converged,
     )
 
-    marginal_likelihood, smoothing_converged = None, True
-    if len(log_smoothing) and spec.log_smoothing is None:
-        negligible_gain = NEGLIGIBLE_GAIN_PER_ROW * len(cohort) if is_large else 0.0
-        maximum, log_smoothing, marginal_likelihood, smoothing_converged = choose_smoothing(
-            solver, roughness, log_smoothing, maximum, negligible_gain
-        )
 
-    params, log_rate_factor = maximum.params[: len(model.names)], maximum.params[len(model.names) :]
-    converged = maximum.converged
-    if converged:
-        refined = model.refined(params, spec.design, cohort.time / cohort.population.per_year)
-        if refined is None:  # the maximum is an artefact of the numerical integration
-            converged = False
-        elif refined is not model:
-            return fit_model(spec._replace(model=refined), maximum.params, log_smoothing)
-
-    rate_factor = float(np.exp(log_rate_factor.sum()))  # 1 if there is no such parameter
-    smoothing = np.exp(log_smoothing)
-    spec = spec._replace(model=model.with_smoothing(smoothing), cohort=cohort.scaled(rate_factor))
-    free, inverse = _invert_information(
-        with_smoothing_penalty(solver, roughness, log_smoothing), maximum
+def _fit_at_maximum(
+    spec: ModelSpec,
+    search: SearchResult,
+    solver: NewtonSolver,
+    roughness: Floats,
+    weight_scale: float,
+) -> ModelFit:
+    """Compute the covariance, the degrees of freedom and the warnings at the maximum."""
+    maximum, n_model = search.maximum, len(spec.model.names)
+    rate_factor = float(np.exp(maximum.params[-1])) if spec.estimates_rate_factor else 1.0
+    smoothing = np.exp(search.log_smoothing)
+    spec = spec._replace(
+        model=spec.model.with_smoothing(smoothing), cohort=spec.cohort.scaled(rate_factor)
     )
+    final_solver = with_smoothing_penalty(solver, roughness, search.log_smoothing)
+    free, inverse = _invert_information(final_solver, maximum)
 
-    problems = _diagnose(spec, converged, np.sqrt(inverse.diagonal()), rate_factor)
-    if has_rival:
+    problems = _diagnose(spec, maximum.converged, np.sqrt(inverse.diagonal()), rate_factor)
+    if search.has_rival:
         problems.append(SEVERAL_MAXIMA)
-    if converged and not smoothing_converged:
+    if maximum.converged and not search.smoothing_converged:
         problems.append(SMOOTHING_NOT_CONVERGED)
 
-    penalty_diagonal = smoothing @ roughness
+    penalty_diagonal = smoothing @ roughness  # of S
     edf = free - penalty_diagonal * inverse.diagonal()
-    inverse *= 1 / weight_scale if converged else np.nan
+    inverse *= 1 / weight_scale if maximum.converged else np.nan
     fit = ModelFit(
         spec=spec,
-        params=params,
+        params=maximum.params[:n_model],
         rate_factor=rate_factor,
-        log_smoothing=log_smoothing,
-        marginal_likelihood=marginal_likelihood,
+        log_smoothing=search.log_smoothing,
+        marginal_likelihood=search.marginal_likelihood,
         free=free,
         edf=edf,
         inverse_information=inverse,
         covariance=inverse,
         log_likelihood=float(weight_scale * maximum.evaluation.value),
         penalty=float(weight_scale * maximum.penalty),
-        converged=converged,
+        converged=maximum.converged,
         problems=problems,
         cautions=[],
     )
@@ -281,7 +319,7 @@ def _sandwich(fit: ModelFit, penalty_diagonal: Floats) -> Floats:
 
     S is added to the middle to allow for smoothing bias, as the Bayesian covariance A⁻¹ does.
     """
-    cluster_scores = fit.spec.cohort.totalling() @ fit.scores()
+    cluster_scores = fit.spec.cohort.unit_totals_matrix() @ fit.scores()
     middle = cluster_scores.T @ cluster_scores
     if not isinstance(middle, np.ndarray):
         middle = middle.toarray()
@@ -335,7 +373,7 @@ def _pilot_fit(spec: ModelSpec) -> ModelFit | None:
     # An odd stride takes both kinds of row from data in which two kinds alternate.
     stride = (len(spec.cohort) // PILOT_ROWS) | 1
     rows = np.arange(0, len(spec.cohort), stride)
-    sample = spec.cohort.take(rows).but(cluster=None)
+    sample = spec.cohort.take(rows).copy_with(cluster=None)
     try:
         fit = fit_model(spec._replace(cohort=sample, design=spec.design[rows], robust=False))
     except InputError:
@@ -374,10 +412,10 @@ def _rough_cumulative_hazards(
         guesses = [observed - expected, observed]
     else:
         early = cohort.censored_at(years[-1] * per_year)
-        grid = Grid(early, fine_knots(early))
+        grid = Grid(early, fine_times(early))
         excess = weighted_sums(grid, [copula])[0].hazard()
         steps = np.searchsorted(grid.times, ends, side="right") - 1
-        under_copula = np.diff(np.cumsum(excess.jump - excess.drift)[steps], prepend=0)
+        under_copula = np.diff(np.cumsum(excess.jump - excess.population_term)[steps], prepend=0)
         guesses = [under_copula, observed, observed - expected]
     for increments in guesses:
         # Each increment must be positive and plausible. fmin and fmax also replace NaN.

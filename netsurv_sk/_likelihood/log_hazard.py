@@ -78,6 +78,7 @@ class LogHazardModel(LinearPredictorModel):
         return level, np.exp(z @ log_shapes if len(log_shapes) > 1 else log_shapes)
 
     def terms_at(self, design: Floats, years: Floats) -> Callable[[Floats], HazardTerms]:
+        """Take the integrals in H, ∇H and ∇²H as weighted sums over the basis's nodes."""
         n_constant, used = self.n_constant, self.used_products
         x, z, offset = self.columns(design)
         on_nodes = self.basis_on_nodes[: self.basis.nodes_needed(years)]
@@ -164,6 +165,7 @@ class LogHazardModel(LinearPredictorModel):
     def total_survival(
         self, params: Floats, design: Floats, weight: Floats, years: Floats
     ) -> tuple[Floats, Floats]:
+        """Sum over patients before the functions of time, so that no (n, m, p) array is made."""
         x, z, offset = self.columns(design)
         quadrature = self.basis.quadrature(years)
         level, shape = self._level_and_shape(params, x, z, offset, self.basis_on_nodes)
@@ -261,6 +263,7 @@ class WeibullModel(LinearPredictorModel):
         return np.where(rho > 0, rho, np.nan)
 
     def terms_at(self, design: Floats, years: Floats) -> Callable[[Floats], HazardTerms]:
+        """Use the closed forms of H and its derivatives."""
         x, z, offset = self.columns(design)
         grad_log_h = join_columns(x, z * log_time(years)[:, None])
         grad_rho = join_columns(np.zeros_like(x), z)

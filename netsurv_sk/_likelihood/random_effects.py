@@ -86,6 +86,7 @@ class RandomEffectsModel(Model):
         )
 
     def terms_at(self, design: Floats, years: Floats) -> Callable[[Floats], HazardTerms]:
+        """Multiply the regression's terms by each patient's hazard ratio for their groups."""
         regression_terms = self.regression.terms_at(design, years)
 
         def terms(params: Floats) -> HazardTerms:
@@ -115,6 +116,7 @@ class RandomEffectsModel(Model):
     def total_survival(
         self, params: Floats, design: Floats, weight: Floats, years: Floats
     ) -> tuple[Floats, Floats]:
+        """Use the regression's sum, and add the derivatives in the groups' effects."""
         # Put the effects into the offset. A patient whose effect is unknown becomes one row for
         # each quadrature node.
         effect, sd = self.patient_effects(params, design)

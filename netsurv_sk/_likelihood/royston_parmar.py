@@ -97,6 +97,7 @@ class RoystonParmarModel(LinearPredictorModel):
         return splines
 
     def terms_at(self, design: Floats, years: Floats) -> Callable[[Floats], HazardTerms]:
+        """Compute ∇η and ∇η' once, since η and η' are linear in the parameters."""
         x, z, offset = self.columns(design)
         splines = list(enumerate(self._splines_at(years)))
         grad_eta = join_columns(x, *(row_kron(z[:, [k]], b.values) for k, b in splines))

@@ -27,7 +27,7 @@ from netsurv_sk._core.blas import one_blas_thread
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.progress import tick
 from netsurv_sk._core.threads import chunks, thread_count, thread_map
-from netsurv_sk._curves.display import Smooth
+from netsurv_sk._curves.display import SmoothDisplay
 from netsurv_sk._likelihood.fit import ModelFit, fit_model
 from netsurv_sk._likelihood.likelihood import RowBlock, contributions, row_blocks
 from netsurv_sk._likelihood.linear import DesignLayout, LinearPredictorModel
@@ -137,7 +137,7 @@ class BoostedPredictor(NamedTuple):
 class BoostedCurve(CohortMeanCurve):
     """The mean curve of a boosted model. `fit` is that of h₀, whose design is the offset f."""
 
-    display = Smooth(power=1)
+    display = SmoothDisplay(power=1)
 
     def __init__(self, fit: ModelFit, predictor: BoostedPredictor, held_out_scores: Floats) -> None:
         super().__init__(fit)
@@ -246,6 +246,7 @@ class Boosting(Method):
 
     @one_blas_thread()
     def curve(self, cohort: Cohort, times: Floats) -> BoostedCurve:
+        """Take the module's four steps, and return the patients' mean curve."""
         assert isinstance(cohort, DesignCohort)
         held_out = self._choose_held_out(cohort)
         train, test = cohort.take(~held_out), cohort.take(held_out)
@@ -291,7 +292,7 @@ class Boosting(Method):
         design = linear.design(cohort.design)
         layout = DesignLayout([str(k) for k in range(design.shape[1] - 1)])
         method = Regression(ridge=RIDGE / cohort.size, copula=self.copula, layout=layout)
-        fit = fit_model(method.spec(cohort.but(design=design, cluster=None)))
+        fit = fit_model(method.spec(cohort.copy_with(design=design, cluster=None)))
         model = fit.spec.model
         assert isinstance(model, LinearPredictorModel)
         coefficients = np.zeros(design.shape[1])
@@ -301,7 +302,7 @@ class Boosting(Method):
         return linear._replace(coefficients=coefficients, intercept=-float(coefficients @ mean_row))
 
     def _fit_baseline(self, cohort: Cohort, f: Floats) -> ModelFit:
-        with_offset = cohort.but(design=f[:, None], cluster=None)
+        with_offset = cohort.copy_with(design=f[:, None], cluster=None)
         return fit_model(Regression(copula=self.copula).spec(with_offset))
 
     def _make_booster(

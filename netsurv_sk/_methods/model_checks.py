@@ -223,7 +223,7 @@ def martingale_residuals(spec: ModelSpec, params: Floats) -> Floats:
     cohort = spec.cohort
     cohort.population.require_cumulative("This residual")
     # A censored row's log-likelihood is minus that cumulative hazard, under any copula.
-    censored = cohort.but(event=np.zeros(len(cohort), dtype=bool), cause=None)
+    censored = cohort.copy_with(event=np.zeros(len(cohort), dtype=bool), cause=None)
     return cohort.event + spec._replace(cohort=censored).likelihood().row_values(params)
 
 

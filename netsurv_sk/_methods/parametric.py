@@ -62,6 +62,7 @@ class Parametric(Method):
         )
 
     def curve(self, cohort: Cohort, times: Floats) -> ModelCurve:
+        """Fit the model, gather its warnings, and return its curve, or its mean curve."""
         spec = self.spec(cohort)
         fit = fit_model(spec)
         model = spec.model

@@ -39,9 +39,9 @@ class CensoringSurvival:
 
     def __init__(self, cohort: Cohort) -> None:
         grid = Grid(cohort, cohort.event_times)
-        deaths = grid.at_exit(cohort.weight * cohort.event)
-        censored = grid.at_exit(cohort.weight * ~cohort.event)
-        hazard = ratio(censored, grid.at_risk(cohort.weight) - deaths)
+        deaths = grid.sum_at_exit(cohort.weight * cohort.event)
+        censored = grid.sum_at_exit(cohort.weight * ~cohort.event)
+        hazard = ratio(censored, grid.sum_at_risk(cohort.weight) - deaths)
         self.times = grid.times
         self.values = np.append(1, product_limit(hazard))
 

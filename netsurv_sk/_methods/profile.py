@@ -63,6 +63,7 @@ class TauProfile:
             self.spec = self._with_smoothing_at(first_tau)
 
     def __call__(self, tau: float) -> float:
+        """Return l_p(τ). The model is fitted at each τ only once."""
         tau = float(tau)
         if tau not in self.values:
             try:
@@ -122,7 +123,7 @@ class TauProfile:
         around = self._around_maximum()
         if around is None:
             return np.nan
-        totals = self.spec.cohort.totals(self._tau_scores(around))
+        totals = self.spec.cohort.unit_totals(self._tau_scores(around))
         return float(totals @ totals / around.information)
 
     def rate_factor(self) -> tuple[float, float]:
@@ -139,7 +140,7 @@ class TauProfile:
             return fit.rate_factor, fit.covariance[-1, -1] + dk_dtau**2 / around.information
         at_known_tau = fit.scores() @ fit.inverse_information[:, -1]
         influence = at_known_tau + dk_dtau * self._tau_scores(around) / around.information
-        totals = self.spec.cohort.totals(influence)
+        totals = self.spec.cohort.unit_totals(influence)
         return fit.rate_factor, float(totals @ totals)
 
     def _best_tau(self) -> float:

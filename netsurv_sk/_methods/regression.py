@@ -70,7 +70,7 @@ class DesignCohort(Cohort):
         minimal = cls(
             cohort.time, cohort.event, cohort.population, cohort.frequency_weight, design=design
         )
-        return minimal.but(**vars(cohort))
+        return minimal.copy_with(**vars(cohort))
 
 
 class CohortMeanCurve(ModelCurve):
@@ -89,7 +89,7 @@ def rows_to_average(cohort: Cohort) -> tuple[Bools, list[Note]]:
     """
     rows = case_mix(cohort) > 0
     if not rows.any():
-        return cohort.earliest, [Note(0.0, NONE_DIAGNOSED, at_fit=False)]
+        return cohort.is_first_row, [Note(0.0, NONE_DIAGNOSED, at_fit=False)]
     if cohort.entry is not None and cohort.opens is None and cohort.entry[rows].any():
         return rows, [Note(0.0, SURVIVORS_ONLY, at_fit=False)]
     return rows, []
@@ -134,6 +134,7 @@ class Regression(Method):
 
     @one_blas_thread()
     def curve(self, cohort: Cohort, times: Floats) -> ModelCurve:
+        """Fit the model, gather its warnings, and return the patients' mean curve."""
         spec = self.spec(cohort)
         fit = fit_model(spec)
         model = spec.model.fixed_part
@@ -308,7 +309,7 @@ class Regression(Method):
             null = replace(
                 self, layout=DesignLayout(layout.names[:n_strata], (), n_strata, time_alone)
             )
-            cohort = fit.spec.cohort.but(design=fit.spec.design[:, [*range(n_strata), -1]])
+            cohort = fit.spec.cohort.copy_with(design=fit.spec.design[:, [*range(n_strata), -1]])
             return likelihood_ratio_test(fit_model(null.spec(cohort)), fit)
 
         if time_alone and not any(ONES_COLUMN in smooth.columns for smooth in layout.time_smooths):

@@ -48,6 +48,7 @@ def regression(df, **options):
 
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda each: type(each).__name__)
 def test_pseudo_observations_are_the_jackknifes_in_the_limit(estimator):
+    """Their mean is our estimate, and they approach our own jackknife as the cohort grows."""
     gaps = []
     for n in 100, 1600:
         df = make_cohort(n, max_time=6, random_state=0).set_axis(np.arange(n) + 10)
@@ -64,6 +65,7 @@ def test_pseudo_observations_are_the_jackknifes_in_the_limit(estimator):
 
 
 def test_pseudo_observations_give_net_survival_given_the_covariates():
+    """Their means in groups match the simulated times to death from the disease."""
     df = simulated(30_000, 0)
     values = ns.pseudo_observations(ESTIMATORS[0], "time", "status", df, times=5).iloc[:, 0]
     groups = [df["x"] > 0, df["age"] > 70]
@@ -73,6 +75,7 @@ def test_pseudo_observations_give_net_survival_given_the_covariates():
 
 
 def test_pseudo_observations_with_weights_and_bad_calls():
+    """Weights give the values of repeated rows; late times and models are refused."""
     df = make_cohort(300, max_time=6, random_state=0).assign(weight=lambda d: d.index % 3)
     pseudo = partial(ns.pseudo_observations, ESTIMATORS[0], "time", "status")
     weighted = pseudo(df, times=3, weights="weight")
@@ -86,6 +89,7 @@ def test_pseudo_observations_with_weights_and_bad_calls():
 
 
 def test_each_metric_is_that_of_the_true_times():
+    """Each metric matches its value on the simulated times to death from the disease."""
     model, df = regression(simulated(2000, 0)), simulated(50_000, 1)
     survival, spared = model.predict_net_survival(df, 5).iloc[:, 0], df["disease"] > 5
     y = outcome(df)
@@ -109,6 +113,7 @@ def test_each_metric_is_that_of_the_true_times():
 
 
 def test_knowing_the_life_table_earns_nothing():
+    """Age, which has no simulated effect, ranks all-cause deaths but has net concordance 0.5."""
     df = make_cohort(30_000, age=(40, 88), random_state=0).assign(o=lambda d: d["age"] / 1000)
     model = ns.ExcessHazardRegression("offset(o)", "weibull", rate_table="slopop").fit(
         df, y := outcome(df)
@@ -118,6 +123,7 @@ def test_knowing_the_life_table_earns_nothing():
 
 
 def test_with_no_population_mortality_they_are_the_usual_ones():
+    """With a table of zeros they are scikit-survival's Uno concordance and the squared error."""
     df = simulated(1500, 2, zeros := flat_table(0.0))
     model, y = regression(df, rate_table=zeros), outcome(df)
     survival = model.predict_net_survival(df, 5).iloc[:, 0]
@@ -129,6 +135,7 @@ def test_with_no_population_mortality_they_are_the_usual_ones():
 
 
 def test_metrics_take_weights_pipelines_and_cross_validation():
+    """Weights equal repeated rows, and cross-validation equals our own calls on a fold."""
     df = simulated(1500, 3).assign(weight=lambda d: d.index % 3)
     model, y, many = regression(df), outcome(df), repeated(df)
     scorers = {
@@ -153,6 +160,7 @@ def test_metrics_take_weights_pipelines_and_cross_validation():
 
 
 def test_only_calibration_takes_a_copula_or_late_entry():
+    """Calibration recovers the simulated survival there, and the other two metrics refuse."""
     x, copula = np.arange(20_000) % 2, ns.Frank(0.5)
     law = stats.expon(scale=10 - 6 * x)
     df = make_cohort(20_000, excess=law, age=(60, 85), copula=copula, random_state=0).assign(x=x)
@@ -170,6 +178,7 @@ def test_only_calibration_takes_a_copula_or_late_entry():
 
 
 def test_what_cannot_be_judged_says_why():
+    """Bad times, other objects and too few excess deaths are refused; a huge weight warns."""
     df = simulated(500, 4)
     model, y = regression(df), outcome(df)
     with pytest.raises(ValueError, match="past the end"):

@@ -49,6 +49,7 @@ def row(result, factor, tau, **group):
 
 @pytest.mark.parametrize("name", DEPENDENT)
 def test_each_estimator_equals_its_fit_on_the_scaled_table(df, name):
+    """Each row of a sweep equals our single fit on the table scaled by its factor."""
     make, cause = DEPENDENT[name], {"cause": "cause"} if name == "causes" else {}
     options = {"taus": [0.3], "rate_factors": [1.5, 0.7], "times": [1, 3]}
     result = ns.sensitivity_analysis(make(SLOPOP, None), "time", "status", df, **options, **cause)
@@ -60,6 +61,7 @@ def test_each_estimator_equals_its_fit_on_the_scaled_table(df, name):
 
 @pytest.mark.parametrize("name", INDEPENDENT)
 def test_one_that_assumes_independence_takes_factors_alone(df, name):
+    """Its sweep equals our fit on the scaled table, and any τ but 0 is refused."""
     make, options = INDEPENDENT[name], {"rate_factors": [1, 1.5], "times": 3, "groups": "sex"}
     result = ns.sensitivity_analysis(make(SLOPOP), "time", "status", df, taus=[0], **options)
     fitter = make(SLOPOP.scaled(1.5)).fit("time", "status", df.query("sex == 'male'"))
@@ -78,6 +80,7 @@ def test_one_that_assumes_independence_takes_factors_alone(df, name):
     ],
 )
 def test_groups_and_tests_equal_those_on_the_scaled_table(df, family, taus, variance, given):
+    """A sweep's estimates and p-values equal our single fits and tests on the scaled table."""
     df = df.assign(time=df["time"] * YEAR, w=1 + df.index % 3)
     df["entry"] = df["time"] * (df.index % 4 == 0) / 2
 
@@ -97,7 +100,8 @@ def test_groups_and_tests_equal_those_on_the_scaled_table(df, family, taus, vari
         assert result.p_values.loc[(factor, taus[-1]), 1000] == pytest.approx(test.p_value, 1e-4)
 
 
-def test_a_curve_that_is_climbing_at_the_last_time_ends_as_its_whole_fit_does(colrec):
+def test_a_curve_that_is_rising_at_the_last_time_ends_as_its_whole_fit_does(colrec):
+    """A sweep's diverging curve has the values and the warning of our fit to all follow-up."""
     # Rows of next to no weight leave on every day, as in a large cohort, whose sweep is resumed.
     days = colrec.iloc[[0] * 4000].assign(time=np.arange(4000) / YEAR, status=0, age=50.0, w=1)
     df = pd.concat([colrec.assign(w=1000), days], ignore_index=True)
@@ -109,7 +113,7 @@ def test_a_curve_that_is_climbing_at_the_last_time_ends_as_its_whole_fit_does(co
         )
     ours = result.curves.query("rate_factor == 1.5 and tau == 0.2")
     fitter = ns.CopulaPoharPerme(SLOPOP.scaled(1.5), copula=ns.Frank(0.2))
-    with pytest.warns(ns.EstimateWarning, match="runs away") as own:
+    with pytest.warns(ns.EstimateWarning, match="diverges") as own:
         fitter.fit("time", "status", df, timeline=ours["time"], **given)
     assert any(str(own[0].message) in str(each.message) for each in said)
     assert_allclose(
@@ -120,6 +124,7 @@ def test_a_curve_that_is_climbing_at_the_last_time_ends_as_its_whole_fit_does(co
 
 
 def test_tipping_points_are_where_p_is_alpha_and_the_picture_shows_them(colrec):
+    """At each tipping point our own log-rank test has p near 0.05, and the plot marks it."""
     estimator = ns.CopulaPoharPerme("slopop")
     options = {"taus": [-0.1, 0, 0.1], "rate_factors": [0.8, 1.1], "times": 10, "groups": "sex"}
     result = ns.sensitivity_analysis(estimator, "time", "status", colrec, **options)
@@ -143,6 +148,7 @@ def test_tipping_points_are_where_p_is_alpha_and_the_picture_shows_them(colrec):
 
 
 def test_warnings_name_the_factors_and_the_picture_marks_them(df):
+    """A warning lists its τ and factors, and the plot shows the sweep's own estimates."""
     options = {"taus": [0, 0.1], "rate_factors": [1, 1.5], "times": [1, 6]}
     with pytest.warns(ns.EstimateWarning, match="τ = 0, 0.1 with rate factor 1, 1.5: Follow-up"):
         result = ns.sensitivity_analysis(
@@ -163,6 +169,7 @@ def test_warnings_name_the_factors_and_the_picture_marks_them(df):
     ],
 )
 def test_bad_factors(df, factors, own, message):
+    """Factors that are not positive, look like percentages, or meet an estimate are refused."""
     model = ns.ParametricNetSurvival(rate_table=SLOPOP, rate_factor=own)
     with pytest.raises(ValueError, match=message):
         ns.sensitivity_analysis(model, "time", "status", df, taus=0, times=1, rate_factors=factors)

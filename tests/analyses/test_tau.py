@@ -1,3 +1,5 @@
+"""Estimating τ from causes of death, by its profile likelihood and by held-out scores."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,6 +26,7 @@ def exponential(df, copula, cause):
 @pytest.mark.filterwarnings("ignore:The data reject a rate factor")
 @pytest.mark.parametrize("family", [ns.Frank, ns.Clayton, ns.Gumbel])
 def test_the_profile_is_the_direct_likelihoods(family):
+    """The estimate, limits and p-value come from the profile of the direct likelihood."""
     df = awkward_cohort(300, 0, copula=family(0.4), max_time=12)
     cause = df["cause"].astype("boolean").mask(df.index % 5 == 0)
     model = ns.ParametricNetSurvival("exponential", family(), "slopop", alpha=0.1)
@@ -45,6 +48,7 @@ def test_the_profile_is_the_direct_likelihoods(family):
 
 
 def test_the_score_with_causes_is_the_held_out_likelihood():
+    """With causes the score is the direct likelihood per patient; without, it warns."""
     df, copula = make_cohort(600, max_time=8, random_state=0), ns.Frank(0.3)
     model = ns.ParametricNetSurvival("exponential", copula, "slopop").fit(
         df[:400], with_cause(df[:400])
@@ -58,6 +62,7 @@ def test_the_score_with_causes_is_the_held_out_likelihood():
 
 
 def test_a_plain_grid_search_finds_tau():
+    """With causes in y, a grid search chooses the τ that was simulated."""
     df = make_cohort(5000, age=(45, 85), copula=ns.Frank(0.4), random_state=0)
     model = ns.ExcessHazardRegression("age", copula=ns.Frank(), rate_table="slopop")
     search = GridSearchCV(model, {"copula__tau": [0, 0.2, 0.4, 0.6]}, cv=2, error_score="raise")
@@ -65,6 +70,7 @@ def test_a_plain_grid_search_finds_tau():
 
 
 def test_what_cannot_give_tau_says_why():
+    """Data without both causes, and a model without a family of copulas, are refused."""
     df = make_cohort(300, random_state=0)
     for options, cause, message in [
         ({}, None, "cannot identify τ"),
@@ -80,6 +86,7 @@ def test_what_cannot_give_tau_says_why():
 
 @pytest.mark.parametrize(("young", "old", "best"), [(12, 4, -0.5), (4, 12, 0.5)])
 def test_without_causes_the_best_score_follows_the_effect_of_age(young, old, best):
+    """For data simulated under independence, the best-scoring τ only mirrors age's effect."""
     both = pd.concat(
         make_cohort(2000, age=age, excess=excess, max_time=8, random_state=seed)
         for seed, (age, excess) in enumerate([((50, 65), young), ((70, 85), old)])
@@ -93,6 +100,7 @@ def test_without_causes_the_best_score_follows_the_effect_of_age(young, old, bes
 
 
 def test_a_sweep_says_that_its_tests_do_not_use_an_estimated_factor():
+    """A sweep of a model that estimates its rate factor warns about its log-rank tests."""
     df = make_cohort(1500, age=(60, 85), random_state=0)
     model = ns.ParametricNetSurvival("exponential", rate_table="slopop", rate_factor="estimate")
     with pytest.warns(ns.EstimateWarning, match="the tests take the table's rates as they are"):

@@ -1,3 +1,5 @@
+"""Boosted trees on the excess hazard, against simulated truth and our own regression."""
+
 import pickle
 import sys
 
@@ -47,6 +49,7 @@ def fitted():
 
 
 def test_it_learns_curves_interactions_levels_and_missing_values(fitted):
+    """Predictions are near the simulated survival, and the true features matter most."""
     assert error(fitted) < 0.07
     assert list(fitted.importances_.index) == ["age", "sex", "a", "b", "g", "noise"]
     assert set(fitted.importances_.nlargest(3).index) == {"a", "b", "g"}
@@ -58,6 +61,7 @@ def test_it_learns_curves_interactions_levels_and_missing_values(fitted):
 
 
 def test_it_allows_for_the_copula_late_entry_and_sampling_weights():
+    """The bias from the simulated survival is small only when all three are given."""
     copula, rng = ns.Frank(0.5), np.random.default_rng(0)
     df = simulated(16_000, 1, copula=copula)[0].assign(entry=rng.uniform(-2, 4, 16_000).clip(0))
     df = df[(df["entry"] < df["time"]) & ((df["status"] == 1) | (df.index % 3 == 0))]
@@ -80,12 +84,14 @@ def test_it_allows_for_the_copula_late_entry_and_sampling_weights():
 
 
 def test_no_tree_is_kept_where_there_is_nothing_to_learn():
+    """No tree is kept for features that have no effect in the simulation."""
     for seed in range(3):
         df = make_cohort(2000, random_state=seed).assign(x=lambda d: d.index % 17)
         assert boosting(features=["age", "x"]).fit("time", "status", df).n_estimators_ == 0
 
 
 def test_with_no_trees_it_is_the_ridge_regression():
+    """With no trees, predictions and the score equal those of our ridge regression."""
     df = make_cohort(2000, random_state=0).assign(
         x=lambda d: d.index % 7, w=lambda d: 1 + d.index % 2
     )
@@ -100,6 +106,7 @@ def test_with_no_trees_it_is_the_ridge_regression():
 
 
 def test_units_types_and_pickling_change_nothing():
+    """A pickled fit in days, with other types of column, predicts as our fit in years does."""
     df, options = simulated(1000, 2)[0], {"n_estimators": 20, "validation_fraction": 0}
     expected = boosting(**options).fit("time", "status", df).predict_net_survival(df, 5)
     other = df.assign(time=df["time"] * YEAR).astype({"g": "category", "a": "Float64"})
@@ -121,6 +128,7 @@ def test_units_types_and_pickling_change_nothing():
 
 @pytest.mark.parametrize("output", ["default", "pandas"])
 def test_in_pipelines_searches_and_scikit_survivals_scorers(output):
+    """A search over a pipeline prefers trees, which then score better than chance."""
     df = simulated(1200, 3)[0]
     steps = [("scaled", StandardScaler(), ["a", "b"]), ("kept", "passthrough", ["g"])]
     steps.append(
@@ -138,6 +146,7 @@ def test_in_pipelines_searches_and_scikit_survivals_scorers(output):
 
 
 def test_slips_are_named(fitted, monkeypatch):
+    """Doubtful features, bad options and a missing LightGBM each get a warning or an error."""
     df = make_cohort(600, random_state=0).assign(id=lambda d: d.index.astype(str))
     with pytest.warns(ns.EstimateWarning) as caught:
         boosting(n_estimators=3).fit("time", "status", df.drop(columns="reported_cause"))
@@ -161,6 +170,7 @@ def test_slips_are_named(fitted, monkeypatch):
 
 
 def test_measures_agree_with_the_predictions_and_add_up(colrec):
+    """The measures equal our predictions, the probabilities add to 1, and intervals are NaN."""
     model = ns.ExcessHazardBoosting("slopop", features=["age", "stage"]).fit(
         "time", "status", colrec
     )
@@ -177,6 +187,7 @@ def test_measures_agree_with_the_predictions_and_add_up(colrec):
 
 
 def test_a_period_of_survivors_is_fitted_as_late_entry(colrec):
+    """A period with no new diagnoses gives our fit with the same late entry made by hand."""
     days = (np.datetime64("2002-12-31") - colrec["date"]).dt.days / 365.241
     late = colrec.assign(entry=days)[colrec["time"] > days + 1e-9]
     for model in (

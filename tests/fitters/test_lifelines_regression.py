@@ -33,6 +33,7 @@ def df():
 
 @pytest.mark.parametrize("columns", [{}, {"weights_col": "w", "entry_col": "entry"}], ids=str)
 def test_with_a_table_of_zeros_it_is_the_weibull_aft(df, columns):
+    """Predictions, scores and tests equal those of lifelines' WeibullAFTFitter."""
     options = {"duration_col": "time", "event_col": "status", "formula": "x + g"} | columns
     ours = ns.ExcessHazardFitter(baseline="weibull", rate_table=ZEROS).fit(df, **options)
     theirs = WeibullAFTFitter().fit(df, **options, fit_options={"ftol": 1e-14})
@@ -69,6 +70,8 @@ def test_with_a_table_of_zeros_it_is_the_weibull_aft(df, columns):
 
 @pytest.mark.parametrize("strata", [None, "g"])
 def test_a_script_for_cox_gives_nearly_its_results(df, strata, capsys):
+    """One script gives the same layouts as with CoxPHFitter, and nearly the same numbers."""
+
     def script(fitter):
         data = df.drop(columns=["cause", "reported_cause"])
         options = {"weights_col": "w", "cluster_col": "family", "robust": True, "strata": strata}
@@ -98,6 +101,7 @@ def test_a_script_for_cox_gives_nearly_its_results(df, strata, capsys):
 
 
 def test_checks_residuals_and_cross_validation(colrec, capsys):
+    """lifelines' checks, residuals, printing and cross-validation all run on colrec."""
     df = colrec[::4]
     fitter = ns.ExcessHazardFitter(rate_table="slopop", penalizer=0.001, copula=ns.Frank(0.2))
     fitter.fit(df, "time", "status", formula="age + sex")
@@ -119,6 +123,7 @@ def test_checks_residuals_and_cross_validation(colrec, capsys):
 
 @pytest.mark.parametrize("baseline", ["piecewise", "royston-parmar"])
 def test_it_predicts_the_regressions_net_survival(colrec, baseline):
+    """Its curves, percentiles and expectations agree with our `ExcessHazardRegression`."""
     options = {"formula": "age + stage", "baseline": baseline, "rate_table": "slopop", "df": 3}
     fitter = ns.ExcessHazardFitter(**options).fit(colrec, "time", "status")
     fitter, X = pickle.loads(pickle.dumps(fitter)), colrec.drop_duplicates("stage")
@@ -140,6 +145,7 @@ def test_it_predicts_the_regressions_net_survival(colrec, baseline):
 
 
 def test_patients_followed_for_longer_are_scored_at_the_last_hazard(colrec):
+    """A baseline of one interval scores longer follow-up as our exponential model does."""
     early = colrec.assign(
         time=colrec["time"].clip(upper=3), status=colrec["status"] * (colrec["time"] < 3)
     )
@@ -156,6 +162,7 @@ def test_patients_followed_for_longer_are_scored_at_the_last_hazard(colrec):
 
 
 def test_each_class_keeps_to_its_own_call(colrec):
+    """The two classes have the same options, and each refuses the other's way to call `fit`."""
     fitter, model = ns.ExcessHazardFitter(), ns.ExcessHazardRegression(rate_table="slopop")
     assert isinstance(fitter, RegressionFitter)
     assert inspect.signature(type(fitter)) == inspect.signature(type(model))

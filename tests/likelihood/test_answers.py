@@ -49,6 +49,7 @@ def by_definition(measure, p, patient, given, time):
 @pytest.mark.parametrize("given", [None, 2.0])
 @pytest.mark.parametrize("measure", MEASURES)
 def test_each_measure_and_its_error_are_the_definitions(weibull, measure, given):
+    """Each measure and its error match the definition, integrated on a fine grid."""
     (df, model), time = weibull, None if measure.startswith("life") else 8
     table = model.predict_summary(df[3:6], time, measure=measure, given=given)
     assert table.index.tolist() == [(k, time or np.inf) for k in (3, 4, 5)]
@@ -66,6 +67,7 @@ def test_each_measure_and_its_error_are_the_definitions(weibull, measure, given)
 
 @pytest.mark.parametrize(("contrast", "join"), [("difference", np.subtract), ("ratio", np.divide)])
 def test_contrasts_allow_for_the_shared_parameters(weibull, contrast, join):
+    """Differences and ratios match the definition, with its numerical delta-method error."""
     df, model = weibull
     young, old = df[:2].assign(age=50.0), df[:2].assign(age=75.0)
 
@@ -83,6 +85,7 @@ def test_contrasts_allow_for_the_shared_parameters(weibull, contrast, join):
 
 @pytest.mark.parametrize("baseline", ["spline", "piecewise", "weibull", "royston-parmar"])
 def test_measures_agree_with_the_curve_in_any_unit(baseline):
+    """The measures agree with our own curve, and with a fit to repeated rows in days."""
     df, times = awkward_cohort(400, 0, late=False), np.array([0.7, 4.0])
     model = ns.ExcessHazardRegression(
         "age + sex", baseline, rate_table="slopop", time_varying="sex"
@@ -107,6 +110,7 @@ def test_measures_agree_with_the_curve_in_any_unit(baseline):
 
 
 def test_questions_that_have_no_answer(weibull):
+    """A measure that the model or the arguments cannot give raises an error that says why."""
     df, model = weibull
     with pytest.raises(ValueError, match="ends with follow-up.*royston-parmar"):
         fit("age", df).standardized(measure="life_expectancy")
@@ -123,6 +127,7 @@ def test_questions_that_have_no_answer(weibull):
 
 
 def test_only_nested_models_are_compared(weibull):
+    """Nested models get scipy's χ² p-value of their likelihood ratio; others are refused."""
     df = weibull[0]
     linear = fit("age", df, "weibull")
     options = {"baseline": "royston-parmar", "rate_table": "slopop"}
@@ -152,6 +157,7 @@ def test_only_nested_models_are_compared(weibull):
 
 @pytest.mark.parametrize("options", [{}, {"robust": True}, {"penalizer": 0.1}], ids=str)
 def test_the_effect_that_varies_is_found(options):
+    """The proportional hazards test rejects only the effect that was simulated to vary."""
     x = np.arange(2000) % 2
     df = make_cohort(2000, excess=stats.weibull_min(0.7 + 0.6 * x, scale=5), random_state=0)
     table = fit("C(x) + sex", df.assign(x=x), **options).proportional_hazard_test().summary
@@ -159,6 +165,7 @@ def test_the_effect_that_varies_is_found(options):
 
 
 def test_residuals_with_no_population_mortality_are_coxs():
+    """With a table of zeros, the residuals are close to those of lifelines' Cox model."""
     x = np.random.default_rng(0).normal(size=300)
     excess, rates = stats.expon(scale=5 * np.exp(x / 2)), flat_table(0.0)
     df = make_cohort(300, excess=excess, rate_table=rates, random_state=1).assign(x=x)
@@ -173,6 +180,7 @@ def test_residuals_with_no_population_mortality_are_coxs():
 
 
 def test_residuals_under_a_copula_with_late_entry():
+    """Each kind of residual matches its definition, computed from our own predictions."""
     df = awkward_cohort(300, 1, copula=COPULA).assign(weight=lambda d: d["weight"] * (d.index != 2))
     model = ns.ExcessHazardRegression("age + sex", "weibull", copula=COPULA, rate_table="slopop")
     model.fit("time", "status", df, entry="entry", weights="weight")
@@ -206,6 +214,7 @@ def test_residuals_under_a_copula_with_late_entry():
 
 
 def test_plots_draw_the_estimates(colrec):
+    """The lines of each plot hold the numbers that our matching call returns."""
     model = fit("bs(age, df=4) + sex + stage + site", colrec, time_varying="sex")
     ax = model.plot()
     assert [t.get_text()[:5] for t in ax.get_yticklabels()] == ["stage"] * 3 + ["site["]
@@ -241,6 +250,7 @@ def test_plots_draw_the_estimates(colrec):
 
 @pytest.mark.parametrize("measure", ["crude_disease", "crude_other", "life_years_lost"])
 def test_a_mean_over_many_rows_is_that_over_their_counts(colrec, measure):
+    """A mean over 5,000 rows, which uses fewer panels, equals that over 500 weighted ones."""
     model = ns.ExcessHazardRegression("age + stage", "weibull", rate_table="slopop")
     model.fit("time", "status", colrec)
     few, times = colrec[:500], [0.1, 5, np.inf]

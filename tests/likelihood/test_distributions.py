@@ -35,6 +35,7 @@ def df():
 @pytest.mark.parametrize("cure", [None, "mixture", "non-mixture"])
 @pytest.mark.parametrize("name", SCIPY)
 def test_the_fit_is_the_direct_likelihoods_maximum(name, cure):
+    """With covariates and cure, the fit and predictions match scipy's distributions."""
     times = np.random.default_rng(0).gamma(3, 0.7, 500) + 1000 * bool(cure) * (
         np.arange(500) % 3 == 0
     )
@@ -73,6 +74,7 @@ def test_the_fit_is_the_direct_likelihoods_maximum(name, cure):
     ],
 )
 def test_with_no_other_deaths_it_is_lifelines_aft_fitter(df, name, theirs):
+    """With a table of zeros, the summary and likelihood are those of lifelines' AFT fitters."""
     theirs = theirs().fit(
         df[["time", "status", "x", "z"]], "time", "status", fit_options={"ftol": 1e-15}
     )
@@ -86,6 +88,7 @@ def test_with_no_other_deaths_it_is_lifelines_aft_fitter(df, name, theirs):
 
 
 def test_with_no_other_deaths_it_is_lifelines_generalised_gamma(df):
+    """With a table of zeros, the summary and likelihood are GeneralizedGammaFitter's."""
     theirs = lifelines.GeneralizedGammaFitter().fit(df["time"], df["status"])
     ours = ns.ParametricNetSurvival("generalized_gamma", rate_table=flat_table(0))
     ours.fit("time", "status", df)
@@ -99,6 +102,7 @@ def test_with_no_other_deaths_it_is_lifelines_generalised_gamma(df):
 
 @pytest.mark.parametrize("skew", [-1.5, -0.05, -1e-3, -1.1e-5, 0.9e-5, 0, 1e-3, 0.08, 2])
 def test_the_generalised_gamma_passes_smoothly_through_the_log_normal(skew):
+    """Its cumulative hazard is scipy's, or near λ = 0 the first-order expansion in λ."""
     z = np.linspace(-3, 3, 13)
     psi = FAMILIES["generalized_gamma"].standard_hazard(z, skew)
     if abs(skew) > 0.01:
@@ -114,6 +118,7 @@ def test_the_generalised_gamma_passes_smoothly_through_the_log_normal(skew):
 
 
 def test_a_gompertz_hazard_may_fall(colrec):
+    """On colrec the growth is negative, and the hazard and its plateau match the closed forms."""
     model = ns.ParametricNetSurvival("gompertz", rate_table="slopop").fit("time", "status", colrec)
     scale, growth = model.params_
     assert growth < 0
@@ -125,6 +130,7 @@ def test_a_gompertz_hazard_may_fall(colrec):
 
 @pytest.mark.parametrize("name", SCIPY)
 def test_the_measures_of_a_whole_life_are_finite(df, name):
+    """Over a whole life the two crude probabilities add to 1, and the years lost are finite."""
     with quiet():
         model = ns.ParametricNetSurvival(name, rate_table="slopop").fit("time", "status", df)
     disease, other = (
@@ -146,6 +152,7 @@ def test_the_measures_of_a_whole_life_are_finite(df, name):
     ],
 )
 def test_only_nested_models_are_compared(df, small, large, degrees):
+    """Nested distributions get scipy's χ² p-value of their ratio; others are refused."""
     small, large = (
         ns.ParametricNetSurvival(name, None, "slopop", formula=formula).fit("time", "status", df)
         for name, formula in (small, large)
@@ -160,6 +167,7 @@ def test_only_nested_models_are_compared(df, small, large, degrees):
 
 
 def test_slips_are_named(df):
+    """Formulas that a parametric model cannot take are refused, and collinear columns named."""
     for options, said in (
         ({"cure_formula": "x"}, "needs a cure model"),
         ({"formula": "s(x)"}, "need ExcessHazardRegression"),

@@ -12,7 +12,7 @@ from scipy.interpolate import CubicSpline
 
 import netsurv_sk as ns
 from netsurv_sk import EstimateWarning, ExcessHazardRegression, ParametricNetSurvival
-from netsurv_sk._curves.curve import Measure
+from netsurv_sk._curves.curve import Estimand
 from netsurv_sk._likelihood import fit, likelihood
 from netsurv_sk.datasets import make_cohort
 
@@ -40,6 +40,7 @@ class Cured:
 @pytest.mark.parametrize("copula", COPULAS, ids=repr)
 @pytest.mark.parametrize("with_cause", [False, True])
 def test_royston_parmar_maximises_the_direct_likelihood(copula, with_cause):
+    """The fit maximises the direct likelihood, and predicts as the spline written out here."""
     df = awkward_cohort(300, 2, copula=copula, excess=3).assign(o=lambda d: d.index % 3 / 5)
     cause = partly_known(df) if with_cause else None
     options = {"df": 2, "time_varying": "age", "time_varying_df": 1, "copula": copula}
@@ -73,6 +74,7 @@ def test_royston_parmar_maximises_the_direct_likelihood(copula, with_cause):
 @pytest.mark.parametrize("cure", ["mixture", "non-mixture"])
 @pytest.mark.parametrize("name", ["weibull", "lognormal"])
 def test_cure_models_maximise_the_direct_likelihood(name, cure, copula):
+    """Both forms of cure maximise the direct likelihood, written with scipy's distributions."""
     df = awkward_cohort(400, 1, copula=copula, excess=Cured(), max_time=15)
     model = ParametricNetSurvival(name, copula, "slopop", cure=cure)
     with quiet():
@@ -99,6 +101,7 @@ def test_cure_models_maximise_the_direct_likelihood(name, cure, copula):
     ids=["mixture", "flexible"],
 )
 def test_cure_is_found_and_its_absence_named(model):
+    """The simulated cure fraction of 0.4 is recovered, and data with no plateau get a warning."""
     df = make_cohort(4000, excess=Cured(), copula=ns.Frank(0.3), random_state=0)
     model.set_params(rate_table="slopop", copula=ns.Frank(0.3))
     for cause in None, "cause":
@@ -113,7 +116,7 @@ def test_cure_is_found_and_its_absence_named(model):
 
 
 def test_a_negative_excess_hazard_is_named():
-    """After a year, the patients' mortality is a fraction of the table's."""
+    """Patients simulated with less mortality than the table's get a warned-of negative hazard."""
     df = make_cohort(5000, rate_table=flat_table(0.01), excess=Cured(), random_state=0)
     with pytest.warns(EstimateWarning, match="excess hazard is negative at times from"):
         model = regression("1", RP, rate_table=flat_table(0.05)).fit("time", "status", df)
@@ -124,6 +127,7 @@ def test_a_negative_excess_hazard_is_named():
 
 @pytest.mark.parametrize("baseline", ["spline", "piecewise", "weibull", RP])
 def test_strata_are_separate_baselines_and_an_offset_a_known_coefficient(baseline):
+    """Strata equal our time-varying factor, and an offset equals its fitted coefficient."""
     df = awkward_cohort(600, 3, excess=3).assign(old=lambda d: d["age"] > 65)
     options = {"copula": ns.Frank(0.3), "breakpoints": None if baseline == "weibull" else [1.5]}
 
@@ -146,6 +150,7 @@ def test_strata_are_separate_baselines_and_an_offset_a_known_coefficient(baselin
 
 @pytest.mark.parametrize("l1_ratio", [0.5, 1])
 def test_the_elastic_net_meets_the_conditions_of_its_optimum(l1_ratio):
+    """The coefficients meet the subgradient conditions of the penalised direct likelihood."""
     noise = np.random.default_rng(0).normal(size=(500, 4))
     df = awkward_cohort(500, 5, excess=stats.expon(scale=4 * np.exp(noise[:, 0] / 2)))
     df[list("abcd")], copula, strength = noise, ns.Frank(0.3), 0.06
@@ -180,6 +185,7 @@ def test_the_elastic_net_meets_the_conditions_of_its_optimum(l1_ratio):
     ids=["lognormal", "piecewise", "ridge", "elastic"],
 )
 def test_influence_is_the_derivative_in_the_weights(model):
+    """The influence equals central differences of our own refits in a row's weight."""
     df = awkward_cohort(200, 6, excess=3).assign(scale=lambda d: 1 + d.index % 3 / 2)
 
     def fitted(weights):
@@ -198,6 +204,7 @@ def test_influence_is_the_derivative_in_the_weights(model):
 
 
 def test_the_sandwich_is_its_definition():
+    """The robust covariance matches clusters' scores of the direct likelihood, at any scale."""
     df = awkward_cohort(400, 7).assign(family=lambda d: d.index // 4)
     df["scale"], copula = np.random.default_rng(0).uniform(20, 90, 400), ns.Frank(0.3)
     model = ParametricNetSurvival("weibull", copula, "slopop")
@@ -223,6 +230,7 @@ def test_the_sandwich_is_its_definition():
 
 
 def test_robust_errors_are_lifelines():
+    """With a table of zeros, the robust errors are those of lifelines' WeibullAFTFitter."""
     df = make_cohort(150, rate_table=flat_table(0.0), random_state=0)
     ours = ParametricNetSurvival(rate_table=flat_table(0.0), robust=True).fit("time", "status", df)
     theirs = lifelines.WeibullAFTFitter().fit(df[["time", "status"]], "time", "status", robust=True)
@@ -230,6 +238,7 @@ def test_robust_errors_are_lifelines():
 
 
 def test_blocks_threads_and_a_pilot_fit_change_nothing(monkeypatch):
+    """The route for large cohorts gives the same summary as our route for small ones."""
     df = awkward_cohort(3000, 8, copula=ns.Frank(0.3))
     df["rare"] = (df.index % 100 == 1) & (df["status"] == 1) | (df.index == 5)
     for formula in "age + sex", "age + rare":
@@ -248,6 +257,7 @@ def test_blocks_threads_and_a_pilot_fit_change_nothing(monkeypatch):
 
 
 def test_limits_periods_and_fields_of_y_are_the_same_as_doing_it_by_hand():
+    """Limits, a period and fields of y give the same fit as follow-up that is cut by hand."""
     df, model = awkward_cohort(800, 9, max_time=10), regression("age + sex", RP, df=2)
     end = np.minimum(6, 87 - df["age"])
     within = df["time"] <= end
@@ -287,11 +297,13 @@ def test_limits_periods_and_fields_of_y_are_the_same_as_doing_it_by_hand():
     ],
 )
 def test_bad_options(colrec, options, message):
+    """Each option that is invalid, or conflicts with another, is refused by name."""
     with pytest.raises(ValueError, match=message):
         regression("age").set_params(**options).fit("time", "status", colrec)
 
 
-def test_rival_peaks_are_named():
+def test_rival_maxima_are_named():
+    """A cohort simulated under very strong dependence gets the warning of several maxima."""
     df = make_cohort(600, age=(60, 85), copula=ns.Frank(0.9), excess=60.0, random_state=1)
     with pytest.warns(EstimateWarning) as caught:
         regression("age + sex", copula=ns.Frank(0.9)).fit("time", "status", df)
@@ -299,6 +311,7 @@ def test_rival_peaks_are_named():
 
 
 def test_the_influence_on_an_area_and_on_conditional_survival():
+    """Both influences equal central differences of our own refits in a row's weight."""
     df, model = awkward_cohort(200, 6, late=False), regression("age", "weibull")
 
     def values(change):
@@ -308,12 +321,13 @@ def test_the_influence_on_an_area_and_on_conditional_survival():
         return pd.concat([model.restricted_mean(4), model.conditional_survival(4, 1)])["estimate"]
 
     slopes, _ = (values(0.01) - values(-0.01)) / 0.02, values(0)
-    measures = Measure(area=True), Measure(given=1.0)
+    measures = Estimand(area=True), Estimand(given=1.0)
     ours = [next(model._curve.influence(np.array([4.0]), each))[3] for each in measures]
     assert_allclose(ours, slopes, rtol=1e-4)
 
 
 def test_what_cannot_be_fitted_says_why():
+    """Tied times of death, and deaths that the table rules out, are named as the cause."""
     df = make_cohort(300, random_state=0)
     with pytest.raises(ValueError, match="too few distinct times"):
         regression("1", RP).fit(np.ones(300), "status", df)

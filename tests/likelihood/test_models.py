@@ -1,3 +1,5 @@
+"""The parametric models and regressions, against lifelines, R and the direct likelihood."""
+
 import lifelines
 import numpy as np
 import pandas as pd
@@ -43,6 +45,7 @@ COLUMNS = {"entry": "entry", "weights": "weight"}
     ],
 )
 def test_no_population_mortality_is_lifelines(name, theirs):
+    """With a table of zeros, each distribution gives the results of lifelines' own fitter."""
     df, times = awkward_cohort(400, 0), [0.5, 3, 20]
     ours = ParametricNetSurvival(name, rate_table=flat_table(0.0), ci_method="plain")
     ours.fit("time", "status", df, timeline=times, **COLUMNS)
@@ -86,6 +89,7 @@ def test_no_population_mortality_is_lifelines(name, theirs):
     ],
 )
 def test_distributions_maximise_the_direct_likelihood(copula, name, make):
+    """Under each copula the fit maximises the direct likelihood of scipy's distribution."""
     df = awkward_cohort(150, 1, copula=copula)
     model = ParametricNetSurvival(name, copula, "slopop").fit("time", "status", df, **COLUMNS)
     direct = direct_likelihood(df, copula)
@@ -98,6 +102,7 @@ def test_distributions_maximise_the_direct_likelihood(copula, name, make):
 @pytest.mark.parametrize("copula", COPULAS[::4], ids=repr)
 @pytest.mark.parametrize("baseline", ["spline", "piecewise", "weibull"])
 def test_regression_maximises_the_direct_likelihood(copula, baseline):
+    """The fit, its predictions and their errors match a hazard that is integrated directly."""
     df = awkward_cohort(200, 2, copula=copula, excess=3)
     knots = None if baseline == "weibull" else [2.0]
     model = ExcessHazardRegression(
@@ -154,6 +159,7 @@ def test_regression_maximises_the_direct_likelihood(copula, baseline):
 
 
 def test_colrec_matches_rsadd(colrec):
+    """The piecewise model's coefficients and errors are those of rsadd in R's relsurv."""
     df = colrec.assign(
         status=colrec["status"] * (colrec["time"] <= 5), time=colrec["time"].clip(upper=5)
     )
@@ -178,6 +184,7 @@ def test_colrec_matches_rsadd(colrec):
 
 @pytest.mark.parametrize("baseline", ["spline", "piecewise", "weibull"])
 def test_weights_and_units_with_covariates_and_a_penalty(baseline):
+    """A penalised fit with weights, in years, equals our fit to repeated rows in days."""
     df = awkward_cohort(300, 3, late=False)
 
     def fit(df, rates="slopop", **columns):
@@ -194,6 +201,7 @@ def test_weights_and_units_with_covariates_and_a_penalty(baseline):
 
 
 def test_the_ridge_penalty_is_lifelines():
+    """With a table of zeros, a penalised coefficient is within 2% of lifelines' Cox model's."""
     df = make_cohort(3000, random_state=0, age=(50, 90))
     ours = ExcessHazardRegression("age", penalizer=0.5, rate_table=flat_table(0.0)).fit(
         "time", "status", df
@@ -207,6 +215,7 @@ def test_the_ridge_penalty_is_lifelines():
 )
 @pytest.mark.parametrize("tau", [0.65, 0.8, 0.9])
 def test_strong_dependence_with_heavy_censoring(family, tau):
+    """The fit converges to within four standard errors of the simulated parameters."""
     for seed in range(3):
         options = {"excess": stats.weibull_min(1.5, scale=8), "censoring": stats.uniform(0, 6)}
         df = make_cohort(1500, age=(60, 80), copula=family(tau), random_state=seed, **options)
@@ -218,6 +227,7 @@ def test_strong_dependence_with_heavy_censoring(family, tau):
 
 @pytest.mark.filterwarnings("ignore:With no formula only numbers")
 def test_the_outcome_is_never_taken_for_a_covariate():
+    """Without a formula, columns that describe the follow-up are left out of the model."""
     df = awkward_cohort(300, 0).drop(columns=["cause", "reported_cause"])
     model = ExcessHazardRegression(rate_table="slopop")
     assert list(model.fit("time", "status", df, **COLUMNS).hazard_ratios_.index) == ["age"]
@@ -228,6 +238,7 @@ def test_the_outcome_is_never_taken_for_a_covariate():
 
 @pytest.mark.parametrize("output", ["default", "pandas"])
 def test_in_a_pipeline_with_scikit_survivals_scorers(colrec, output):
+    """A pipeline predicts as our formula does, and scores as scikit-survival's scorer does."""
     df, times = colrec[::3], np.linspace(0.5, 8, 10)
     steps = [
         ("dummies", OneHotEncoder(drop="first", sparse_output=False), ["stage"]),
@@ -249,6 +260,7 @@ def test_in_a_pipeline_with_scikit_survivals_scorers(colrec, output):
 
 
 def test_grid_search_finds_that_covariates_help(colrec):
+    """On colrec, a grid search prefers no penalty to one that removes age and stage."""
     df = colrec.sample(1500, random_state=0)
     model = ExcessHazardRegression("age + stage", copula=ns.Frank(), rate_table="slopop")
     grid = {"penalizer": [100.0, 0.0], "copula__tau": [0, 0.3]}
@@ -257,6 +269,7 @@ def test_grid_search_finds_that_covariates_help(colrec):
 
 
 def test_collinear_columns_are_named_and_left_out(colrec):
+    """Redundant columns get a warning, and the fit equals our fit without them."""
     df = colrec.assign(months=12 * colrec["age"] + 1, one=1.0)
     with pytest.warns(EstimateWarning) as caught:
         model = ExcessHazardRegression("age + months + one", rate_table="slopop").fit(
@@ -270,6 +283,7 @@ def test_collinear_columns_are_named_and_left_out(colrec):
 
 @pytest.mark.parametrize("level", [1, 99])
 def test_a_level_without_deaths_is_named(colrec, level):
+    """A level whose deaths are removed from the input is named in the first warning."""
     df = colrec.assign(status=colrec["status"] * (colrec["stage"] != level))
     with pytest.warns(EstimateWarning) as caught:
         ExcessHazardRegression("stage", rate_table="slopop").fit("time", "status", df)
@@ -281,6 +295,7 @@ def test_a_level_without_deaths_is_named(colrec, level):
 )
 @pytest.mark.parametrize("copula", [None, ns.Gumbel(0.5)], ids=repr)
 def test_near_zero_excess_hazard_is_named(model, copula):
+    """A cohort simulated with no excess hazard gets a warning, and one with no deaths an error."""
     df = make_cohort(1000, excess=None, random_state=1)
     with pytest.warns(EstimateWarning) as caught:
         model.set_params(rate_table="slopop", copula=copula).fit("time", "status", df)
@@ -290,6 +305,7 @@ def test_near_zero_excess_hazard_is_named(model, copula):
 
 
 def test_a_fit_that_does_not_converge_says_so(capsys):
+    """When all die at one time there is no maximum: it warns, and has no standard errors."""
     df = make_cohort(50, random_state=0).assign(time=1.0, status=1)  # the shape runs to infinity
     with pytest.warns(EstimateWarning, match="did not converge"):
         model = ParametricNetSurvival(rate_table="slopop").fit("time", "status", df)
@@ -300,6 +316,7 @@ def test_a_fit_that_does_not_converge_says_so(capsys):
 
 @pytest.mark.parametrize("seed", [22, 29])
 def test_a_spline_without_a_maximum_gains_nothing_from_negative_hazards(seed):
+    """With almost no excess deaths the fit fails, with a log-likelihood below 0 and no AIC."""
     df = make_cohort(100, excess=500, random_state=seed)
     with pytest.warns(EstimateWarning) as caught:
         model = ExcessHazardRegression("age + sex", rate_table="slopop").fit("time", "status", df)
@@ -309,6 +326,7 @@ def test_a_spline_without_a_maximum_gains_nothing_from_negative_hazards(seed):
 
 
 def test_bad_covariates(colrec):
+    """New levels, missing values, unknown columns and deaths at time 0 are refused by name."""
     model = ExcessHazardRegression("age + site", rate_table="slopop").fit("time", "status", colrec)
     with pytest.raises(ValueError, match="'site' has a new level in 5 rows: 0 .liver"):
         model.predict(colrec.head().assign(site="liver"))
@@ -329,6 +347,7 @@ def test_bad_covariates(colrec):
     ["C(stage) + site", "stage * site", "bs(age, df=4) + center(date.dt.year) + C(age > 70)"],
 )
 def test_predictions_code_columns_as_the_fit_did(colrec, formula):
+    """A few rows with other types get the predictions that they have within the fitted frame."""
     model = ExcessHazardRegression(formula, rate_table="slopop").fit("time", "status", colrec)
     few = colrec.tail(3).astype({"stage": int, "site": pd.CategoricalDtype(["rectum", "colon"])})
     assert_allclose(
@@ -337,6 +356,7 @@ def test_predictions_code_columns_as_the_fit_did(colrec, formula):
 
 
 def test_a_column_fitted_as_a_number_stays_one(colrec):
+    """A column that was fitted as integers predicts the same when it comes as categories."""
     df = colrec.astype({"stage": int})
     model = ExcessHazardRegression("stage", rate_table="slopop").fit("time", "status", df)
     assert_allclose(model.predict(colrec), model.predict(df))
@@ -344,6 +364,8 @@ def test_a_column_fitted_as_a_number_stays_one(colrec):
 
 @pytest.mark.filterwarnings("ignore:With no formula only numbers")
 def test_slips_in_the_model_are_caught(colrec):
+    """Four common mistakes in a formula or its data each get their error or warning."""
+
     def fit(df=colrec, **options):
         ExcessHazardRegression(rate_table="slopop", **options).fit("time", "status", df)
 
@@ -358,6 +380,7 @@ def test_slips_in_the_model_are_caught(colrec):
 
 
 def test_in_a_period_the_mean_is_over_the_newly_diagnosed():
+    """A period's mean survival is the closed form for the simulated mix at diagnosis."""
     severe = np.arange(20_000) % 2
     df = make_cohort(20_000, excess=stats.expon(scale=20 - 19 * severe), random_state=0)
     model, period = ExcessHazardRegression("x", rate_table="slopop"), ("2002-01-01", "2004-12-31")
@@ -366,6 +389,7 @@ def test_in_a_period_the_mean_is_over_the_newly_diagnosed():
 
 
 def test_parametric_crude_mortality_in_closed_form():
+    """With constant hazards, crude mortality and its error match their closed forms."""
     df = make_cohort(2000, rate_table=flat_table(0.05), random_state=0)
     model = ParametricNetSurvival("exponential", rate_table=flat_table(0.05)).fit(
         "time", "status", df
@@ -382,6 +406,7 @@ def test_parametric_crude_mortality_in_closed_form():
 
 
 def test_a_reference_level_without_weight_is_named(colrec):
+    """A reference level whose rows all have the weight 0 is named in a warning."""
     model = ns.ExcessHazardRegression("stage", "weibull", rate_table="slopop")
     with pytest.warns(ns.EstimateWarning) as said:
         model.fit("time", "status", colrec, weights=(colrec["stage"] != 1) * 1)

@@ -43,6 +43,7 @@ def hospitals(n, count, seed, spread=0.5, **options):
 
 @pytest.mark.parametrize("formula", SURVPEN)
 def test_survpen(formula):
+    """Survival, its limits, the degrees of freedom and AIC match R's survPen on datCancer."""
     model = regression(formula, rate_table=ns.RatesAtExit("rate"))
     model.fit("fu", "dead", peers_data("datCancer"))
     value, freedom, survival = SURVPEN[formula]
@@ -55,6 +56,7 @@ def test_survpen(formula):
 
 
 def test_mexhaz():
+    """Coefficients and σ are close to R's mexhaz, and the errors match a direct calculation."""
     model = regression("agecr + depindex + IsexH + re(clust)", "weibull")
     model.set_params(rate_table=ns.RatesAtExit("popmrate"))
     model.fit("timesurv", "vstat", peers_data("simdatn1"))
@@ -66,6 +68,7 @@ def test_mexhaz():
 
 
 def test_the_default_tensor_follows_pohar_perme_at_every_age(colrec):
+    """In each age band the model is within 2.5 standard errors of our Pohar Perme estimate."""
     model, times = regression("te(_t, age)").fit("time", "status", colrec), [0.25, 1, 5]
     for _, band in colrec.groupby(np.digitize(colrec["age"], [55, 65, 75, 85])):
         theirs = ns.PoharPermeFitter("slopop", max_time=5).fit("time", "status", band)
@@ -77,13 +80,14 @@ def test_the_default_tensor_follows_pohar_perme_at_every_age(colrec):
 
 
 def test_a_sparse_corner_does_not_lead_the_search_astray(colrec):
-    """Late in stage 1 the excess hazard sinks to 0, and the information is not positive."""
+    """It converges to a lower AIC than a linear fit, though stage 1's late hazard is near 0."""
     model = regression("s(_t, by=stage) + s(age, by=stage)").fit("time", "status", colrec)
     assert model.converged_
     assert model.AIC_ < regression("age + stage").fit("time", "status", colrec).AIC_
 
 
 def test_random_effects_under_a_copula_are_the_direct_penalised_maximum():
+    """The estimates, errors and degrees of freedom match the penalised direct likelihood."""
     df, copula = hospitals(500, 5, 0, copula=ns.Frank(0.3), max_time=12), ns.Frank(0.3)
     cause = df["cause"].astype(float).mask(df.index % 4 == 0)
     model = regression("re(hospital) + re(sex)", "weibull", copula=copula, rate_factor="estimate")
@@ -111,6 +115,7 @@ def test_random_effects_under_a_copula_are_the_direct_penalised_maximum():
 
 
 def test_a_smooth_under_a_copula_is_the_direct_penalised_maximum():
+    """The smooth, its errors and its smoothing parameter match the direct likelihood's."""
     rng = np.random.default_rng(0)
     x, copula = rng.uniform(0, 3, 600), ns.Clayton(0.3)
     excess = stats.expon(scale=5 * np.exp(np.sin(2 * x)))
@@ -140,6 +145,7 @@ def test_a_smooth_under_a_copula_is_the_direct_penalised_maximum():
 
 @pytest.mark.parametrize("baseline", ["spline", "royston-parmar"])
 def test_an_unknown_group_gets_the_mean_over_the_random_effect(baseline):
+    """A new group's survival is scipy's integral over the effect, in all our predictions."""
     df = hospitals(1000, 12, 1, late=False)
     model = regression("age + re(hospital)", baseline).fit("time", "status", df)
     sd, effect = (
@@ -166,6 +172,7 @@ def test_an_unknown_group_gets_the_mean_over_the_random_effect(baseline):
 
 
 def test_groups_that_do_not_differ_have_a_limit_of_zero():
+    """For groups that are simulated alike, the lower limit of σ is 0."""
     model = regression("re(hospital)").fit("time", "status", hospitals(1000, 10, 0, 0, late=False))
     _, _, lower, upper = model.random_sd_.iloc[0]
     assert lower == 0
@@ -173,6 +180,7 @@ def test_groups_that_do_not_differ_have_a_limit_of_zero():
 
 
 def test_many_groups_need_no_matrix_of_patients_by_groups():
+    """With 600 groups memory stays below half that matrix, and σ's limits hold the true value."""
     df = hospitals(24_000, 600, 0, late=False)
     tracemalloc.start()
     model = regression("age + re(hospital)", "weibull", robust=True).fit("time", "status", df)
@@ -185,6 +193,7 @@ def test_many_groups_need_no_matrix_of_patients_by_groups():
 
 
 def test_smooths_by_a_factor_are_each_levels_own_fit(colrec):
+    """A smooth with by=sex predicts as our separate fits to each sex do."""
     df = colrec.assign(age=colrec["age"].clip(50, 85).round(), time=colrec["time"].clip(upper=5))
     df = df.assign(status=df["status"] * (df["time"] < 5), time=np.ceil(df["time"] * 20) / 20)
     with quiet():
@@ -199,6 +208,7 @@ def test_smooths_by_a_factor_are_each_levels_own_fit(colrec):
 
 
 def test_hazard_ratios_go_through_the_smooths(colrec):
+    """The hazard ratios of smoothed covariates equal ratios of our predicted hazards."""
     model = regression("sex + s(_t, by=sex, k=5) + te(_t, age, k=4)", max_time=8)
     model.fit("time", "status", colrec[::2])
     middle = np.quantile(colrec["age"][::2], 0.5, method="inverted_cdf")
@@ -215,6 +225,7 @@ def test_hazard_ratios_go_through_the_smooths(colrec):
 
 
 def test_the_tests_find_an_effect_that_fades_and_no_other(colrec):
+    """The tests reject for age on colrec, and do not for a column of noise."""
     df = colrec.assign(noise=np.random.default_rng(0).normal(size=len(colrec)))
     for robust in False, True:
         model = regression("s(_t) + s(age) + noise", max_time=5, robust=robust)
@@ -226,6 +237,7 @@ def test_the_tests_find_an_effect_that_fades_and_no_other(colrec):
 
 
 def test_the_robust_test_of_no_effect_sees_hazards_that_cross():
+    """For simulated crossing hazards, Wald's statistic is near our likelihood ratio's."""
     df, rng = make_cohort(4000, age=(40, 45), max_time=3, random_state=0), np.random.default_rng(0)
     shape = rng.choice([0.7, 1.4], len(df))
     time = 2 * rng.weibull(shape)
@@ -241,6 +253,7 @@ def test_the_robust_test_of_no_effect_sees_hazards_that_cross():
 
 
 def test_the_pictures():
+    """The plot of random effects shows `random_effects_`, and the surface has its labels."""
     model = regression("te(_t, age, k=4) + re(hospital)").fit(
         "time", "status", hospitals(800, 8, 0)
     )
@@ -278,6 +291,7 @@ def test_the_pictures():
     ],
 )
 def test_slips_are_named(formula, options, said):
+    """Each wrong use of s(), te() or re() is refused, with its remedy."""
     df = make_cohort(200, random_state=0).assign(one="a", few=np.arange(200) % 5)
     df = df.assign(status2=df["few"] % 2, holes=df["few"].mask(df.index == 3))
     with pytest.raises(ValueError, match=said):
@@ -285,6 +299,7 @@ def test_slips_are_named(formula, options, said):
 
 
 def test_a_search_that_does_not_settle_says_so(colrec, monkeypatch):
+    """With only one round allowed, the choice of smoothing parameters warns that it failed."""
     monkeypatch.setattr(smoothing, "MAX_ROUNDS", 1)
     with pytest.warns(ns.EstimateWarning, match="smoothness did not settle.*fewer knots"):
         regression("s(_t)").fit("time", "status", colrec)

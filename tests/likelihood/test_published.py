@@ -37,6 +37,7 @@ def stpm2(formula, patients, **options):
     ("df", "published"), [(2, -8598.883), (3, -8590.0249), (4, -8588.117), (6, -8587.141)]
 )
 def test_no_covariates(df, published):
+    """The log-likelihoods and knots are those of Stata's stpm2 on the melanoma data."""
     model = stpm2("1", registry("melanoma"), df=df)
     assert model.excess_log_likelihood_ == pytest.approx(published, abs=0.005)
     if df == 3:
@@ -46,6 +47,7 @@ def test_no_covariates(df, published):
 
 
 def test_covariates_and_a_time_varying_effect():
+    """The hazard ratios, errors and likelihood ratio are those of Stata's stpm2."""
     df, formula = registry("melanoma"), "agegrp + sex + year8594"
     plain = stpm2(formula, df, df=3)
     assert plain.excess_log_likelihood_ == pytest.approx(-8485.5808, abs=0.005)
@@ -66,6 +68,7 @@ def test_covariates_and_a_time_varying_effect():
 
 
 def test_standardised_survival():
+    """Mean survival, its limits and a contrast of periods are those published from Stata."""
     df = registry("melanoma").query("stage == 'Localised'")
     model = stpm2("agegrp", df, df=5, ci_method="log")
     assert model.excess_log_likelihood_ == pytest.approx(-5044.5762, abs=0.005)
@@ -80,6 +83,7 @@ def test_standardised_survival():
 
 
 def test_the_weibull_mixture():
+    """The log-likelihood and the cure fraction with its error are those published from Stata."""
     model = ns.ParametricNetSurvival(rate_table=popmort(), cure="mixture", max_time=CUT)
     model.fit("time", "status", registry("colon").query("year8594 == 0"))
     assert model.excess_log_likelihood_ == pytest.approx(-9988.719, abs=0.005)
@@ -88,6 +92,7 @@ def test_the_weibull_mixture():
 
 
 def test_the_weibull_mixture_with_covariates():
+    """The likelihood, cure fractions and coefficients match a separate direct calculation."""
     model = ns.ParametricNetSurvival(rate_table=popmort(), cure="mixture", max_time=CUT)
     model.set_params(formula="year8594", cure_formula="year8594")
     model.fit("time", "status", df := registry("colon"))
@@ -98,6 +103,7 @@ def test_the_weibull_mixture_with_covariates():
 
 
 def test_the_flexible_cure_model():
+    """The likelihood, cure fractions and medians of the uncured are those of Stata's stpm2."""
     df = registry("colon")
     model = stpm2("year8594", df, df=6, cure=True)
     assert model.excess_log_likelihood_ == pytest.approx(-21095.385, abs=0.005)
@@ -110,6 +116,7 @@ def test_the_flexible_cure_model():
 
 
 def test_expected_life():
+    """Life expectancy and its loss add up to the recorded expectation in the course's table."""
     model = stpm2("sex", registry("melanoma"), df=3)
     X = {"age": [70, 70], "date": [1994.0] * 2, "sex": ["Male", "Female"]}
     with_disease, lost = (

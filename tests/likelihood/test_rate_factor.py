@@ -32,6 +32,7 @@ def learnt(copula=None, **options):
 @pytest.mark.parametrize("causes", [True, False])
 @pytest.mark.parametrize("copula", [ns.Independence(), ns.Frank(-0.3), ns.Gumbel(0.3)], ids=repr)
 def test_the_estimate_is_the_direct_likelihoods_maximum(copula, causes):
+    """The factor, its error and its limits come from the direct likelihood's maximum."""
     df = awkward_cohort(400, 0, copula=copula, rate_table=SMOKERS, max_time=12)
     cause = df["cause"].astype(float).mask(df.index % 5 == 0) if causes else None
     with quiet():
@@ -65,6 +66,7 @@ def answers(model, df):
 
 @pytest.mark.parametrize("factor", [1.3, "estimate"])
 def test_every_answer_is_that_of_the_scaled_table(factor):
+    """With a factor, each result equals that of our fit to a table scaled by it."""
     df = make_cohort(1000, age=(60, 85), rate_table=SMOKERS, random_state=0)
     options = {"formula": "age", "baseline": "weibull", "copula": ns.Frank(0.2)}
     model = ns.ExcessHazardRegression(rate_table="slopop", rate_factor=factor, **options)
@@ -78,6 +80,7 @@ def test_every_answer_is_that_of_the_scaled_table(factor):
 
 
 def test_a_measures_interval_allows_for_the_factor():
+    """The error of all-cause survival is the delta method's on the direct likelihood."""
     df, copula = awkward_cohort(400, 1, late=False, rate_table=SMOKERS), ns.Frank(0.3)
     model = learnt(copula).fit("time", "status", df, cause="cause", weights="weight")
     params = np.log([model.lambda_, model.rate_factor_["estimate"].item()])
@@ -99,6 +102,7 @@ def test_a_measures_interval_allows_for_the_factor():
 
 
 def test_the_sandwich_allows_for_the_factor():
+    """The factor's robust error matches the sandwich of the direct likelihood."""
     df = awkward_cohort(300, 2, rate_table=SMOKERS)
     model = learnt().fit(
         "time", "status", df, cause="cause", entry="entry", sampling_weights="weight"
@@ -116,6 +120,7 @@ def test_the_sandwich_allows_for_the_factor():
 
 
 def test_a_factor_of_one_is_tested_by_the_likelihood_ratio():
+    """Under independence, the factor and its test match the Poisson closed forms."""
     df = make_cohort(1000, age=(60, 85), rate_table=SMOKERS, random_state=0)
     free, held = (
         learnt().set_params(rate_factor=factor).fit("time", "status", df, cause="cause")
@@ -133,6 +138,7 @@ def test_a_factor_of_one_is_tested_by_the_likelihood_ratio():
 
 
 def test_without_causes_it_warns_where_the_data_say_little():
+    """A small cohort without causes of death gets the warning of an undetermined factor."""
     df = make_cohort(500, random_state=0)
     with pytest.warns(ns.EstimateWarning, match="barely determine the rate factor.*model's form"):
         ns.ExcessHazardRegression("age", rate_table="slopop", rate_factor="estimate").fit(
@@ -142,11 +148,13 @@ def test_without_causes_it_warns_where_the_data_say_little():
 
 @pytest.mark.parametrize("factor", [0, -1.5, np.nan, np.inf, True, "free", None, [1, 2]])
 def test_a_bad_factor_is_refused(factor):
+    """Anything but a positive number or "estimate" is refused."""
     with pytest.raises(ValueError, match="rate_factor must be a positive number or 'estimate'"):
         learnt().set_params(rate_factor=factor).fit("time", "status", make_cohort(50))
 
 
 def test_tau_and_the_factor_are_learnt_together():
+    """Both estimates, the factor's error and the joint region match the direct likelihood."""
     df = make_cohort(2000, age=(55, 85), copula=ns.Frank(0.3), rate_table=SMOKERS, random_state=0)
     result = ns.estimate_tau(learnt(ns.Frank()), "time", "status", df, "cause")
     direct = direct_likelihood(df, copula := ns.Frank(), df["cause"])
@@ -169,6 +177,7 @@ def test_tau_and_the_factor_are_learnt_together():
 
 
 def test_tau_warns_of_a_table_that_the_data_reject():
+    """With rates simulated at 1.5 times the table's, a factor of 1 biases τ and is warned of."""
     df = make_cohort(2000, age=(55, 85), copula=ns.Frank(0.3), rate_table=SMOKERS, random_state=0)
     model = learnt(ns.Frank())
     with pytest.warns(

@@ -45,6 +45,7 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 def test_the_fit_equals_the_tables(df, name):
+    """Rates that the slow implementation looked up give our results from the rate table."""
     bare = df.drop(columns="date")
     ours = MODELS[name](ALL).fit("time", "status", bare, **ROWS)
     theirs = MODELS[name]("slopop").fit("time", "status", df, **ROWS)
@@ -56,6 +57,7 @@ def test_the_fit_equals_the_tables(df, name):
 
 @pytest.mark.filterwarnings("ignore:With late entry")
 def test_the_hazard_alone_serves_under_independence(df):
+    """With only the rate at exit, the fit equals our fit from the rate table."""
     ours, theirs = (
         regression(rates, max_time=4).fit("time", "status", df, **ROWS)
         for rates in (ns.RatesAtExit("rate"), "slopop")
@@ -67,6 +69,7 @@ def test_the_hazard_alone_serves_under_independence(df):
 
 
 def test_days_split_rows_and_a_learnt_factor(df):
+    """Split rows in days give our fit to whole rows in years, from the rate table."""
     early = looked_up(df.assign(time=(df["entry"] + df["time"]) / 2, status=0, cause=False))
     late = df.assign(entry=early["time"], early=early["total"])
     split = pd.concat([late, early]).reset_index(names="who")
@@ -82,6 +85,7 @@ def test_days_split_rows_and_a_learnt_factor(df):
 
 
 def test_the_columns_are_never_covariates(df):
+    """The rates' columns are left out of default covariates, and refused in a formula."""
     numbers = df[["time", "status", "age", "rate", "total"]]
     rates = ns.RatesAtExit("rate", "total")
     fitter = ns.ExcessHazardFitter(rate_table=rates).fit(numbers, "time", "status")
@@ -95,6 +99,7 @@ def test_the_columns_are_never_covariates(df):
 
 
 def test_in_a_pipeline_and_a_search(df):
+    """A search's score is our held-out likelihood from the table, without its population term."""
     steps = make_column_transformer((StandardScaler(), ["age"]), ("passthrough", ["rate"]))
     model = regression(ns.RatesAtExit("rate"), None, baseline="weibull")
     pipeline = make_pipeline(steps.set_output(transform="pandas"), model)
@@ -108,6 +113,7 @@ def test_in_a_pipeline_and_a_search(df):
 
 
 def test_what_needs_more_says_so(df):
+    """Each call that needs a whole table, or cumulative rates, says which."""
     rates = ns.RatesAtExit("rate")
     model = regression(rates).fit("time", "status", df)
     for call in (
@@ -154,12 +160,14 @@ def test_what_needs_more_says_so(df):
     ],
 )
 def test_a_bad_rate_is_named_by_its_row(df, column, value, said):
+    """An impossible rate is refused, with the row that it was put in."""
     df = df.assign(**{column: df[column].mask(df.index == 7, value)})
     with pytest.raises(ValueError, match=f"'{column}' {said} in row 7 "):
         regression(ALL).fit("time", "status", df, entry="entry")
 
 
 def test_rates_in_another_unit_are_noticed(df):
+    """Rates and durations in different units get a warning or an error."""
     old = df.query("age > 70")
     with pytest.warns(ns.NetSurvivalWarning, match="suits only the young"):
         regression(ns.RatesAtExit("rate")).fit(
@@ -172,6 +180,7 @@ def test_rates_in_another_unit_are_noticed(df):
 
 
 def test_mexhazs_own_example():
+    """The log-likelihood and coefficients are those of R's mexhaz on simdatn1."""
     model = regression(ns.RatesAtExit("popmrate"), "agecr + depindex + IsexH", baseline="weibull")
     model.fit("timesurv", "vstat", peers_data("simdatn1"))
     assert model.log_likelihood_ == pytest.approx(-5765.091, abs=1e-3)

@@ -23,8 +23,8 @@ from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.threads import chunks
 from netsurv_sk._core.units import ROUNDING
-from netsurv_sk._curves.curve import SURVIVAL, Curve, Estimate, Measure, Note
-from netsurv_sk._curves.display import Display, Smooth
+from netsurv_sk._curves.curve import SURVIVAL, Curve, Estimand, Estimate, Note
+from netsurv_sk._curves.display import Display, SmoothDisplay
 from netsurv_sk._likelihood.fit import ModelFit
 from netsurv_sk._likelihood.model import ChainRule
 from netsurv_sk._likelihood.splines import gauss_rule
@@ -82,7 +82,7 @@ class ModelCurve(Curve):
     patients alike, and the first row stands for them.
     """
 
-    display: Display = Smooth()
+    display: Display = SmoothDisplay()
 
     def __init__(self, fit: ModelFit, averaged_rows: Bools | None = None) -> None:
         self.fit = fit
@@ -210,17 +210,17 @@ class ModelCurve(Curve):
             survival[:] = 1
         return np.hstack([survival * self.row_hazards(params, design, times), survival])
 
-    def influence(self, times: Floats, measure: Measure = SURVIVAL) -> Iterator[Floats]:
+    def influence(self, times: Floats, estimand: Estimand = SURVIVAL) -> Iterator[Floats]:
         """A row's weight changes the parameters, and also the mean over rows that it is part of."""
-        # The measure at each time depends on S at some `nodes`, with the derivatives `jacobian`.
+        # The estimand at each time depends on S at some `nodes`, with the derivatives `jacobian`.
         jacobian: Floats = np.eye(len(times))
         nodes = times
-        if measure.area:
+        if estimand.area:
             nodes, jacobian = self._area_rule(times)
-        elif measure.given is not None:
-            nodes = np.append(times, measure.given)
+        elif estimand.given is not None:
+            nodes = np.append(times, estimand.given)
         survival, gradient = self._mean_survival(np.minimum(nodes, self.end))
-        if measure.given is not None and not measure.area:
+        if estimand.given is not None and not estimand.area:
             jacobian = np.column_stack([jacobian, -survival[:-1] / survival[-1]]) / survival[-1]
 
         scores = self.fit.scores()

@@ -218,6 +218,7 @@ class PatientMeasures:
 
     @cached_property
     def _rule(self) -> PanelRule:
+        """Fine panels up to the end of life, coarse ones after it, and an edge at every time."""
         curve = self.curve
         times = np.minimum(self.times, curve.end)
         within_life = np.minimum(times, END_OF_LIFE * curve.per_year)

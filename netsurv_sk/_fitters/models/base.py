@@ -38,7 +38,6 @@ from netsurv_sk._plots.curves import plot_curve
 from netsurv_sk._plots.models import plot_estimates, plot_model_fit
 
 RateFactor: TypeAlias = float | Literal["estimate"]
-CiMethod: TypeAlias = Literal["log", "log-log", "plain"]  # TEMPORARY
 
 
 def estimates_rate_factor(estimator: object) -> bool:
@@ -61,6 +60,7 @@ class ModelFitter(MeasuresMixin, LikelihoodScore, SurvivalFitter):
     copula: Copula | None
     robust: bool
     rate_factor: RateFactor = 1.0
+    summary: Any  # a frame, which each subclass has as a property
     _takes_cause = True
     _takes_unknown_cause = True
     _takes_rates_at_exit = True
@@ -70,9 +70,8 @@ class ModelFitter(MeasuresMixin, LikelihoodScore, SurvivalFitter):
         raise NotImplementedError
 
     def _reported(self) -> ReportedParams:
+        """Return the parameters in the order, and on the scale, that users see them."""
         raise NotImplementedError
-
-    summary: Any  # each subclass has it as a property
 
     # Fitting
 
@@ -92,6 +91,7 @@ class ModelFitter(MeasuresMixin, LikelihoodScore, SurvivalFitter):
         return patients.under(rate_factor=patients.rules.rate_factor * float(factor))
 
     def _plan(self, patients: Patients) -> Study:
+        """Also refuse data that the options cannot fit."""
         choose(self.robust, "robust", (False, True))
         study = super()._plan(patients)
         cohort = patients.cohort

@@ -123,6 +123,7 @@ class ExcessHazardBoosting(Fitter, PredictionsMixin, MeasuresMixin, LikelihoodSc
     max_time: float | None = None
 
     def _method(self, patients: Patients) -> Boosting:
+        """Check the options, and turn those of the trees into LightGBM's settings."""
         load_lightgbm()  # so that its absence is the first error
         for name, least in MINIMUM_COUNTS.items():
             value = getattr(self, name)

@@ -5,7 +5,7 @@ It holds a fitted `ExcessHazardRegression` as `model_`, and lays out that model'
 
 import inspect
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import Any, Literal, Self, TypeAlias, get_args
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -23,8 +23,9 @@ from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import EstimateWarning, InputError, choose, warn
 from netsurv_sk._curves.models.measures import ConditionalLifetimes
+from netsurv_sk._curves.uncertainty.intervals import CiMethod
 from netsurv_sk._fitters.abilities.scores import HeldOut
-from netsurv_sk._fitters.models.base import CiMethod, ModelFitter, RateFactor
+from netsurv_sk._fitters.models.base import ModelFitter, RateFactor
 from netsurv_sk._fitters.models.regression import ExcessHazardRegression, Names, ResidualKind
 from netsurv_sk._methods.prediction_metrics import harrell_pairs
 from netsurv_sk._methods.regression import BaselineName
@@ -184,12 +185,51 @@ class ExcessHazardFitter(RegressionFitter):
         cohort = self.model_._curve.cohort
         return cohort.size, cohort.frequency_weight @ cohort.event
 
-    def __getattr__(self, name: str) -> Any:
-        if name in DELEGATED:
-            return getattr(self.model_, name)
-        if name == "model_":
-            return ExcessHazardRegression()._curve  # this raises the error for an unfitted model
-        return object.__getattribute__(self, name)
+    if TYPE_CHECKING:
+        # Type checkers see the `DELEGATED` members declared here. If they saw __getattr__, they
+        # would accept every attribute and every argument.
+        event_table: pd.DataFrame
+        random_effects_: pd.DataFrame
+        random_sd_: pd.DataFrame
+        rate_factor_: pd.DataFrame
+        summary: pd.DataFrame
+        variance_matrix_: pd.DataFrame
+        edf_: pd.Series
+        hazard_ratios_: pd.Series
+        params_: pd.Series
+        standard_errors_: pd.Series
+        AIC_: float
+        BIC_: float
+        excess_log_likelihood_: float
+        log_likelihood_: float
+        reliable_until_: float
+        converged_: bool
+        durations: np.ndarray
+        event_observed: np.ndarray
+        weights: np.ndarray
+        _model = ExcessHazardRegression()
+        hazard_ratio_at_times = staticmethod(_model.hazard_ratio_at_times)
+        hazard_ratio_at_values = staticmethod(_model.hazard_ratio_at_values)
+        plot_fit = staticmethod(_model.plot_fit)
+        plot_hazard_ratio = staticmethod(_model.plot_hazard_ratio)
+        plot_random_effects = staticmethod(_model.plot_random_effects)
+        plot_standardized = staticmethod(_model.plot_standardized)
+        plot_surface = staticmethod(_model.plot_surface)
+        predict_net_survival = staticmethod(_model.predict_net_survival)
+        predict_summary = staticmethod(_model.predict_summary)
+        proportional_hazard_test = staticmethod(_model.proportional_hazard_test)
+        restricted_mean = staticmethod(_model.restricted_mean)
+        standardized = staticmethod(_model.standardized)
+        standardized_survival = staticmethod(_model.standardized_survival)
+        summary_at_times = staticmethod(_model.summary_at_times)
+    else:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in DELEGATED:
+                return getattr(self.model_, name)
+            if name == "model_":
+                return ExcessHazardRegression()._curve  # this raises the error for no fit
+            return object.__getattribute__(self, name)
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *DELEGATED]
@@ -303,7 +343,7 @@ class ExcessHazardFitter(RegressionFitter):
         self, other: "ExcessHazardFitter | ModelFitter | None" = None
     ) -> StatisticalResult:
         """Test against no covariates, or against a nested fit: see `ExcessHazardRegression`."""
-        model = other.model_ if isinstance(other, ExcessHazardFitter) else other
+        model: Any = getattr(other, "model_", other)
         return self.model_.log_likelihood_ratio_test(model)
 
     def print_summary(

@@ -14,10 +14,9 @@ from netsurv_sk._columns.types import Column, FrameLike, Times
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Bools, Floats
 from netsurv_sk._core.errors import InputError, choose
-from netsurv_sk._curves.uncertainty.intervals import limits_on
+from netsurv_sk._curves.uncertainty.intervals import CiMethod, limits_on
 from netsurv_sk._fitters.frames import CAUSES, summary_by_cause
 from netsurv_sk._fitters.models.base import (
-    CiMethod,
     ModelFitter,
     RateFactor,
     ReportedParams,
@@ -221,6 +220,7 @@ class ParametricNetSurvival(ModelFitter):
         return np.array([name in positive for name in names])
 
     def _reported(self) -> ReportedParams:
+        """With covariates these are the linear coefficients, and without, the natural values."""
         labels, values, jacobian = self._linear_coefficients()
         if self._has_covariates:
             names = pd.MultiIndex.from_tuples(labels, names=["param", "covariate"])

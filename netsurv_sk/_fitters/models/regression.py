@@ -23,11 +23,10 @@ from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import EstimateWarning, InputError, choose, collected, listing, warn
 from netsurv_sk._core.normal import normal_quantile
 from netsurv_sk._curves.models.measures import MEASURES
-from netsurv_sk._curves.uncertainty.intervals import limits_on, plain_interval
+from netsurv_sk._curves.uncertainty.intervals import CiMethod, limits_on, plain_interval
 from netsurv_sk._fitters.fitted import Fitted
 from netsurv_sk._fitters.frames import plain_frame, summary_frame, survival_frame
 from netsurv_sk._fitters.models.base import (
-    CiMethod,
     ModelFitter,
     RateFactor,
     ReportedParams,
@@ -206,6 +205,7 @@ class ExcessHazardRegression(ModelFitter):
         return self.baseline in ("spline", "piecewise")
 
     def _method(self, patients: Patients) -> Regression:
+        """Check the options that do not depend on the formula, and return them as a method."""
         self._check_baseline_options()
         if not (isinstance(self.penalizer, Real) and 0 <= float(self.penalizer) < np.inf):
             raise InputError(f"penalizer must be a number from 0, not {self.penalizer!r}.")
@@ -226,6 +226,7 @@ class ExcessHazardRegression(ModelFitter):
         )
 
     def _check_baseline_options(self) -> None:
+        """Raise if the baseline's options are invalid, or do not go together."""
         choose(self.baseline, "baseline", BASELINES)
         choose(self.cure, "cure", (False, True))
         if self.baseline == "weibull" and not (self.breakpoints is None and self.df is None):
