@@ -1,6 +1,6 @@
 """Dates without a day or a month, and the rules that complete them."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,8 @@ import pandas as pd
 from netsurv_sk._columns.checks import reject
 from netsurv_sk._core.errors import choose
 
-RULES = ("start", "middle", "end")
+PartialDateRule = Literal["start", "middle", "end"]
+RULES = get_args(PartialDateRule)
 CHOOSE_RULE = (
     "Say which day stands for it with {partial_dates:`partial_dates`, an option of read_cohort, "
     "follow_up_from_dates and RateTableTransformer}: 'start', 'middle' or 'end'."

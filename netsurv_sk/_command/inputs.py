@@ -18,7 +18,7 @@ from netsurv_sk._command.options import FAMILIES, METHODS, Default
 from netsurv_sk._command.standards import read_standard_file
 from netsurv_sk._core.errors import InputError, listing, warn
 from netsurv_sk._core.units import PER_YEAR, to_datetime
-from netsurv_sk._files.cohorts.columns import CODE, KEEP, Options
+from netsurv_sk._files.cohorts.columns import CODE, KEEP_PARTIAL, CohortOptions
 from netsurv_sk._files.cohorts.read import load_cohort
 from netsurv_sk._files.text import clean_name
 from netsurv_sk._intake.follow_up import among, deaths
@@ -144,8 +144,10 @@ class Inputs:
         by, tested = _names(args.by), _names(args.logrank or [])
         labels = [*by, *tested, *filter(None, [args.cluster, args.id])]
         dates = [name for name in (args.date, args.birth, args.exit) if name]
-        options = Options(dates, labels, args.dayfirst, args.decimal, args.encoding, args.sheet)
-        options = options._replace(partial_dates=args.partial_dates and KEEP)
+        options = CohortOptions(
+            dates, labels, args.dayfirst, args.decimal, args.encoding, args.sheet
+        )
+        options = options._replace(partial_dates=args.partial_dates and KEEP_PARTIAL)
         self.frame, self.codes = load_cohort(args.cohort, options)
         self.args, self.by = args, [_ordered(self.column(name, "--by")) for name in by]
         self.tested = [_ordered(self.column(name, "--logrank")) for name in tested]
@@ -265,7 +267,7 @@ class Inputs:
         args = self.args
         if not args.standardize or args.standardize in ICSS:
             return args.standardize
-        options = Options((), (), None, args.decimal, args.encoding)
+        options = CohortOptions((), (), None, args.decimal, args.encoding)
         others = [name for name in self.frame if name != clean_name(args.age or "age")]
         weights = read_standard_file(args.standardize, options, others)
         cells = weights.index.to_frame(index=False)

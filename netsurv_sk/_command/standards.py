@@ -6,7 +6,7 @@ import pandas as pd
 
 from netsurv_sk._columns.checks import reject
 from netsurv_sk._core.errors import InputError, listing
-from netsurv_sk._files.cohorts.columns import Options
+from netsurv_sk._files.cohorts.columns import CohortOptions
 from netsurv_sk._files.cohorts.read import load_cohort
 from netsurv_sk._files.rates.vocabulary import parse_age
 from netsurv_sk._files.source import reading
@@ -20,7 +20,7 @@ class Standards(list[str]):
         return value in ICSS or Path(str(value)).is_file()
 
 
-def read_standard_file(path: str, options: Options, known: list[str]) -> pd.Series:
+def read_standard_file(path: str, options: CohortOptions, known: list[str]) -> pd.Series:
     """Weights, by age (as 15 or 15-44) and by any of the cohort's `known` columns."""
     frame = load_cohort(path, options).frame
     with reading(Path(path).name):

@@ -1,19 +1,24 @@
-"""Parquet files."""
+"""Reading Parquet files."""
 
 import io
 
 import pandas as pd
 
-from netsurv_sk._files.source import CELL, Source, check_size, require
+from netsurv_sk._files.source import BYTES_PER_CELL, Source, check_size, require
 
 
 def read_parquet(source: Source, limit: int) -> pd.DataFrame:
+    """Return the file's rows, unless they would take over `limit` bytes."""
     parquet = require("pyarrow.parquet", "parquet", "Reading Parquet files")
     file = parquet.ParquetFile(io.BytesIO(source.data))
-    facts = file.metadata
-    stated = sum(facts.row_group(k).total_byte_size for k in range(facts.num_row_groups))
-    check_size(max(stated, CELL * facts.num_rows * facts.num_columns), limit)
-    frame = file.read().to_pandas(date_as_object=False)
+    metadata = file.metadata
+    stated_size = sum(metadata.row_group(k).total_byte_size for k in range(metadata.num_row_groups))
+    check_size(max(stated_size, BYTES_PER_CELL * metadata.num_rows * metadata.num_columns), limit)
+    return _with_index_as_columns(file.read().to_pandas(date_as_object=False))
+
+
+def _with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """Keep an index that pandas stored as ordinary columns, if it has a name."""
     if not any(frame.index.names):
         return frame.reset_index(drop=True)
     for name in set(frame.index.names) & set(frame.columns):

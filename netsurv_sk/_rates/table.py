@@ -26,13 +26,15 @@ from netsurv_sk._rates.scale import scaled_rates
 from netsurv_sk._rates.stored import write_stored
 
 
-class Origin(NamedTuple):
+class Provenance(NamedTuple):
     """What a table's files said of it, beyond its rates."""
 
     source: str = ""
-    periods: bool = False  # whether each year's rates were published for all years to the next
+    covers_every_year: bool = (
+        False  # whether each year's rates were published for all years to the next
+    )
 
-    def then(self, step: str) -> Origin:
+    def then(self, step: str) -> Provenance:
         return self._replace(source=self.source and f"{self.source}\nThen {step}.")
 
 
@@ -56,7 +58,7 @@ class RateTable:
     """
 
     _rates: Rates
-    _origin = Origin()
+    _origin = Provenance()
 
     def __init__(self) -> None:
         raise TypeError("Make a RateTable with RateTable.from_frame or read_rate_table.")
@@ -126,7 +128,7 @@ class RateTable:
         frame = joined_frame([(key, table._rates) for key, table in keyed.items()], axis)
         sources, periods = zip(*(table._origin for table in keyed.values()), strict=True)
         source = "\n".join(filter(None, dict.fromkeys(sources)))
-        return table_of(to_grid(frame), Origin(source, all(periods)))
+        return table_of(to_grid(frame), Provenance(source, all(periods)))
 
     def plot(self, *, years: Any = None, ax: Axes | None = None, **kwargs: Any) -> Axes:
         """Draw the hazard by age on a log scale, for each stratum in each of `years`.
@@ -231,14 +233,15 @@ class RateTable:
         >>> RateTable.from_frame(frame).interpolated().hazard(70, [1990, 1995, 2000])
         array([0.04, 0.02, 0.01])
         """
-        if self._origin.periods:
+        if self._origin.covers_every_year:
             warn(
                 "The table's periods already cover every year. Interpolating takes each one's "
                 "rates for those of its first year, which moves them earlier.",
                 RateTableWarning,
             )
         return table_of(
-            self._rates.interpolated(), self._origin.then("interpolated")._replace(periods=False)
+            self._rates.interpolated(),
+            self._origin.then("interpolated")._replace(covers_every_year=False),
         )
 
     def hazard(self, /, age: Any, date: Any, **strata: Any) -> Any:
@@ -313,13 +316,13 @@ class RateTable:
         return f"RateTable({'; '.join(parts)})"
 
 
-def table_of(rates: Rates, origin: Origin | None = None) -> RateTable:
+def table_of(rates: Rates, origin: Provenance | None = None) -> RateTable:
     table = object.__new__(RateTable)
-    table._rates, table._origin = rates, origin or Origin()
+    table._rates, table._origin = rates, origin or Provenance()
     return table
 
 
-def with_origin(table: RateTable, origin: Origin) -> RateTable:
+def with_provenance(table: RateTable, origin: Provenance) -> RateTable:
     return table_of(table._rates, origin)
 
 

@@ -144,7 +144,11 @@ class RateTableTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_key
 def _warn_of_gaps(table: RateTable, days: Floats) -> None:
     """Say how many were diagnosed in years that a table skips, as a decennial one does."""
     gaps = table._rates.gaps
-    if table._origin.periods or not len(gaps) or days.min(initial=np.inf) >= new_year(gaps[-1])[1]:
+    if (
+        table._origin.covers_every_year
+        or not len(gaps)
+        or days.min(initial=np.inf) >= new_year(gaps[-1])[1]
+    ):
         return
     counts = {
         f"{first:g} and {last:g}": np.count_nonzero((days >= opens) & (days < closes))

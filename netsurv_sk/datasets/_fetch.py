@@ -10,9 +10,8 @@ import pandas as pd
 
 from netsurv_sk._core.errors import InputError, listing
 from netsurv_sk._core.units import DAYS_PER_YEAR
-from netsurv_sk._files.rates.contents import Options
-from netsurv_sk._files.rates.measures import Meaning
-from netsurv_sk._files.rates.read import assemble, read_contents
+from netsurv_sk._files.rates.options import TableOptions
+from netsurv_sk._files.rates.read import join_files, read_path
 from netsurv_sk._rates.bundled import TABLES
 from netsurv_sk._rates.table import RateTable
 from netsurv_sk.datasets._download import Download, fetch
@@ -98,11 +97,11 @@ def fetch_rate_table(
         return RateTable.concat(tables, axis="country")
     key = table_key(name)
     path = fetch(_downloads()[key], data_home, base_url, download)
-    meaning = Meaning(kind="rate", per="day" if key in FRENCH else "year")
-    (content,) = read_contents(path, Options(meaning, None, {}, None, None))
+    as_stored = TableOptions(kind="rate", per="day" if key in FRENCH else "year")
+    (content,) = read_path(path, as_stored)
     age, rate = content.frame["age"], content.frame["rate"]
     frame = content.frame.assign(rate=rate.mask((rate == 0) & (age >= ZERO_IS_MISSING_FROM)))
-    return assemble([content._replace(frame=frame, hmd=True)], [])
+    return join_files([content._replace(frame=frame, is_hmd=True)], [])
 
 
 def table_key(name: str) -> str:

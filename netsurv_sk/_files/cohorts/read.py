@@ -1,29 +1,34 @@
-"""Cohort files."""
+"""Reading a cohort file, in whatever format it was saved."""
 
 import os
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
-from netsurv_sk._columns.partial import check_rule
-from netsurv_sk._core.errors import InputError, choose
-from netsurv_sk._files import labelled
-from netsurv_sk._files.cohorts.columns import Options, tidy
+from netsurv_sk._columns.partial import PartialDateRule, check_rule
+from netsurv_sk._core.errors import InputError, choose, listing
+from netsurv_sk._files.cohorts.columns import CohortOptions, with_types
 from netsurv_sk._files.cohorts.delimited import read_delimited
-from netsurv_sk._files.cohorts.layout import header_names
-from netsurv_sk._files.cohorts.sheets import from_sheets
+from netsurv_sk._files.cohorts.layout import (
+    MAX_NOTES,
+    SAMPLE_ROWS,
+    count_notes,
+    find_header,
+    header_names,
+)
+from netsurv_sk._files.labelled import LABELLED_FORMATS, read_labelled
 from netsurv_sk._files.parquet import read_parquet
-from netsurv_sk._files.source import COHORT_LIMIT, members, open_file, reading
+from netsurv_sk._files.source import COHORT_LIMIT, archive_members, open_file, reading
 from netsurv_sk._files.text import clean_name
-from netsurv_sk._files.workbooks.read import WORKBOOKS, read_sheets
+from netsurv_sk._files.workbooks import WORKBOOK_FORMATS, Sheet, read_sheets
 
 
 class CohortFile(NamedTuple):
-    """The rows, indexed by their number in the file, and the codes behind value labels."""
+    """The rows, indexed by their number in the file, and each labelled column's value labels."""
 
     frame: pd.DataFrame
-    codes: dict[str, dict[Any, Any]]
+    value_labels: dict[str, dict[Any, Any]]
 
 
 def read_cohort(
@@ -32,10 +37,10 @@ def read_cohort(
     dates: Collection[str] | None = None,
     text: Collection[str] = (),
     dayfirst: bool | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
-    partial_dates: str | None = None,
+    partial_dates: PartialDateRule | None = None,
 ) -> pd.DataFrame:
     """Read patients from CSV, Excel, OpenDocument, Stata, SAS, SPSS or Parquet, however saved.
 
@@ -92,39 +97,86 @@ def read_cohort(
     0  61.5        1994-08-26
     """
     check_rule(partial_dates)
-    options = Options(dates, text, dayfirst, decimal, encoding, sheet, partial_dates)
+    options = CohortOptions(dates, text, dayfirst, decimal, encoding, sheet, partial_dates)
     return load_cohort(path, options).frame.reset_index(drop=True)
 
 
-def load_cohort(path: str | os.PathLike[str], options: Options) -> CohortFile:
+def load_cohort(path: str | os.PathLike[str], options: CohortOptions) -> CohortFile:
+    """Do what `read_cohort` does, but keep the rows' numbers and the codes behind value labels."""
     choose(options.decimal, "decimal", (None, ".", ","))
-    dates = None if options.dates is None else _names(options.dates)
-    options = options._replace(dates=dates, text=_names(options.text))
+    dates = None if options.dates is None else _clean_names(options.dates)
+    options = options._replace(dates=dates, text=_clean_names(options.text))
     source = open_file(path, COHORT_LIMIT)
-    codes: dict[str, dict[Any, Any]] = {}
+    value_labels: dict[str, dict[Any, Any]] = {}
+    decimal_marks: dict[str, str] = {}
     with reading(source.name):
         if source.format == "zip":
-            source, *others = members(source, COHORT_LIMIT)
+            source, *others = archive_members(source, COHORT_LIMIT)
             if others:
                 raise InputError("The archive holds several files. Unpack it, and give one.")
-        kind = source.format
-        marks: dict[str, str] = {}
-        if kind == "text":
-            frame, marks = read_delimited(source, options)
-        elif kind in WORKBOOKS:
-            frame = from_sheets(read_sheets(source, COHORT_LIMIT, options.sheet))
-        elif kind == "parquet":
+        file_format = source.format
+        if file_format == "text":
+            frame, decimal_marks = read_delimited(source, options)
+        elif file_format in WORKBOOK_FORMATS:
+            sheets = read_sheets(source, COHORT_LIMIT, options.sheet)
+            frame = _patients_in(_sheet_of_patients(sheets))
+        elif file_format == "parquet":
             frame = read_parquet(source, COHORT_LIMIT)
-        elif kind in labelled.FORMATS:
-            frame, labels = labelled.read_labelled(source, options.encoding)
-            codes = {name: labels[name] for name in frame.select_dtypes("category")}
+        elif file_format in LABELLED_FORMATS:
+            frame, labels = read_labelled(source, options.encoding)
+            value_labels = {clean_name(n): labels[n] for n in frame.select_dtypes("category")}
         else:
             raise InputError("A cohort must be CSV, a workbook, or Stata, SAS, SPSS or Parquet.")
-        if typed := kind not in ("text", *WORKBOOKS):
+        is_typed = file_format not in ("text", *WORKBOOK_FORMATS)
+        if is_typed:
             frame = frame.set_axis(header_names(frame.columns), axis=1).set_axis(frame.index + 1)
-        frame = tidy(frame, options, marks, typed)
-    return CohortFile(frame, {clean_name(name): labels for name, labels in codes.items()})
+        return CohortFile(with_types(frame, options, decimal_marks, is_typed), value_labels)
 
 
-def _names(names: Collection[str]) -> set[str]:
+def _clean_names(names: Collection[str]) -> set[str]:
+    """Return one column name, or several, as the reader spells them."""
     return {clean_name(name) for name in ([names] if isinstance(names, str) else names)}
+
+
+def _sheet_of_patients(sheets: list[Sheet]) -> Sheet:
+    """Return the one sheet that holds a table, passing over sheets of notes."""
+
+    def holds_table(sheet: Sheet) -> bool:
+        return sum(len(row) - row.count(None) > 2 for row in sheet.rows) > 1
+
+    candidates = list(filter(holds_table, sheets)) or sheets
+    if len(candidates) != 1:
+        names = listing(sheet.name for sheet in candidates)
+        raise InputError(f"It has the sheets {names}.", "Name one with {sheet}.", "sheet")
+    return candidates[0]
+
+
+def _patients_in(sheet: Sheet) -> pd.DataFrame:
+    """Return the rows between the sheet's header and its notes, indexed by their number in it."""
+
+    def as_text(rows: list[list[Any]]) -> list[list[str]]:
+        return [["" if cell is None else str(cell).strip() for cell in row] for row in rows]
+
+    top = as_text(sheet.rows[:SAMPLE_ROWS])
+    header = find_header(top)
+    start = header.last + 1
+    stop = len(sheet.rows) - count_notes(as_text(sheet.rows[-MAX_NOTES:]), top[start:])
+    uncalculated = [(row, column) for row, column in sheet.uncalculated if start <= row < stop]
+    if uncalculated:
+        raise InputError(sheet.describe_uncalculated(uncalculated))
+
+    names, rows = top[header.names], sheet.rows[start:stop]
+    width = max(map(len, [names, *rows]))
+    padded = [row + [None] * (width - len(row)) for row in rows]
+    frame = pd.DataFrame(padded, range(start + 1, stop + 1), range(width), dtype=object)
+
+    # A merged cell holds for each of its rows that holds anything else. The other rows stay blank,
+    # since one patient may be two rows high, with every cell merged.
+    cells = frame.to_numpy(copy=True)
+    is_occupied = frame.notna().any(axis=1).to_numpy()
+    for first_row, stop_row, column in sheet.merged:
+        if start <= first_row < stop and column < width:
+            covered = slice(first_row - start, stop_row - start)
+            cells[covered, column][is_occupied[covered]] = cells[first_row - start, column]
+    columns = header_names(names + [""] * (width - len(names)))
+    return pd.DataFrame(cells, frame.index, columns, object).infer_objects()

@@ -1,18 +1,18 @@
-"""Life-table files."""
+"""Reading one or more life-table files into one `RateTable`."""
 
 import os
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 from netsurv_sk._core.errors import InputError, choose
 from netsurv_sk._files.rates import hmd
-from netsurv_sk._files.rates.choice import Meaning
-from netsurv_sk._files.rates.contents import Content, Options, read_content
+from netsurv_sk._files.rates.contents import FileRates, read_file_rates
 from netsurv_sk._files.rates.gaps import filled_table
-from netsurv_sk._files.rates.periods import Span, follow_on
-from netsurv_sk._files.rates.strata import find_strata, settle_sex
-from netsurv_sk._files.source import TABLE_LIMIT, members, open_file, reading
-from netsurv_sk._rates.table import Origin, RateTable, with_origin
+from netsurv_sk._files.rates.options import TableOptions
+from netsurv_sk._files.rates.periods import YearRange, are_consecutive
+from netsurv_sk._files.rates.strata import find_strata, with_standard_sexes
+from netsurv_sk._files.source import TABLE_LIMIT, archive_members, open_file, reading
+from netsurv_sk._rates.table import Provenance, RateTable, with_provenance
 
 PathLike = str | os.PathLike[str]
 
@@ -21,15 +21,15 @@ def read_rate_table(
     path_or_paths: PathLike | Iterable[PathLike],
     *,
     value: str | None = None,
-    kind: str | None = None,
-    per: str | None = None,
+    kind: Literal["rate", "qx", "prob"] | None = None,
+    per: Literal["year", "day", "band"] | None = None,
     year: float | None = None,
     strata: Mapping[str, Any] | None = None,
     name: str | None = None,
     encoding: str | None = None,
     scale: float | None = None,
     columns: Mapping[str, str] | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
 ) -> RateTable:
     """Read a life table, telling its format from its content.
 
@@ -131,68 +131,85 @@ def read_rate_table(
         choose(axis, "Each key of columns", ("age", "year", "sex"))
     if scale is not None and not scale >= 1:
         raise InputError(f"A scale of {scale} is no number of people.", "Check {scale}.", "scale")
-    meaning = Meaning(value, kind, per, scale, decimal)
-    options = Options(meaning, year, strata or {}, name, encoding, columns)
+    options = TableOptions(
+        value, kind, per, scale, decimal, year, strata or {}, name, encoding, columns or {}
+    )
     paths = [path_or_paths] if isinstance(path_or_paths, str | os.PathLike) else path_or_paths
-    contents = [content for path in paths for content in read_contents(path, options)]
-    if not contents:
+    files = [file for path in paths for file in read_path(path, options)]
+    if not files:
         raise InputError("Give at least one file.")
-    return assemble(contents, list(options.strata))
+    return join_files(files, list(options.strata))
 
 
-def read_contents(path: PathLike, options: Options) -> list[Content]:
-    """The long frames in a file, or in the members of an archive."""
-    source, contents = open_file(path, TABLE_LIMIT), []
+def read_path(path: PathLike, options: TableOptions) -> list[FileRates]:
+    """Read a file, or each member of an archive, with the user's `strata` added."""
+    source = open_file(path, TABLE_LIMIT)
     with reading(source.name):
-        packed = source.format == "zip"
-        sources = hmd.choose_members(members(source, TABLE_LIMIT)) if packed else [source]
+        is_archive = source.format == "zip"
+        sources = (
+            hmd.choose_members(archive_members(source, TABLE_LIMIT)) if is_archive else [source]
+        )
+    files = []
     for each in sources:
         with reading(each.name):
-            content = read_content(each, options)
-            if clash := [axis for axis in options.strata if axis in content.frame]:
-                raise InputError(
-                    f"It gives its own {clash[0]!r}. Use the table's `select` instead."
-                )
-            contents.append(content._replace(frame=content.frame.assign(**options.strata)))
-    return contents
+            file = read_file_rates(each, options)
+            for axis in options.strata:
+                if axis in file.frame:
+                    raise InputError(
+                        f"It gives its own {axis!r}. Use the table's `select` instead."
+                    )
+            files.append(file._replace(frame=file.frame.assign(**options.strata)))
+    return files
 
 
-def assemble(contents: list[Content], axes: list[str]) -> RateTable:
-    """One table from the files' frames. `axes` are strata even if they have one level."""
-    with reading(", ".join(content.name for content in contents[:3])):
-        frames = settle_sex([content.frame for content in contents], [c.exact for c in contents])
-        loose = [f for f, c in zip(frames, contents, strict=True) if not c.exact and len(f)]
-        strata = find_strata(loose, axes)
-        # A file's lone period stands for its middle, unless the files' long periods follow on.
-        spans = [span for content in contents for span in content.periods.values()]
-        tiled = follow_on(spans)
-        shifted = tiled and all(last - first >= 4 for first, last in spans)
-        tables, sources = [], []
-        for content, frame in zip(contents, frames, strict=True):
-            periods = dict(content.periods)
-            if shifted and periods:
-                frame = frame.assign(year=frame["year"].map({y: s[0] for y, s in periods.items()}))
-                periods = {span[0]: span for span in periods.values()}
-            if content.exact:
-                tables.append(RateTable.from_frame(frame))
-            elif len(frame):
-                columns = ["age", "year", *strata, "rate"]
-                tables.append(filled_table(frame[columns], content.name, anywhere=content.hmd))
+def join_files(files: list[FileRates], axes: list[str]) -> RateTable:
+    """Return one table of all the `files`. The `axes` are strata even if they have one level."""
+    with reading(", ".join(file.name for file in files[:3])):
+        frames = with_standard_sexes([f.frame for f in files], [f.is_exact for f in files])
+        files = [file._replace(frame=frame) for file, frame in zip(files, frames, strict=True)]
+        strata = find_strata([f.frame for f in files if len(f.frame) and not f.is_exact], axes)
+
+        # A file's one period stands for its middle year, unless the files' long periods follow on.
+        periods = [period for file in files for period in file.periods.values()]
+        consecutive = are_consecutive(periods)
+        if consecutive and all(period.last - period.first >= 4 for period in periods):
+            files = list(map(_from_first_years, files))
+
+        tables, lines = [], []
+        for file in files:
+            if file.is_exact:
+                table = RateTable.from_frame(file.frame)
+            elif len(file.frame):
+                frame = file.frame[["age", "year", *strata, "rate"]]
+                table = filled_table(frame, file.name, anywhere=file.is_hmd)
             else:
-                sources.append(f"{content.name}: left out, as it is of both sexes together.")
+                lines.append(f"{file.name}: left out, as it is of both sexes together.")
                 continue
-            sources.append(f"{content.name}: {content.reading}; {_extent(tables[-1], periods)}.")
+            tables.append(table)
+            lines.append(f"{file.name}: {file.description}; {_extent(table, file.periods)}.")
         table = tables[0] if len(tables) == 1 else RateTable.concat(tables)
-    return with_origin(table, Origin("\n".join(sources), periods=tiled))
+    return with_provenance(table, Provenance("\n".join(lines), covers_every_year=consecutive))
 
 
-def _extent(table: RateTable, periods: Mapping[float, Span]) -> str:
-    """The sexes and years of one file's table, in words."""
+def _from_first_years(file: FileRates) -> FileRates:
+    """Return the file with each period's rates starting at the period's first year."""
+    if not file.periods:
+        return file
+    first_years = {year: period.first for year, period in file.periods.items()}
+    frame = file.frame.assign(year=file.frame["year"].map(first_years))
+    return file._replace(frame=frame, periods={p.first: p for p in file.periods.values()})
 
-    def year(start: float) -> str:
+
+def _extent(table: RateTable, periods: Mapping[float, YearRange]) -> str:
+    """Describe the sexes and the years of one file's table."""
+
+    def describe(start: float) -> str:
         first, last = periods.get(start, (start, start))
+        if first == last:
+            return f"{start:g}"
         role = "from" if start == first else "as"
-        return f"{start:g}" if first == last else f"{first:g}-{last:g} ({role} {start:g})"
+        return f"{first:g}-{last:g} ({role} {start:g})"
 
     sexes = " and ".join(map(str, table.strata.get("sex", ()))) or "no sex"
-    return f"{sexes}; {' to '.join(map(year, sorted({*table.years[[0, -1]]})))}"
+    years = " to ".join(map(describe, sorted({table.years[0], table.years[-1]})))
+    return f"{sexes}; {years}"

@@ -1,4 +1,4 @@
-"""Which of a life table's other columns are its strata."""
+"""Finding the strata of a life table: its sexes, and the other columns that tell rows apart."""
 
 import re
 from typing import Any
@@ -6,35 +6,49 @@ from typing import Any
 import pandas as pd
 
 from netsurv_sk._core.errors import InputError, listing
-from netsurv_sk._files.rates.vocabulary import OF_COUNTS, SEX_WORDS, TOTAL, sex_letters, words
+from netsurv_sk._files.rates.vocabulary import (
+    COUNT_WORDS,
+    SEX_WORDS,
+    TOTAL,
+    sexes_of_initials,
+    words,
+)
 
-PLACES = ("country", "region", "state", "province", "area", "geo")
+PLACE_NAMES = ("country", "region", "state", "province", "area", "geo")
 
 
-def respelt(sexes: pd.Series) -> pd.Series:
-    """One English word for each sex and for both; other labels stay as they are."""
+def standard_sexes(sexes: pd.Series) -> pd.Series:
+    """Return "male", "female" or `TOTAL` for each label that means one; others stay as they are."""
     labels = sexes.unique()
-    spellings = SEX_WORDS | {"t": TOTAL}  # in a header, a T is something else
-    if "h" in (letters := sex_letters(labels)) and "m" in letters:
-        spellings |= letters
+    spellings = SEX_WORDS | {"t": TOTAL}  # only here, since in a header T is a symbol
+    initials = sexes_of_initials(labels)
+    if "h" in initials and "m" in initials:  # hombre and mujer
+        spellings |= initials
     return sexes.map({label: spellings.get(words(label), label) for label in labels})
 
 
-def settle_sex(frames: list[pd.DataFrame], exact: list[bool]) -> list[pd.DataFrame]:
-    """One spelling for each sex. Both together are left out, or are the table if alone."""
-    spelt = {k: respelt(f["sex"]) for k, f in enumerate(frames) if "sex" in f and not exact[k]}
-    only_totals = all((sex == TOTAL).all() for sex in spelt.values())
+def with_standard_sexes(frames: list[pd.DataFrame], is_exact: list[bool]) -> list[pd.DataFrame]:
+    """Return the files' `frames` with one spelling for each sex, but for the exact ones.
+
+    Rows for both sexes together are left out. If there are no others, the table has no sex.
+    """
+    sexes = {
+        k: standard_sexes(frame["sex"])
+        for k, frame in enumerate(frames)
+        if "sex" in frame and not is_exact[k]
+    }
+    only_totals = all((sex == TOTAL).all() for sex in sexes.values())
     frames = list(frames)
-    for k, sex in spelt.items():
+    for k, sex in sexes.items():
         frame = frames[k].assign(sex=sex)
         frames[k] = frame.drop(columns="sex") if only_totals else frame[(sex != TOTAL).to_numpy()]
     return frames
 
 
 def find_strata(frames: list[pd.DataFrame], always: list[str]) -> list[str]:
-    """Sex, `always`, and each column that tells apart rows which would be duplicates without it.
+    """Return sex, the columns `always`, and each column without which rows would be duplicates.
 
-    Those columns of `frames` that hold whole numbers are converted.
+    A stratum whose labels are all whole numbers is converted to integers in `frames`, in place.
     """
     if not frames:
         return []
@@ -42,19 +56,15 @@ def find_strata(frames: list[pd.DataFrame], always: list[str]) -> list[str]:
     if "sex" not in shared and any("sex" in frame for frame in frames):
         raise InputError(f"Only some of the files give a sex; they share {listing(shared)}.")
     rows = pd.concat([frame[shared] for frame in frames], ignore_index=True)
-    strata = [name for name in shared if name == "sex" or name in always]
-    cells = _count(rows, strata)
-    others = [name for name in shared if name not in ("age", "year", "rate", *strata)]
-    others = [name for name in others if not re.fullmatch(f"{OF_COUNTS}|pop", name)]
-    for name in sorted(others, key=lambda name: rows[name].nunique()):
-        # Places whose years do not overlap are still not one population.
-        separate = name in PLACES and rows[name].nunique() > 1
-        if separate or (cells < len(rows) and _count(rows, [*strata, name]) > cells):
-            strata.append(name)
-            cells = _count(rows, strata)
-    for name in [name for name in others if name in strata and name not in PLACES]:
-        if _count(rows, rest := [other for other in strata if other != name]) == cells:
-            strata = rest  # a flag or a coarser grouping, which a later column made needless
+    certain = [name for name in shared if name == "sex" or name in always]
+    candidates = [
+        name
+        for name in shared
+        if name not in ("age", "year", "rate", *certain)
+        and not re.fullmatch(f"{COUNT_WORDS}|pop", name)
+    ]
+    strata = _needed_columns(rows, certain, candidates)
+
     for name in set(strata) - set(always):
         labels: dict[Any, Any] = {label: label or None for label in rows[name].unique()}
         if all(re.fullmatch(r"-?(0|[1-9]\d*)(\.0+)?", str(label)) for label in labels):
@@ -64,5 +74,24 @@ def find_strata(frames: list[pd.DataFrame], always: list[str]) -> list[str]:
     return [name for name in shared if name in strata]
 
 
-def _count(rows: pd.DataFrame, strata: list[str]) -> int:
-    return rows.groupby(["age", "year", *strata], dropna=False).ngroups
+def _needed_columns(rows: pd.DataFrame, certain: list[str], candidates: list[str]) -> list[str]:
+    """Return the `certain` strata, and as few `candidates` as tell the rows apart."""
+
+    def count_cells(strata: list[str]) -> int:
+        return rows.groupby(["age", "year", *strata], dropna=False).ngroups
+
+    strata = list(certain)
+    n_cells = count_cells(strata)
+    for name in sorted(candidates, key=lambda name: rows[name].nunique()):
+        # Places are not one population, even if their years do not overlap.
+        is_place = name in PLACE_NAMES and rows[name].nunique() > 1
+        if is_place or (n_cells < len(rows) and count_cells([*strata, name]) > n_cells):
+            strata.append(name)
+            n_cells = count_cells(strata)
+    # A later column can make a flag, or a coarser grouping, needless.
+    for name in candidates:
+        if name in strata and name not in PLACE_NAMES:
+            without = [other for other in strata if other != name]
+            if count_cells(without) == n_cells:
+                strata = without
+    return strata
