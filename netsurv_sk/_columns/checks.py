@@ -1,4 +1,4 @@
-"""Errors that name the column, the rows and the remedy."""
+"""Checks of one column, whose errors name the column, the rows and the remedy."""
 
 import re
 from itertools import islice
@@ -10,33 +10,42 @@ import pandas as pd
 from netsurv_sk._core.arrays import Bools, Floats
 from netsurv_sk._core.errors import InputError
 
-SHOWN = 5
+MAX_ROWS_SHOWN = 5
+# Text for an interval of time: "(1, 2]" or "1-2".
+INTERVAL = re.compile(r"[(\[][^,;]+[,;][^,;]+[)\]]|[\d.]+ ?[-–] ?[\d.]+")
 
 
-def name_rows(bad: Bools, column: pd.Series) -> str:
-    """The first few `bad` rows by their index label, each with its value."""
-    rows = np.flatnonzero(bad)
-    shown = ", ".join(f"{label} ({value})" for label, value in column.iloc[rows[:SHOWN]].items())
+def name_rows(is_bad: Bools, column: pd.Series) -> str:
+    """Describe the bad rows: their number, and the index label and value of the first few."""
+    rows = np.flatnonzero(is_bad)
+    first_rows = column.iloc[rows[:MAX_ROWS_SHOWN]]
+    shown = ", ".join(f"{label} ({value})" for label, value in first_rows.items())
     if len(rows) == 1:
         return f"row {shown}"
-    return f"{len(rows):,} rows: {shown}" + (", ..." if len(rows) > SHOWN else "")
+    return f"{len(rows):,} rows: {shown}" + (", ..." if len(rows) > MAX_ROWS_SHOWN else "")
 
 
-def reject(bad: Any, column: pd.Series, problem: str, remedy: str, advice: str = "") -> None:
-    """Raise if any row of `column` is `bad`."""
-    if bad.any():
-        facts = f"{column.name!r} {problem} in {name_rows(bad, column)}. {remedy}"
-        raise InputError(facts.strip(), advice, column.name, column.index[np.asarray(bad)])
+def reject(is_bad: Any, column: pd.Series, problem: str, remedy: str, advice: str = "") -> None:
+    """Raise if any row is bad, with the message "<column> <problem> in <rows>. <remedy>".
+
+    The `remedy` is plain text. Any `advice` follows it, and may name options in braces.
+    """
+    if is_bad.any():
+        facts = f"{column.name!r} {problem} in {name_rows(is_bad, column)}. {remedy}"
+        raise InputError(facts.strip(), advice, column.name, column.index[np.asarray(is_bad)])
 
 
 def reject_missing(column: pd.Series) -> None:
     """Raise if `column` has a missing value."""
-    if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu"):
-        reject(pd.isna(column.values), column, "is missing", "Fill in or remove these rows.")
+    is_numpy = isinstance(column.dtype, np.dtype)
+    if is_numpy and column.dtype.kind in "biu":  # these types cannot hold one
+        return
+    is_missing = pd.isna(column.values if is_numpy else column.array)
+    reject(is_missing, column, "is missing", "Fill in or remove these rows.")
 
 
 def numbers(column: pd.Series) -> Floats:
-    """A fresh float array of finite values."""
+    """Return the column as a new array of floats, refusing any that is not a finite number."""
     if column.dtype.kind in "mMc":
         raise InputError(
             f"{column.name!r} holds {column.dtype} values, not plain numbers.",
@@ -44,7 +53,7 @@ def numbers(column: pd.Series) -> Floats:
             "`follow_up_from_dates`.}",
             column.name,
         )
-    parsed = column if column.dtype.kind in "fiub" else _parse_numbers(column)
+    parsed = _parsed(column)
     if isinstance(parsed.dtype, np.dtype):
         values = parsed.values.astype(np.float64)
     else:
@@ -55,21 +64,49 @@ def numbers(column: pd.Series) -> Floats:
     return values
 
 
-def _parse_numbers(column: pd.Series) -> pd.Series:
+def _parsed(column: pd.Series) -> pd.Series:
+    """Return a numeric column as it is, and any other as numbers, with NaN for what is none."""
+    if column.dtype.kind in "fiub":
+        return column
     return pd.to_numeric(column.astype(object), errors="coerce")
 
 
+def non_negative(column: pd.Series, remedy: str = "Correct these rows.") -> Floats:
+    """Return the column as a new array of finite floats, refusing any below zero."""
+    values = numbers(column)
+    reject(values < 0, column, "is negative", remedy)
+    return values
+
+
+def flags(column: pd.Series, meaning: str) -> Bools:
+    """Return a column of 0 and 1, or of booleans, as booleans. `meaning` says what 1 stands for."""
+    reject_missing(column)
+    values = _parsed(column).to_numpy()
+    is_one = np.asarray(values == 1, dtype=bool)
+    reject(
+        ~is_one & np.asarray(values != 0, dtype=bool),
+        column,
+        "is neither 0 nor 1",
+        "",
+        f"{{recode:Recode it as 1 for {meaning} and 0 otherwise, for example with "
+        "`.isin([...])`.}",
+    )
+    return is_one
+
+
+def query_times(times: Any, name: str = "times") -> Floats:
+    """Return the times at which a result is wanted, as a flat array in the order given."""
+    values = np.atleast_1d(np.asarray(times))
+    if values.ndim > 1:
+        raise InputError(f"{name} must be a number or a flat list, not of shape {values.shape}.")
+    if values.dtype.kind in "fiu" and (values >= 0).all():
+        return values.astype(np.float64)
+    return non_negative(pd.Series(values, name=name), "Times count from diagnosis.")
+
+
 def refuse_intervals(times: Any, argument: str) -> None:
-    """Raise if `times` are bounds: two columns, or pairs or intervals in one."""
-    if getattr(times, "ndim", 1) == 2:
-        bounds = times.shape[1] == 2
-    elif getattr(getattr(times, "dtype", None), "kind", "O") in "iuf":
-        bounds = False
-    else:
-        first = list(islice(times, 100)) if pd.api.types.is_list_like(times) else []
-        two_columns = len(first) == 2 and all(np.ndim(item) == 1 for item in first)
-        bounds = two_columns or any(map(_is_interval, first))
-    if bounds:
+    """Raise if `times` are interval-censored: two columns, or pairs or intervals in one."""
+    if _are_intervals(times):
         raise InputError(
             f"`{argument}` gives two bounds for a time, but interval censoring is not supported. "
             "Give one time for each patient: of death, or of the last contact. If the first is "
@@ -79,41 +116,19 @@ def refuse_intervals(times: Any, argument: str) -> None:
         )
 
 
+def _are_intervals(times: Any) -> bool:
+    if getattr(times, "ndim", 1) == 2:
+        return times.shape[1] == 2
+    dtype = getattr(times, "dtype", None)
+    if getattr(dtype, "kind", "O") in "iuf" or not pd.api.types.is_list_like(times):
+        return False
+    first_items = list(islice(times, 100))
+    are_two_columns = len(first_items) == 2 and all(np.ndim(item) == 1 for item in first_items)
+    return are_two_columns or any(map(_is_interval, first_items))
+
+
 def _is_interval(item: Any) -> bool:
     if isinstance(item, str):
-        return bool(re.fullmatch(r"[(\[][^,;]+[,;][^,;]+[)\]]|[\d.]+ ?[-–] ?[\d.]+", item.strip()))
-    sized = isinstance(item, tuple | list | dict) or np.ndim(item) == 1
-    return isinstance(item, pd.Interval) or (sized and len(item) == 2)
-
-
-def non_negative(column: pd.Series, remedy: str = "Correct these rows.") -> Floats:
-    """A fresh float array of finite values, none below zero."""
-    values = numbers(column)
-    reject(values < 0, column, "is negative", remedy)
-    return values
-
-
-def flags(column: pd.Series, meaning: str) -> Bools:
-    """A 0/1 or boolean column as booleans. `meaning` says what 1 stands for."""
-    reject_missing(column)
-    values = (column if column.dtype.kind in "fiub" else _parse_numbers(column)).to_numpy()
-    ones = np.asarray(values == 1, dtype=bool)
-    reject(
-        ~ones & np.asarray(values != 0, dtype=bool),
-        column,
-        "is neither 0 nor 1",
-        "",
-        f"{{recode:Recode it as 1 for {meaning} and 0 otherwise, for example with "
-        "`.isin([...])`.}",
-    )
-    return ones
-
-
-def query_times(times: Any, name: str = "times") -> Floats:
-    """Times at which a result is wanted, as a flat array in the order given."""
-    values = np.atleast_1d(np.asarray(times))
-    if values.ndim > 1:
-        raise InputError(f"{name} must be a number or a flat list, not of shape {values.shape}.")
-    if values.dtype.kind in "fiu" and (values >= 0).all():
-        return values.astype(np.float64)
-    return non_negative(pd.Series(values, name=name), "Times count from diagnosis.")
+        return INTERVAL.fullmatch(item.strip()) is not None
+    has_length = isinstance(item, tuple | list | dict) or np.ndim(item) == 1
+    return isinstance(item, pd.Interval) or (has_length and len(item) == 2)

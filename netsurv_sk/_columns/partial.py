@@ -1,4 +1,4 @@
-"""Dates without a day or a month, and the rules that complete them."""
+"""Dates that lack a day or a month, and the rules that complete them."""
 
 from typing import Literal, NamedTuple, get_args
 
@@ -18,35 +18,45 @@ DAY = np.timedelta64(1, "D")
 
 
 class Spans(NamedTuple):
-    """The first and last day that each date can be, as datetimes; the same if it is complete."""
+    """The first and the last day that each date can be, as datetime64 arrays of shape (n,).
+
+    They are equal for a complete date, and NaT for what is no date.
+    """
 
     first: np.ndarray
     last: np.ndarray
 
     @classmethod
     def of_periods(cls, column: pd.Series) -> "Spans":
-        first, last = (
-            column.array.asfreq("D", how).asi8.view("M8[D]").astype("M8[s]") for how in "SE"
-        )
-        return cls(first, last)
+        """Return the days that a column of pandas periods covers."""
+
+        def day_at(edge: str) -> np.ndarray:
+            return column.array.asfreq("D", edge).asi8.view("M8[D]").astype("M8[s]")
+
+        return cls(day_at("start"), day_at("end"))
 
     def take(self, rows: np.ndarray) -> "Spans":
         return Spans(self.first[rows], self.last[rows])
 
     def completed(self, rule: str | None, column: pd.Series) -> np.ndarray:
-        """One datetime for each row of `column`, which the error names if a rule is lacking."""
+        """Return one datetime for each row. Without a `rule`, a partial date in `column` fails."""
         check_rule(rule)
         if rule is None:
             reject(self.first < self.last, column, "gives no day", "", CHOOSE_RULE)
-        if rule != "middle":
-            return self.last if rule == "end" else self.first
-        # As registries do: the 15th of a month, and 1 July of a year.
-        start, stop = (day.astype("M8[M]") for day in (self.first, self.last + DAY))
-        months = (stop - start).astype(np.int64)
-        middle = (start + months // 2).astype("M8[s]") + 14 * DAY * (months % 2)
-        halfway = self.first + (self.last - self.first) // 2
-        return np.where(self.last - self.first >= 27 * DAY, middle, halfway)
+        if rule == "middle":
+            return self._middles()
+        return self.last if rule == "end" else self.first
+
+    def _middles(self) -> np.ndarray:
+        """Return the middles as registries take them: the 15th of a month, and 1 July of a year."""
+        first_month = self.first.astype("M8[M]")
+        n_months = ((self.last + DAY).astype("M8[M]") - first_month).astype(np.int64)
+        # An odd number of months has its middle within one of them.
+        by_months = (first_month + n_months // 2).astype("M8[s]") + 14 * DAY * (n_months % 2)
+        length = self.last - self.first
+        return np.where(length >= 27 * DAY, by_months, self.first + length // 2)
 
 
 def check_rule(rule: str | None) -> None:
+    """Refuse a value of `partial_dates` that is no rule."""
     choose(rule, "partial_dates", (None, *RULES))

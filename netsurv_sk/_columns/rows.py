@@ -1,4 +1,8 @@
-"""Arguments that each give one value per patient, kept in step with one another."""
+"""Reading the arguments that give one value for each patient, and keeping their rows in step.
+
+Such an argument may be the name of a column of the covariates, a series or an array. Series must
+share the covariates' index, since pandas would otherwise match the wrong patients without a word.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,12 +17,12 @@ from netsurv_sk._core.errors import InputError, listing
 
 
 def as_frame(covariates: Any) -> pd.DataFrame:
-    """`covariates` as a frame of numpy's widest types, without copying columns that have them."""
+    """Return `covariates` as a pandas frame whose columns are `widened`, copying no others."""
     return widened_frame(as_given(covariates))
 
 
 def as_given(covariates: Any) -> pd.DataFrame:
-    """`covariates` as a pandas frame, whose columns keep their types."""
+    """Return `covariates` as a pandas frame whose columns keep their types."""
     covariates = from_other_library(covariates)
     if isinstance(covariates, pd.DataFrame):
         return covariates
@@ -36,21 +40,24 @@ def as_given(covariates: Any) -> pd.DataFrame:
 
 
 def _is_one_patient(value: Any) -> bool:
-    """A dict of single values, or a row of a frame: a series indexed by column names."""
+    """Whether it is a dict of single values, or a row of a frame, indexed by column names."""
     if isinstance(value, Mapping):
         return bool(value) and not any(map(pd.api.types.is_list_like, value.values()))
     if not isinstance(value, pd.Series) or value.index.inferred_type != "string":
         return False
-    return value.dtype == np.object_ or value.dtype.kind != "O"  # not a column of its own type
+    # A series of categories, or of the transformer's type, is a column with named rows.
+    return value.dtype == np.object_ or value.dtype.kind != "O"
 
 
 def listed(names: Any) -> list[Any]:
-    """An argument that may be None, one name or several."""
-    return [] if names is None else [names] if isinstance(names, str) else list(names)
+    """Return as a list an argument that may be None, one name or several."""
+    if names is None:
+        return []
+    return [names] if isinstance(names, str) else list(names)
 
 
 def named_column(frame: pd.DataFrame, name: Any, remedy: str = "") -> pd.Series:
-    """The one column of `frame` called `name`."""
+    """Return the one column of `frame` called `name`. If there is none, suggest the `remedy`."""
     if name not in frame.columns:
         raise InputError(
             f"There is no column {name!r}; the columns are {listing(frame.columns, 30)}. {remedy}",
@@ -65,7 +72,10 @@ def named_column(frame: pd.DataFrame, name: Any, remedy: str = "") -> pd.Series:
 
 
 class Rows:
-    """Resolves column names and arrays against one frame of covariates."""
+    """The covariates of one call, against which its other arguments are read.
+
+    In each method, `value` is what the user gave, and `argument` is its name for error messages.
+    """
 
     def __init__(self, covariates: Any) -> None:
         self.frame = as_frame(covariates)
@@ -73,16 +83,16 @@ class Rows:
         self._index = self.frame.index if hasattr(covariates, "iloc") else None
 
     def column(self, value: Any, argument: str) -> pd.Series:
-        """`value`, a column name or an array, as a named series with one row per patient."""
-        indexed = isinstance(value, pd.Series | pd.DataFrame)
+        """Return a column's name, a series or an array as a named series of all the patients."""
+        has_own_index = isinstance(value, pd.Series | pd.DataFrame)
         value = from_other_library(value)
         if isinstance(value, str):
             value = named_column(self.frame, value, f"Check `{argument}`.")
         elif isinstance(value, pd.DataFrame) and value.shape[1] == 1:
             value = value.iloc[:, 0]
         if argument == "durations":
-            names = isinstance(value, list | tuple) and self._are_names(value)
-            refuse_intervals(self.frame[list(value)] if names else value, argument)
+            names_columns = isinstance(value, list | tuple) and self._are_names(value)
+            refuse_intervals(self.frame[list(value)] if names_columns else value, argument)
         if np.ndim(value) != 1 or len(value) != len(self.frame):
             raise InputError(
                 f"`{argument}` has shape {np.shape(value)} but the covariates have "
@@ -91,7 +101,7 @@ class Rows:
             )
         if not isinstance(value, pd.Series):
             value = pd.Series(value, index=self.frame.index, copy=False).rename(argument)
-        elif indexed:
+        elif has_own_index:
             self._check_index(value.index, argument)
         elif value.index is not self.frame.index:
             value = value.set_axis(self.frame.index)
@@ -99,27 +109,33 @@ class Rows:
         return value if value.name is not None else value.rename(argument)
 
     def columns(self, value: Any, argument: str) -> list[pd.Series]:
-        """Like `column`, for an argument that may also name several columns."""
+        """Return the series of an argument that may give one column or several."""
         if isinstance(value, pd.DataFrame):
             value = [column for _, column in value.items()]
         elif hasattr(value, "columns"):  # another library's frame, whose rows go by position
-            value = [c for _, c in from_other_library(value).set_axis(self.frame.index).items()]
-        several = isinstance(value, list | tuple) and (
-            self._are_names(value)
-            or any(np.ndim(item) == 1 for item in value[:30])
-            or (len(value) != len(self.frame) and all(isinstance(item, str) for item in value))
-        )
-        return [self.column(item, argument) for item in (value if several else [value])]
+            frame = from_other_library(value).set_axis(self.frame.index)
+            value = [column for _, column in frame.items()]
+        items = value if self._is_list_of_columns(value) else [value]
+        return [self.column(item, argument) for item in items]
+
+    def _is_list_of_columns(self, value: Any) -> bool:
+        """Whether `value` lists names or arrays, and is not itself one label for each patient."""
+        if not isinstance(value, list | tuple):
+            return False
+        if self._are_names(value) or any(np.ndim(item) == 1 for item in value[:30]):
+            return True
+        # Text of another length must be names, of which one is misspelt.
+        return len(value) != len(self.frame) and all(isinstance(item, str) for item in value)
 
     def groups(self, value: Any, argument: str) -> tuple[pd.Index, list[Ints]]:
-        """The labels and rows of each group that `value` defines; if None, one group of all."""
+        """Return the groups' labels and each one's row positions. None gives one group of all."""
         columns = [] if value is None else self.columns(value, argument)
         if not columns:
             return pd.Index(["all"]), [np.arange(len(self.frame))]
         return _group_rows(columns)
 
     def name_of(self, value: Any) -> Any:
-        """The frame's column that `value` names or is; None if it is none of them."""
+        """Return the name of the covariate that `value` names or equals, or else None."""
         if isinstance(value, str):
             return value
         if not isinstance(value, pd.Series) or list(self.frame.columns).count(value.name) != 1:
@@ -130,6 +146,7 @@ class Rows:
         return all(isinstance(item, str) and item in self.frame.columns for item in items)
 
     def _check_index(self, index: pd.Index, argument: str) -> None:
+        """Refuse a series whose `index` differs from that of the covariates or earlier series."""
         if self._index is None:
             self._index = index
         if not index.equals(self._index):
@@ -145,26 +162,31 @@ class Rows:
 
 
 def _group_rows(columns: list[pd.Series]) -> tuple[pd.Index, list[Ints]]:
-    """The labels that occur, sorted, and each one's rows. A missing label is a group too."""
-    code = np.zeros(len(columns[0]), dtype=np.int64)
+    """Return the combinations of labels that occur, sorted, and each one's row positions.
+
+    A missing label makes a group too.
+    """
+    group = np.zeros(len(columns[0]), dtype=np.int64)
     for column in columns:
-        codes, count = _sorted_codes(column)
-        code = code * count + codes
-        if code.max(initial=0) > len(code):
-            code = pd.factorize(code, sort=True)[0]
-    sizes = np.bincount(code)
+        codes, n_codes = _sorted_codes(column)
+        group = group * n_codes + codes
+        if group.max(initial=0) > len(group):  # renumber, so that the codes cannot overflow
+            group = pd.factorize(group, sort=True)[0]
+    sizes = np.bincount(group)
     # numpy sorts small integers by radix, in linear time.
-    order = np.argsort(code.astype(np.min_scalar_type(len(sizes))), kind="stable")
+    order = np.argsort(group.astype(np.min_scalar_type(len(sizes))), kind="stable")
     members: list[Ints] = list(np.split(order, np.cumsum(sizes[sizes > 0])[:-1]))
-    firsts = [rows[0] for rows in members]
-    levels = [pd.Index(column.array.take(firsts), name=column.name) for column in columns]
-    return (pd.MultiIndex.from_arrays(levels) if levels[1:] else levels[0]), members
+    first_rows = [rows[0] for rows in members]
+    levels = [pd.Index(column.array.take(first_rows), name=column.name) for column in columns]
+    labels = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
+    return labels, members
 
 
 def _sorted_codes(column: pd.Series) -> tuple[Ints, int]:
-    """Codes that rise as the labels do, a missing one last, and a bound on them."""
+    """Return codes that rise as the labels do, a missing one last, and how many there can be."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, count = column.array.codes, len(column.dtype.categories)
-        return np.where(codes < 0, np.int64(count), codes), count + 1
+        codes = column.array.codes
+        n_levels = len(column.dtype.categories)
+        return np.where(codes < 0, np.int64(n_levels), codes), n_levels + 1
     codes, labels = pd.factorize(column, sort=True, use_na_sentinel=False)
     return codes, len(labels)

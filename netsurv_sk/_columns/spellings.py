@@ -1,122 +1,170 @@
-"""Dates as people write them.
+"""Parsing dates as people write them.
 
-pandas infers a format from the first value and dateutil from each value alone; either would
-silently take 01/02/2000 for 2 January. Here the order is settled by all dates together, or refused.
+pandas infers a format from the first value, and dateutil from each value alone. Either would
+silently take 01/02/2000 for 2 January. Here all the dates together settle the order of day and
+month, and if they cannot, the user is asked.
 """
 
 import calendar
-import datetime
 import re
 from collections.abc import Mapping
-from typing import Any
+from datetime import datetime
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from netsurv_sk._columns.partial import Spans
 from netsurv_sk._core.errors import InputError
 
+FIRST_YEAR, LAST_YEAR = 1700, 2200  # no real date lies outside these
+NO_END = datetime(9999, 12, 31)  # as databases write a date that has not come yet
+NOT_KNOWN = (None, "00", "99")  # as registries write a day or a month that they do not know
 MONTHS = "january february march april may june july august september october november december"
-MONTH = {name[:n]: k + 1 for k, name in enumerate(MONTHS.split()) for n in (3, 4, len(name))}
+# Each month's number, by its name and by its first three or four letters.
+MONTH_NUMBERS = {
+    name[:length]: number
+    for number, name in enumerate(MONTHS.split(), start=1)
+    for length in (3, 4, len(name))
+}
+
+# These patterns match text in lower case. A time of day may follow a date, as four more groups.
 _CLOCK = r"(?:[ t,:]+(\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?(am|pm)? ?(?:z|utc|[+-]\d\d:?\d\d)?)?"
-_DAY, _GAP = r"(\d\d?)(?:st|nd|rd|th)?", r"[-/., ]*"
+_DAY = r"(\d\d?)(?:st|nd|rd|th)?"
+_GAP = r"[-/., ]*"
+# 1994-08-26 and 19940826
 YEAR_FIRST = re.compile(
     rf"(\d{{4}})(?:[-/.] ?|(?=\d{{4}}\b))(\d\d?|[a-z]+)[-/.]? ?(\d\d?)\.?{_CLOCK}"
 )
+# 26.08.1994 and 08/26/1994
 YEAR_LAST = re.compile(rf"(\d\d?)[-/. ] ?(\d\d?)[-/. ] ?(\d{{4}}|\d\d)\.?{_CLOCK}")
-DAY_NAME = re.compile(rf"(?:[a-z]+, )?{_DAY}{_GAP}([a-z]{{3,}}){_GAP}(\d{{4}}|\d\d){_CLOCK}")
-NAME_DAY = re.compile(rf"(?:[a-z]+, )?([a-z]{{3,}}){_GAP}{_DAY}[-/., ]+(\d{{4}}|\d\d){_CLOCK}")
-# No month is 17 to 22, so 25012001 and 20010125 are never confused. A number loses its first zero.
+# 26aug1994, and August 26, 1994; either may follow the day of the week.
+DAY_THEN_NAME = re.compile(rf"(?:[a-z]+, )?{_DAY}{_GAP}([a-z]{{3,}}){_GAP}(\d{{4}}|\d\d){_CLOCK}")
+NAME_THEN_DAY = re.compile(rf"(?:[a-z]+, )?([a-z]{{3,}}){_GAP}{_DAY}[-/., ]+(\d{{4}}|\d\d){_CLOCK}")
+# 25012001, whose first zero a number loses. No month is 17 to 22, so 20010125 never matches.
 DIGITS_YEAR_LAST = re.compile(r"(\d\d?)(\d\d)((?:1[7-9]|2[0-2])\d\d)")
+# 1994, 1994-08 and Stata's 1994m8; and 08/1994 or Aug 1994.
 YEAR_MONTH = re.compile(r"(?P<year>\d{4})(?:(?:[-/ m]|(?=\d\d$))(?P<month>\d\d?|[a-z]{3,}))?")
 MONTH_YEAR = re.compile(r"(?P<month>\d\d?(?=[-/ ])|[a-z]{3,})[-/., ]*(?P<year>\d{4})")
-NOT_KNOWN = (None, "00", "99")  # as registries write a day or a month
-NO_END = datetime.datetime(9999, 12, 31)  # as databases write a date that has not come yet
+
+
+class _DateParts(NamedTuple):
+    """The parts of a date as they were written; None for any that was left out."""
+
+    year: str
+    month: str | None
+    day: str | None = None
+    hour: str | None = None
+    minute: str | None = None
+    second: str | None = None
+    am_or_pm: str | None = None
 
 
 def looks_like_month(cell: str) -> bool:
-    """Whether `cell` is a month of a year; bare digits do not count."""
-    first, last = (None, None) if cell.isdigit() else _parse(cell, dayfirst=True)
+    """Whether `cell` is a date without a day. Bare digits do not count."""
+    if cell.isdigit():
+        return False
+    first, last = _first_and_last_day(cell, dayfirst=True)
     return first != last
 
 
 def looks_like_date(cell: str) -> bool:
-    """Whether `cell` has the form of a date; bare digits do not count."""
-    found = None if cell.isdigit() else _parts(cell, dayfirst=True)
-    return found is not None and (found[1].isdigit() or found[1] in MONTH)
+    """Whether `cell` has the form of a whole date, valid or not. Bare digits do not count."""
+    parts = None if cell.isdigit() else _split_date(cell, dayfirst=True)
+    if parts is None or parts.month is None:
+        return False
+    return parts.month.isdigit() or parts.month in MONTH_NUMBERS
 
 
 def parse_dates(columns: Mapping[Any, np.ndarray], dayfirst: bool | None) -> dict[Any, Spans]:
-    """Each column of stripped text as datetimes, with NaT for what is no date."""
+    """Parse each column of trimmed text. With no `dayfirst`, the dates must settle their order."""
     if dayfirst is None:
         dayfirst = settle_order(columns)
-    return {
-        name: Spans(*np.array([_parse(c, dayfirst) for c in cells], "M8[s]").reshape(-1, 2).T)
-        for name, cells in columns.items()
-    }
+    parsed = {}
+    for name, cells in columns.items():
+        days = np.array([_first_and_last_day(cell, dayfirst) for cell in cells], "M8[s]")
+        parsed[name] = Spans(*days.reshape(-1, 2).T)
+    return parsed
 
 
 def settle_order(columns: Mapping[Any, np.ndarray]) -> bool:
-    day_first = month_first = unclear = None
+    """Return whether the day comes before the month, as any date with a day over 12 shows.
+
+    It is an error if both orders occur, or if neither does and the order matters.
+    """
+    day_first = month_first = ambiguous = None  # an example of each, for the message
     for name, cells in columns.items():
         for cell in cells:
-            if found := YEAR_LAST.fullmatch(cell.casefold()) or DIGITS_YEAR_LAST.fullmatch(cell):
-                first, second, example = int(found[1]), int(found[2]), f"{cell} in {name!r}"
-                if second <= 12 < first <= 31:
-                    day_first = example
-                elif first <= 12 < second <= 31:
-                    month_first = example
-                elif first != second and max(first, second) <= 12:
-                    unclear = unclear or example
+            found = YEAR_LAST.fullmatch(cell.casefold()) or DIGITS_YEAR_LAST.fullmatch(cell)
+            if not found:
+                continue
+            first, second = int(found[1]), int(found[2])
+            example = f"{cell} in {name!r}"
+            if second <= 12 < first <= 31:
+                day_first = example
+            elif first <= 12 < second <= 31:
+                month_first = example
+            elif first != second and max(first, second) <= 12 and ambiguous is None:
+                ambiguous = example
     if day_first and month_first:
         raise InputError(
             f"Day and month come in both orders: {day_first}, and {month_first}. Use one."
         )
-    if unclear and not (day_first or month_first):
+    if ambiguous and not (day_first or month_first):
         raise InputError(
-            f"Day and month cannot be told apart, as in {unclear}. Say which comes first with",
+            f"Day and month cannot be told apart, as in {ambiguous}. Say which comes first with",
             "{dayfirst:`dayfirst`, an option of read_cohort and of pandas.to_datetime}.",
             "dayfirst",
         )
     return month_first is None
 
 
-def _parts(cell: str, dayfirst: bool) -> tuple[Any, ...] | None:
-    """Year, month, day, hour, minute, second and half of the day, as written."""
+def _split_date(cell: str, dayfirst: bool) -> _DateParts | None:
+    """Return the parts of a date that has a year, a month and a day; None for any other cell."""
     cell = " ".join(cell.casefold().split())
-    if found := DIGITS_YEAR_LAST.fullmatch(cell):
-        cell = "/".join(found.groups())
-    for pattern, order in (
+    digits = DIGITS_YEAR_LAST.fullmatch(cell)
+    if digits:
+        cell = "/".join(digits.groups())
+    for pattern, year_month_day in (
         (YEAR_FIRST, (1, 2, 3)),
         (YEAR_LAST, (3, 2, 1) if dayfirst else (3, 1, 2)),
-        (DAY_NAME, (3, 2, 1)),
-        (NAME_DAY, (3, 1, 2)),
+        (DAY_THEN_NAME, (3, 2, 1)),
+        (NAME_THEN_DAY, (3, 1, 2)),
     ):
-        if found := pattern.fullmatch(cell):
-            return found.group(*order, 4, 5, 6, 7)
+        found = pattern.fullmatch(cell)
+        if found:
+            return _DateParts(*found.group(*year_month_day, 4, 5, 6, 7))
     return None
 
 
-def _parse(cell: str, dayfirst: bool) -> tuple[datetime.datetime | None, datetime.datetime | None]:
-    """The first and last day that `cell` can be."""
-    if found := YEAR_MONTH.fullmatch(cell.casefold()) or MONTH_YEAR.fullmatch(cell.casefold()):
-        parts: Any = found["year"], found["month"], None, None
-    elif (parts := _parts(cell, dayfirst)) is None:
+def _first_and_last_day(cell: str, dayfirst: bool) -> tuple[datetime | None, datetime | None]:
+    """Return the first and the last day that `cell` can be, or None twice if it is no date."""
+    partial = YEAR_MONTH.fullmatch(cell.casefold()) or MONTH_YEAR.fullmatch(cell.casefold())
+    parts = (
+        _DateParts(partial["year"], partial["month"]) if partial else _split_date(cell, dayfirst)
+    )
+    if parts is None:
         return None, None
-    year, month, day, *clock, half = parts
-    hour, minute, second = (int(part or 0) for part in clock or (0, 0, 0))
-    if half:
-        hour = hour % 12 + 12 * (half == "pm")
     try:
-        if day not in NOT_KNOWN:
-            first = last = datetime.datetime(
-                int(year), int(MONTH.get(month, month)), int(day), hour, minute, second
-            )
-        elif month not in NOT_KNOWN:
-            first = datetime.datetime(int(year), int(MONTH.get(month, month)), 1)
-            last = first.replace(day=calendar.monthrange(first.year, first.month)[1])
-        else:
-            first, last = datetime.datetime(int(year), 1, 1), datetime.datetime(int(year), 12, 31)
-    except ValueError:
+        first, last = _days_of(parts)
+    except ValueError:  # such as 30 February, or a word that is no month
         return None, None
-    known = 1700 <= first.year <= 2200 or first >= NO_END  # a two-digit year has no century
-    return (first, last) if known else (None, None)
+    # This also rules out a year of two digits, whose century is not known.
+    if FIRST_YEAR <= first.year <= LAST_YEAR or first >= NO_END:
+        return first, last
+    return None, None
+
+
+def _days_of(parts: _DateParts) -> tuple[datetime, datetime]:
+    year = int(parts.year)
+    if parts.day in NOT_KNOWN and parts.month in NOT_KNOWN:
+        return datetime(year, 1, 1), datetime(year, 12, 31)
+    month = MONTH_NUMBERS.get(str(parts.month)) or int(str(parts.month))
+    if parts.day in NOT_KNOWN:
+        first = datetime(year, month, 1)
+        return first, first.replace(day=calendar.monthrange(year, month)[1])
+    hour = int(parts.hour or 0)
+    if parts.am_or_pm:
+        hour = hour % 12 + (12 if parts.am_or_pm == "pm" else 0)
+    minute, second = int(parts.minute or 0), int(parts.second or 0)
+    moment = datetime(year, month, int(str(parts.day)), hour, minute, second)
+    return moment, moment

@@ -1,4 +1,8 @@
-"""Units of age and follow-up, and the signs that a column is in another one."""
+"""The units of ages and of follow-up, and the signs that a column is in another unit than stated.
+
+A unit is never guessed. What cannot be in the stated unit is refused, and what is unlikely to be
+gets a warning.
+"""
 
 import re
 
@@ -11,24 +15,24 @@ from netsurv_sk._core.errors import InputError, choose, warn
 from netsurv_sk._core.units import PER_YEAR
 
 TIME_UNIT = "{time_unit:`time_unit` of RateTableTransformer}"
-IN_YEARS = re.compile(r"(?i)(\d{1,3}) ?(?:years?|yrs?)")  # as SEER writes ages
-AGE_GROUP = re.compile(r"(?i)(\d+ ?(\+|[-–] ?\d+)|[<>]=? ?\d+) ?(years?|yrs?)?")
-OLDEST = 130  # years; past any recorded life, with room for patients never traced
+IN_YEARS = re.compile(r"(?i)(\d{1,3}) ?(?:years?|yrs?)")  # "63 years", as SEER writes ages
+AGE_GROUP = re.compile(r"(?i)(\d+ ?(\+|[-–] ?\d+)|[<>]=? ?\d+) ?(years?|yrs?)?")  # 85+, 60-64, <1
+OLDEST = 130  # years; past any recorded life, with room for patients who were never traced
 
 
 def per_year(unit: str, name: str = "time_unit") -> float:
-    """How many of `unit` make a year."""
+    """Return how many of `unit` make a year. `name` is the argument that gave the unit."""
     choose(unit, name, PER_YEAR)
     return PER_YEAR[unit]
 
 
 def ages_in_years(column: pd.Series, unit: str) -> Floats:
-    """Ages at diagnosis, refused if they cannot be in `unit`."""
-    unscaled = "Ages must reach the rate table unscaled: put any scaler after it."
+    """Convert ages at diagnosis from `unit` to years, refusing any that cannot be in that unit."""
+    not_scaled = "Ages must reach the rate table unscaled: put any scaler after it."
     if column.dtype.kind == "O":
-        column = _written_ages(column, unit)
-    given = non_negative(column, f"Correct these rows. {unscaled}")
-    years = given / per_year(unit, "age_unit")
+        column = _without_unit_words(column, unit)
+    ages = non_negative(column, f"Correct these rows. {not_scaled}")
+    years = ages / per_year(unit, "age_unit")
     reject(
         years > OLDEST,
         column,
@@ -37,62 +41,68 @@ def ages_in_years(column: pd.Series, unit: str) -> Floats:
         "Set {age_unit:`age_unit` of RateTableTransformer} to the column's unit, or correct these "
         "rows.",
     )
-    oldest = given.max(initial=0)
-    if abs(oldest - 1) <= 1e-8 and given.min() == 0 and len(np.unique(given)) > 2:
-        reject(given <= 1, column, "runs from exactly 0 to 1, as if scaled,", unscaled)
+    oldest = ages.max(initial=0)
+    # This is what scikit-learn's MinMaxScaler makes of them.
+    if abs(oldest - 1) <= 1e-8 and ages.min() == 0 and len(np.unique(ages)) > 2:
+        reject(ages <= 1, column, "runs from exactly 0 to 1, as if scaled,", not_scaled)
     if unit != "years" and 0 < oldest <= OLDEST:
-        _doubt_unit(column, given, unit, "age_unit", certain=unit == "days")
+        # In months these could be children, but in days they would all be newborn.
+        _report_looks_like_years(column, ages, unit, "age_unit", is_certain=unit == "days")
     return years
 
 
-def _written_ages(column: pd.Series, unit: str) -> pd.Series:
-    """Text such as "63 years" as its number."""
-    codes, labels = pd.factorize(column, use_na_sentinel=False)
-    cells = [str(label).strip() for label in labels]
+def _without_unit_words(column: pd.Series, unit: str) -> pd.Series:
+    """Replace text such as "63 years" by that age in `unit`, and refuse groups of ages."""
+    positions, values = pd.factorize(column, use_na_sentinel=False)
+    cells = [str(value).strip() for value in values]
+    is_group = np.array([AGE_GROUP.fullmatch(cell) is not None for cell in cells], dtype=bool)
     reject(
-        np.array([bool(AGE_GROUP.fullmatch(cell)) for cell in cells], dtype=bool)[codes],
+        is_group[positions],
         column,
         "is a group of ages",
         "The rate table needs each patient's own age. Get single ages, or replace each group by "
         "the age that you take for it, or leave these patients out.",
     )
-    found = [IN_YEARS.fullmatch(cell) for cell in cells]
-    ages = [
-        int(f[1]) * per_year(unit, "age_unit") if f else v
-        for f, v in zip(found, labels, strict=True)
-    ]
-    return pd.Series(np.array(ages, dtype=object)[codes], column.index, name=column.name)
+    ages = []
+    for cell, value in zip(cells, values, strict=True):
+        found = IN_YEARS.fullmatch(cell)
+        ages.append(int(found[1]) * per_year(unit, "age_unit") if found else value)
+    return pd.Series(np.array(ages, dtype=object)[positions], column.index, name=column.name)
 
 
 def check_follow_up(column: pd.Series, time: Floats, age: Floats, unit: str) -> None:
-    """Refuse follow-up times that cannot be in `unit`."""
-    attained = age + time / per_year(unit)
+    """Refuse a `column` of follow-up whose `time` cannot be in `unit`. `age` is in years."""
+    attained_age = age + time / per_year(unit)
     reject(
-        attained > OLDEST,
+        attained_age > OLDEST,
         column,
         f"takes patients past age {OLDEST}, read in {unit},",
         "",
         f"Set {TIME_UNIT} to the column's unit, or correct these rows.",
     )
-    # Short follow-up in months stays below that limit, but makes centenarians common.
-    ancient = (age < 100) & (attained > 105)
-    if np.count_nonzero(ancient) > max(10, 0.01 * len(age)):
+    # Short follow-up in months, read as years, stays below that limit but makes many centenarians.
+    grows_very_old = (age < 100) & (attained_age > 105)
+    if np.count_nonzero(grows_very_old) > max(10, 0.01 * len(age)):
         warn(
-            f"Read in {unit}, {column.name!r} takes {ancient.mean():.0%} of patients past age 105, "
-            f"in {name_rows(ancient, column)}.",
+            f"Read in {unit}, {column.name!r} takes {grows_very_old.mean():.0%} of patients past "
+            f"age 105, in {name_rows(grows_very_old, column)}.",
             advice=f"Check {TIME_UNIT}.",
         )
     if unit == "days" and 0 < time.max() <= OLDEST / 2:
-        _doubt_unit(column, time, unit, "time_unit", certain=bool((time % 0.5).any()))
+        has_finer_than_half_days = bool((time % 0.5).any())
+        _report_looks_like_years(column, time, unit, "time_unit", has_finer_than_half_days)
 
 
-def _doubt_unit(column: pd.Series, values: Floats, unit: str, option: str, certain: bool) -> None:
+def _report_looks_like_years(
+    column: pd.Series, values: Floats, unit: str, option: str, is_certain: bool
+) -> None:
+    """Say that a column seems to be in years though `option` is `unit`: as an error if certain."""
     facts = f"{column.name!r} is at most {values.max():g} in all {len(values):,} rows, which looks"
     advice = (
         f"like years, but {{{option}:{option}}} is {unit!r}. "
         f"Set {{{option}_years:{option}='years'}}, "
         f"and convert the column to years if it really is in {unit}."
     )
-    if certain:
+    if is_certain:
         raise InputError(facts, advice, option)
     warn(facts, advice=advice)

@@ -1,15 +1,19 @@
-"""The command's options."""
+"""The command's options, and the rules on which of them go together."""
 
 import argparse
 import re
+from argparse import Namespace
+from pathlib import Path
 from typing import Any, NoReturn
 
 import netsurv_sk as ns
 from netsurv_sk._columns.partial import RULES
-from netsurv_sk._command.standards import Standards
+from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.units import PER_YEAR
 from netsurv_sk._curves.uncertainty.intervals import CI_METHODS
+from netsurv_sk._files.text import clean_name
 from netsurv_sk._intake.standards import ICSS
+from netsurv_sk._reports.report import FORMATS
 
 METHODS = {
     "pohar-perme": ns.PoharPermeFitter,
@@ -28,19 +32,26 @@ EXAMPLE = """example: netsurv-sk colon.dta --table popmort.dta --time surv_mm --
 --date dx --death-codes 1 2 --by sex"""
 
 
-class Parser(argparse.ArgumentParser):
-    """Fails with one line, like every other error."""
+class OneLineParser(argparse.ArgumentParser):
+    """A parser that fails with one line, as the command does for every other error."""
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
-class Default(str):
+class DefaultWord(str):
     """A default that can be told from the same word given by the user."""
 
 
-class Numbers(argparse.Action):
-    """Takes numbers separated by spaces or by commas."""
+class NamesOrFile(list[str]):
+    """The choices of an option that takes one of these names, or else any file."""
+
+    def __contains__(self, value: object) -> bool:
+        return super().__contains__(value) or Path(str(value)).is_file()
+
+
+class NumberList(argparse.Action):
+    """An option that takes numbers, separated by spaces or by commas."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
         try:
@@ -51,13 +62,17 @@ class Numbers(argparse.Action):
 
 
 def _number(text: str) -> float:
-    top, slash, bottom = text.partition("/")
-    return float(top) / float(bottom if slash else 1)
+    """Read a number, or a fraction such as 1/12."""
+    numerator, slash, denominator = text.partition("/")
+    return float(numerator) / float(denominator) if slash else float(numerator)
 
 
-def make_parser() -> Parser:
+def make_parser() -> OneLineParser:
+    """Return the parser of every option."""
     # Abbreviations are off, so that a new option never breaks an old command.
-    parser = Parser("netsurv-sk", description=DESCRIPTION, epilog=EXAMPLE, allow_abbrev=False)
+    parser = OneLineParser(
+        "netsurv-sk", description=DESCRIPTION, epilog=EXAMPLE, allow_abbrev=False
+    )
     parser._negative_number_matcher = re.compile(r"-\.?\d")  # for --tau -0.3,0.3
     add = parser.add_argument
     add(
@@ -149,26 +164,28 @@ def make_parser() -> Parser:
     add(
         "--breaks",
         nargs="+",
-        action=Numbers,
+        action=NumberList,
         metavar="TIME",
         help="the intervals' ends, or their one width, such as 1/12 (default: yearly)",
     )
     add("--reference", metavar="FILE_OR_NAME", help="all-cause survival under this life table")
     add("--copula", choices=COPULAS, help="the family for --tau (default: frank)")
-    add("--tau", nargs="+", action=Numbers, help="one or more values of Kendall's tau")
+    add("--tau", nargs="+", action=NumberList, help="one or more values of Kendall's tau")
     add(
         "--rate-factors",
         nargs="+",
-        action=Numbers,
+        action=NumberList,
         metavar="FACTOR",
         help="one or more multiples of the life table's rates, each with every --tau",
     )
-    add("--times", nargs="+", action=Numbers, metavar="TIME", help="(default: 1, 5 and 10 years)")
+    add(
+        "--times", nargs="+", action=NumberList, metavar="TIME", help="(default: 1, 5 and 10 years)"
+    )
     add("--by", nargs="+", action="extend", default=[], metavar="COLUMN", help="the groups")
     add(
         "--standardize",
         "--standardise",
-        choices=Standards(ICSS),
+        choices=NamesOrFile(ICSS),
         metavar="NAME_OR_FILE",
         help="standardise to icss1, icss2, icss3, or a file of ages, other columns and weights",
     )
@@ -178,7 +195,7 @@ def make_parser() -> Parser:
     add(
         "--trend",
         nargs="+",
-        action=Numbers,
+        action=NumberList,
         metavar="YEARS",
         help="periods of diagnosis, by one width or each first year; the last by period analysis",
     )
@@ -197,7 +214,7 @@ def make_parser() -> Parser:
     add(
         "--ci-method",
         choices=CI_METHODS,
-        default=Default("log"),
+        default=DefaultWord("log"),
         help="(default: log; for a life table, log-log)",
     )
     add("--jobs", type=int, metavar="N", help="workers that share the groups")
@@ -212,7 +229,7 @@ def make_parser() -> Parser:
     add("--formula", help='regress the excess hazard on these terms, as "age + sex + C(stage)"')
     add("--baseline", choices=BASELINES, help="the regression's baseline (default: spline)")
     add("--df", type=int, metavar="N", help="its degrees of freedom")
-    add("--knots", nargs="+", action=Numbers, metavar="TIME", help="its inner knots or cuts")
+    add("--knots", nargs="+", action=NumberList, metavar="TIME", help="its inner knots or cuts")
 
     add = parser.add_argument_group("output").add_argument
     add("--output", "-o", metavar="FILE", help="write .csv, or a report as .html or .xlsx")
@@ -220,3 +237,68 @@ def make_parser() -> Parser:
     add("--title", help="the report's title")
     add("--plot", metavar="FILE", help="draw the curves, trend or funnel, as .png, .pdf or .svg")
     return parser
+
+
+def column_names(given: list[str]) -> list[str]:
+    """Return the distinct columns that an option names, by spaces or by commas, as read."""
+    return list(dict.fromkeys(clean_name(name) for names in given for name in names.split(",")))
+
+
+def check_combination(args: Namespace) -> None:
+    """Refuse options that contradict one another, or one that would be ignored."""
+    takes_copula = args.method in ("pohar-perme", "weighted-km")
+    several_assumptions = any(len(values or ()) > 1 for values in (args.tau, args.rate_factors))
+    rules = (
+        (not args.table, "--table is needed: a life-table file, or a name from --list-tables"),
+        (args.time and args.exit, "give --time or --exit, not both"),
+        (args.age and args.birth, "give --age or --birth, not both"),
+        (bool(args.male) != bool(args.female), "--male and --female go together"),
+        (args.male and args.male == args.female, "--male and --female must differ"),
+        (args.copula and not args.tau, "--copula needs --tau"),
+        (args.tau and not takes_copula, f"--method {args.method} cannot take a copula"),
+        (args.individual and not args.standardize, "--individual needs --standardize"),
+        (
+            (args.merge_below is not None or args.small_sample) and not args.standardize,
+            "--merge-below and --small-sample need --standardize",
+        ),
+        (
+            args.funnel
+            and args.plot
+            and (args.trend or several_assumptions or len(column_names(args.by)) > 1),
+            "--plot draws one funnel: with other groups, periods, --tau or --rate-factors, write a "
+            ".html report",
+        ),
+        (
+            bool(args.disease_codes) != (args.method == "weighted-km"),
+            "--method weighted-km and --disease-codes go together",
+        ),
+        (
+            args.closing_date and not args.exit and args.method != "hakulinen",
+            "--closing-date needs --exit or --method hakulinen",
+        ),
+        (args.jobs == 0, "--jobs cannot be 0"),
+        (args.given and not args.times, "--given needs --times"),
+        (any("=" not in pair for pair in args.stratum), "--stratum takes AXIS=COLUMN"),
+        (any("=" not in pair for pair in args.table_column), "--table-column takes AXIS=COLUMN"),
+        (args.breaks and not args.life_table, "--breaks needs --life-table"),
+        (
+            args.life_table and (args.tau or args.method not in ("pohar-perme", "ederer2")),
+            "--life-table takes --method pohar-perme or ederer2, and no copula",
+        ),
+        (
+            args.reference and (args.tau or args.life_table or args.method != "pohar-perme"),
+            "--reference takes no other method, copula or --life-table",
+        ),
+        (
+            not args.formula and (args.baseline or args.df is not None or args.knots),
+            "--baseline, --df and --knots need --formula",
+        ),
+        (
+            args.title and Path(args.output or "").suffix.lower() not in FORMATS,
+            "--title needs an --output of .html or .xlsx",
+        ),
+        (args.alive_codes and not args.death_codes, "--alive-codes needs --death-codes"),
+    )
+    for is_broken, message in rules:
+        if is_broken:
+            raise InputError(f"{message}.")

@@ -1,67 +1,87 @@
-"""Array aliases, sorted sets, and a division that allows for empty sums."""
+"""Type aliases for arrays, and small array operations that several layers share.
+
+Some of these also take a batch of curves, as the rows of one array. Its rows have one length, so a
+shorter curve repeats its last value.
+"""
 
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
-BUCKETS = 2**14  # more than the days of any usual follow-up
+N_BUCKETS = 2**14  # more than the days of any usual follow-up
 
 
 def padded(values: Floats, sizes: Ints) -> Floats:
-    """Runs of `values`, of these `sizes`, as rows. A short row repeats its last value."""
+    """Cut flat `values` into runs of these `sizes`, as an array of shape (n_runs, longest run).
+
+    A shorter run repeats its last value.
+    """
     rows = np.empty((len(sizes), sizes.max()))
     rows[:] = values[sizes.cumsum() - 1, None]
     rows[np.arange(rows.shape[1]) < sizes[:, None]] = values
     return rows
 
 
-def distinct(*parts: Any) -> Floats:
-    """The sorted distinct values of finite `parts`, each of which is short or already sorted.
+def distinct(*parts: ArrayLike) -> Floats:
+    """Return the sorted distinct values of finite `parts`. It is fast if each is sorted or short.
 
-    Rows are taken each on its own, and come back `padded`.
+    Parts of shape (n_rows, n) are taken row by row, and come back `padded`.
     """
     values = np.concatenate(parts, axis=-1)
     values.sort(kind="stable")  # which merges sorted runs in linear time
-    new = np.empty(values.shape, dtype=bool)
-    new[..., :1], new[..., 1:] = True, values[..., 1:] != values[..., :-1]
-    return values[new] if values.ndim == 1 else padded(values[new], np.count_nonzero(new, axis=1))
-
-
-def picked(values: np.ndarray, places: Ints) -> np.ndarray:
-    """`values` at `places`, which have a row for each of its rows."""
+    is_new = np.empty(values.shape, dtype=bool)
+    is_new[..., :1] = True
+    is_new[..., 1:] = values[..., 1:] != values[..., :-1]
     if values.ndim == 1:
-        return values.take(places, mode="clip")
-    return values[np.arange(len(values))[:, None], places]
+        return values[is_new]
+    return padded(values[is_new], np.count_nonzero(is_new, axis=1))
+
+
+def picked(values: np.ndarray, positions: Ints) -> np.ndarray:
+    """Return `values` at `positions` along the last axis.
+
+    The shapes are (n,) and (m,), or (n_rows, n) and (n_rows, m).
+    """
+    if values.ndim == 1:
+        return values.take(positions, mode="clip")
+    return values[np.arange(len(values))[:, None], positions]
 
 
 def distinct_times(*columns: Floats) -> Floats:
-    """Zero and the distinct times in `columns`, which are finite and not negative.
+    """Return zero and the distinct times in `columns`, in order. Times are finite and not negative.
 
-    Whole days each find a bucket of their own, so only finer times are left to sort.
+    A large cohort has few distinct times if they are whole days. So each time is dropped into one
+    of `N_BUCKETS` equal intervals, which keeps the last one that it gets. Only the times that were
+    displaced by a different one need sorting.
     """
     times = np.concatenate([*columns, [0.0]])
-    if len(times) < BUCKETS:  # so few are sorted sooner than the buckets are read
+    if len(times) < N_BUCKETS:  # so few are sorted sooner than the buckets are read
         return distinct(np.sort(times))
-    kept = np.full(BUCKETS + 1, -1.0)
-    bucket = (times * (BUCKETS / max(times.max(), 1e-9))).astype(np.intp)
+    bucket = (times * (N_BUCKETS / max(times.max(), 1e-9))).astype(np.intp)
+    kept = np.full(N_BUCKETS + 1, -1.0)
     kept[bucket] = times
-    return distinct(kept.compress(kept >= 0), np.sort(times[kept.take(bucket) != times]))
+    displaced = times[kept.take(bucket) != times]
+    return distinct(kept.compress(kept >= 0), np.sort(displaced))
 
 
-def ratio(top: Floats, bottom: Floats, empty: float = 0.0) -> Floats:
-    """`top / bottom`, and `empty` where `bottom` is 0."""
-    if np.count_nonzero(known := np.not_equal(bottom, 0)) == known.size:  # sooner than `all`
-        return np.divide(top, bottom)
-    return np.divide(top, bottom, out=np.full(np.shape(top), empty), where=known)
+def ratio(numerator: Floats, denominator: Floats, empty: float = 0.0) -> Floats:
+    """Return `numerator / denominator`, and the value `empty` where the denominator is 0."""
+    is_nonzero = np.not_equal(denominator, 0)
+    if np.count_nonzero(is_nonzero) == is_nonzero.size:  # which is faster than `all`
+        return np.divide(numerator, denominator)
+    result = np.full(np.shape(numerator), empty)
+    return np.divide(numerator, denominator, out=result, where=is_nonzero)
 
 
-def quantiles(values: np.ndarray, shares: Any, weight: Floats) -> Any:
-    """The lowest `values` that reach these `shares` of the weight, as among repeated rows."""
-    return np.quantile(
-        values[weight > 0], shares, weights=weight[weight > 0], method="inverted_cdf"
-    )
+def quantiles(values: np.ndarray, probabilities: Any, weight: Floats) -> Any:
+    """Return weighted quantiles, by the inverse of the empirical distribution function.
+
+    A whole `weight` gives the same as repeating the row.
+    """
+    counts = weight > 0
+    return np.quantile(values[counts], probabilities, weights=weight[counts], method="inverted_cdf")

@@ -1,4 +1,4 @@
-"""Properties that are worked out once."""
+"""A property that is computed on first use and then kept."""
 
 import functools
 from typing import TYPE_CHECKING, Any
@@ -8,7 +8,11 @@ if TYPE_CHECKING:
 else:
 
     class cached_property(functools.cached_property):
-        """Without Python 3.11's lock, which all instances share, so that threads would queue."""
+        """Python's own, without the lock that it has in 3.11.
+
+        All instances share that lock, so threads that fit different groups would wait for one
+        another. If two threads compute a value at once, both get the one that was stored first.
+        """
 
         def __get__(self, instance: Any, owner: Any = None) -> Any:
             if instance is None:

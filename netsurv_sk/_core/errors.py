@@ -1,4 +1,8 @@
-"""Errors and warnings. They are data, so that each interface can word them its own way."""
+"""Errors and warnings.
+
+Each keeps its facts apart from its advice. The advice names options in braces, so that Python can
+show an argument where the command shows a flag.
+"""
 
 import contextlib
 import inspect
@@ -13,15 +17,24 @@ import numpy as np
 
 R = TypeVar("R")
 
-OURS = str(Path(__file__).parents[1]), contextlib.__file__  # which wraps some of our functions
+# A warning points to the first line outside these. contextlib wraps some of our functions.
+OUR_FILES = (str(Path(__file__).parents[1]), contextlib.__file__)
 
 
 class Message(Exception):
     """What is wrong, where, and what to do about it.
 
-    `facts` is shown as it is, so it may hold users' text. `advice` is our own: there ``{name}``
-    stands for an option, and ``{name:words}`` for Python's words, which another interface replaces.
-    `argument` names the argument or column at fault, and `rows` holds the rows' index labels.
+    Attributes
+    ----------
+    facts : str
+        What is wrong. It is shown as it is, so it may hold users' text.
+    advice : str
+        What to do. In it ``{name}`` stands for an option. ``{name:words}`` is shown in Python as
+        those words, and the command replaces it as a whole.
+    argument : str or None
+        The argument or column at fault.
+    rows : collection
+        The index labels of the rows at fault.
     """
 
     def __init__(
@@ -31,15 +44,16 @@ class Message(Exception):
         self.facts, self.advice, self.argument, self.rows = self.args
 
     def worded(self, own: Mapping[str, str]) -> str:
-        """The message, with an interface's `own` words for the names in the advice."""
-        advice = "".join(
-            text + ("" if name is None else own.get(name, words or f"`{name}`"))
-            for text, name, words, _ in Formatter().parse(self.advice)
-        )
+        """Return the message, with an interface's `own` words for the names in the advice."""
+        advice = ""
+        for text, name, python_words, _ in Formatter().parse(self.advice):
+            advice += text
+            if name is not None:
+                advice += own.get(name, python_words or f"`{name}`")
         return f"{self.facts} {advice}".strip()
 
     def within(self, place: str) -> Self:
-        """The same message, said of a file or a group."""
+        """Return the same message after `place`, such as the name of a file or a group."""
         return type(self)(place + self.facts, *self.args[1:])
 
     def __str__(self) -> str:
@@ -81,35 +95,41 @@ class EstimateWarning(NetSurvivalWarning):
     """
 
 
-_said: ContextVar[list[NetSurvivalWarning] | None] = ContextVar("said", default=None)
+_collection: ContextVar[list[NetSurvivalWarning] | None] = ContextVar("warnings", default=None)
 
 
 @contextlib.contextmanager
 def collected() -> Iterator[list[NetSurvivalWarning]]:
-    """This thread's warnings as data. `catch_warnings` would take every other thread's too."""
-    said: list[NetSurvivalWarning] = []
-    token = _said.set(said)
+    """Gather this thread's warnings in a list, instead of showing them.
+
+    `warnings.catch_warnings` would take those of every other thread too.
+    """
+    gathered: list[NetSurvivalWarning] = []
+    token = _collection.set(gathered)
     try:
-        yield said
+        yield gathered
     finally:
-        _said.reset(token)
+        _collection.reset(token)
 
 
 def warn(
     facts: str, category: type[NetSurvivalWarning] = NetSurvivalWarning, advice: str = ""
 ) -> None:
     """Warn from the first frame outside this package, unless warnings are being `collected`."""
-    if (said := _said.get()) is not None:
-        said.append(category(facts, advice))
+    gathered = _collection.get()
+    if gathered is not None:
+        gathered.append(category(facts, advice))
         return
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(OURS):
-        frame, level = frame.f_back, level + 1
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(OUR_FILES):
+        frame = frame.f_back
+        level += 1
     warnings.warn(category(facts, advice), stacklevel=level)
 
 
 def attempted(function: Callable[..., R]) -> Callable[..., R | ValueError]:
-    """`function`, giving back an error in the data as its result, so that other groups go on."""
+    """Wrap `function` to return its `ValueError`, so that one bad group stops no others."""
 
     def attempt(*arguments: Any) -> R | ValueError:
         try:
@@ -121,14 +141,14 @@ def attempted(function: Callable[..., R]) -> Callable[..., R | ValueError]:
 
 
 def listing(items: Iterable[Any], most: int = 12) -> str:
-    """A comma-separated list, cut short if it is long."""
+    """Return the `items` separated by commas, and beyond the first `most` only their number."""
     shown = [repr(item.item() if isinstance(item, np.generic) else item) for item in items]
     rest = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
 
 
 def choose(value: Any, name: str, options: Collection[Any]) -> None:
-    """Raise unless `value` is one of `options`."""
+    """Refuse the argument `name` unless its `value` is one of the `options`, and of its type."""
     value = bool(value) if isinstance(value, np.bool_) else value
     if not any(isinstance(value, type(option)) and value == option for option in options):
         raise InputError(f"{name} must be one of {listing(options)}, not {value!r}.", argument=name)

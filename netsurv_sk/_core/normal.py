@@ -1,4 +1,4 @@
-"""The normal quantile behind every interval."""
+"""The normal quantile behind every confidence interval."""
 
 from numbers import Real
 
@@ -8,7 +8,7 @@ from netsurv_sk._core.errors import InputError
 
 
 def normal_quantile(alpha: float) -> float:
-    """How many standard errors a two-sided interval at level 1 - `alpha` reaches."""
+    """Return z = Φ⁻¹(1 - alpha / 2), for a two-sided interval at the level 1 - `alpha`."""
     if not (isinstance(alpha, Real) and 0 < alpha < 1):
         raise InputError(f"alpha must lie between 0 and 1, such as 0.05 for 95%, not {alpha!r}.")
     return float(ndtri(1 - alpha / 2))

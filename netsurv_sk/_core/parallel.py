@@ -1,4 +1,4 @@
-"""Independent fits, spread by joblib over whichever backend the user has set."""
+"""Running independent fits through joblib, on whichever backend the user has set."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
@@ -19,14 +19,17 @@ def parallel_map(
     progress: str | None,
     prefer: str | None = None,
 ) -> list[R]:
-    """Results in order. A bar titled `progress` appears once the run has taken two seconds."""
+    """Return ``function(*task)`` for each of the `tasks`, of which there are `total`, in order.
+
+    `n_jobs` and `prefer` are joblib's. `progress` is the title of a progress bar, or None for none.
+    """
     calls = (delayed(function)(*task) for task in tasks)
-    # The multiprocessing backend gives results only when it has them all.
-    streams = get_active_backend(prefer=prefer)[0].supports_return_generator
-    spread = Parallel(n_jobs, return_as="generator" if streams else "list", prefer=prefer)
+    # The multiprocessing backend gives its results only when it has them all.
+    backend, _ = get_active_backend(prefer=prefer)
+    return_as = "generator" if backend.supports_return_generator else "list"
     results = []
     with waiting(progress, total, asked_for=True) as advance:
-        for result in spread(calls):
+        for result in Parallel(n_jobs, return_as=return_as, prefer=prefer)(calls):
             results.append(result)
             advance(1)
     return results

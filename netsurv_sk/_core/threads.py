@@ -1,4 +1,8 @@
-"""Spreading kernels over threads, with results that do not depend on how many there are."""
+"""Spreading work over threads, with results that do not depend on how many there are.
+
+Rows are cut into chunks by their number alone, and the chunks' results are combined in order. The
+kernels release Python's global interpreter lock (GIL), so the threads do run at the same time.
+"""
 
 import os
 import threading
@@ -15,114 +19,133 @@ from netsurv_sk._core.progress import tick, waiting
 T = TypeVar("T")
 R = TypeVar("R")
 
-CHUNK = 2**15  # patients per task: their state fits a core's cache
+CHUNK = 2**15  # patients per task, whose state then fits a core's cache
 SMALLEST_CHUNK = 10_000  # below this, waking a thread costs more than it saves
-WORKING = "Working"
+DEFAULT_TITLE = "Working"
 
-_state = threading.local()
+_thread_state = threading.local()
 
 
 def chunks(n: int, size: int = CHUNK, smallest: int = SMALLEST_CHUNK) -> list[slice]:
-    """Split `n` rows in a way that ignores the thread count."""
-    size = min(size, (n + 1) // 2 if n >= 2 * smallest else max(n, 1))
+    """Cut `n` rows into slices of at most `size`; into two or more from 2 × `smallest` rows."""
+    longest = (n + 1) // 2 if n >= 2 * smallest else max(n, 1)
+    size = min(size, longest)
     return [slice(start, start + size) for start in range(0, n, size)]
 
 
-def thread_map(
-    function: Callable[[T], R], tasks: Sequence[T], title: str | None = WORKING
-) -> list[R]:
-    """Map in order, on as many threads as numba is allowed (joblib lowers that in its workers).
+def thread_count() -> int:
+    """Return what `numba.set_num_threads` last set in this thread, or else numba's limit.
 
-    The caller works too, and never waits for a helper that has not started, so a busy pool only
-    slows it down. A map inside a map stays on its own thread.
+    joblib lowers that limit in its workers, so they do not oversubscribe the cores.
     """
-    if len(tasks) <= 1 or getattr(_state, "busy", False):
+    try:
+        numba.threading_layer()
+    except ValueError:  # nothing was set, and asking would start threads that a fork cannot survive
+        return numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    return numba.get_num_threads()
+
+
+def thread_map(
+    function: Callable[[T], R], tasks: Sequence[T], title: str | None = DEFAULT_TITLE
+) -> list[R]:
+    """Return `function` of each of the `tasks`, in order, using up to `thread_count` threads.
+
+    A map inside another stays on its own thread. `title` is that of the progress bar.
+    """
+    if len(tasks) <= 1 or getattr(_thread_state, "is_in_map", False):
         results = [function(task) for task in tasks]
         tick()
         return results
-    with waiting(title, len(tasks), asked_for=title != WORKING) as advance:
-        return _shared(function, tasks, advance)
+    with waiting(title, len(tasks), asked_for=title != DEFAULT_TITLE) as advance:
+        return _map_on_threads(function, tasks, advance)
+
+
+def _map_on_threads(
+    function: Callable[[T], R], tasks: Sequence[T], advance: Callable[[int], None]
+) -> list[R]:
+    """Let the calling thread and some helpers each take the next task, until none is left.
+
+    The caller never waits for a helper that has not started, so a busy pool only slows it down.
+    """
+    results: list[Any] = [None] * len(tasks)
+    remaining = list(reversed(range(len(tasks))))
+
+    def next_task() -> int | None:
+        try:
+            return remaining.pop()  # which is atomic, so that no lock is needed
+        except IndexError:
+            return None
+
+    def work(report: Callable[[int], None]) -> int:
+        """Do tasks, and return how many of all threads' tasks have been reported as done."""
+        _thread_state.is_in_map = True
+        n_reported = 0
+        try:
+            while (k := next_task()) is not None:
+                results[k] = function(tasks[k])
+                report(k + 1 - n_reported)
+                n_reported = k + 1
+        finally:
+            _thread_state.is_in_map = False
+            remaining.clear()  # after an error or an interrupt, the others stop too
+        return n_reported
+
+    helpers = []
+    with suppress(RuntimeError):  # once the main thread has ended, a pool takes no more work
+        for _ in range(min(len(tasks), thread_count()) - 1):
+            helpers.append(_pool(os.getpid()).submit(work, lambda steps: None))
+    n_reported = work(advance)
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    advance(len(tasks) - n_reported)
+    return results
+
+
+@cache
+def _pool(process_id: int) -> ThreadPoolExecutor:
+    """Return this process's helper threads.
+
+    They are kept, since starting them would take as long as a small fit. A forked process has lost
+    its parent's threads, so each process gets its own.
+    """
+    limit = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    return ThreadPoolExecutor(limit - 1, "netsurv_sk")
 
 
 def in_turns(function: Callable[..., R]) -> Callable[..., R]:
-    """`function`, for threads to run one at a time but for what it does `aside`.
+    """Return `function` with a lock, so that only its blocks marked `aside` run beside another's.
 
-    numpy lets go of the interpreter in every call. If the calls are short, two threads spend more
-    on handing it over than they gain.
+    numpy releases the GIL in every call. Where the calls are short, two threads spend more on
+    handing it over than they gain. This saves about a tenth of a table of many small groups.
     """
-    turn = threading.RLock()
+    lock = threading.RLock()
 
     def run(*arguments: Any) -> R:
         try:
-            turn.acquire()
-            _state.turn = turn
+            lock.acquire()
+            _thread_state.lock = lock
             return function(*arguments)
         finally:
-            _state.turn = None
-            with suppress(RuntimeError):  # it is not held after an error aside, or an interrupt
-                turn.release()
+            _thread_state.lock = None
+            # The lock is not held after an error in `aside`, or after an interrupt.
+            with suppress(RuntimeError):
+                lock.release()
 
     return run
 
 
 @contextmanager
 def aside() -> Iterator[None]:
-    """Let another thread have its turn during work on long arrays. An error ends this one's."""
-    turn, _state.turn = getattr(_state, "turn", None), None
-    if turn:
-        turn.release()
+    """Release the lock of `in_turns`, if this thread holds it, during work on long arrays.
+
+    After an error the lock is not taken back, since the function is ending anyway.
+    """
+    lock = getattr(_thread_state, "lock", None)
+    _thread_state.lock = None
+    if lock:
+        lock.release()
     yield
-    if turn:
-        turn.acquire()
-    _state.turn = turn
-
-
-def _shared(function: Callable[[T], R], tasks: Sequence[T], advance: Any) -> list[R]:
-    results: list[Any] = [None] * len(tasks)
-    left = list(range(len(tasks)))[::-1]
-
-    def work(report: Callable[[int], None]) -> int:
-        _state.busy, reached = True, 0
-        try:
-            while (k := _pop(left)) is not None:
-                results[k] = function(tasks[k])
-                report(k + 1 - reached)
-                reached = k + 1
-        finally:
-            _state.busy = False
-            left.clear()  # after an error or an interrupt, the others stop too
-        return reached
-
-    helpers = []
-    with suppress(RuntimeError):  # once the main thread has ended, a pool takes no more work
-        for _ in range(min(len(tasks), thread_count()) - 1):
-            helpers.append(_pool(os.getpid()).submit(work, lambda _: None))
-    reached = work(advance)
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
-    advance(len(tasks) - reached)
-    return results
-
-
-def thread_count() -> int:
-    """What `numba.set_num_threads` last set in this thread, or else numba's limit."""
-    try:
-        numba.threading_layer()
-    except ValueError:  # nothing was set, and asking would start threads that forks cannot survive
-        return numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
-    return numba.get_num_threads()
-
-
-def _pop(left: list[int]) -> int | None:
-    try:
-        return left.pop()
-    except IndexError:
-        return None
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """Kept, since starting threads would rival a small fit; per process, since forks lose them."""
-    limit = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
-    return ThreadPoolExecutor(limit - 1, "netsurv_sk")
+    if lock:
+        lock.acquire()
+    _thread_state.lock = lock

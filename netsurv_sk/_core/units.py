@@ -1,26 +1,32 @@
-"""Units of time, and the calendar."""
+"""Units of time, and the calendar. Inside the package, a date is a count of days since 1970."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from netsurv_sk._core.arrays import Floats
 
-DAYS_PER_YEAR = 365.241
+TimeUnit = Literal["years", "months", "days"]
+
+DAYS_PER_YEAR = 365.241  # as in R's survival and relsurv
 PER_YEAR = {"years": 1.0, "months": 12.0, "days": DAYS_PER_YEAR}
-ROUNDING = 1e-10  # relative; far above a change of units, far below any real difference
+# Two times count as equal within this relative difference. It is far above the error of a change
+# of units, and far below any real difference.
+ROUNDING = 1e-10
 
 
 def new_year(year: Any) -> Floats:
-    """The day of a decimal year: a whole number is 1 January."""
+    """Convert decimal years to days since 1970-01-01. A whole number is 1 January."""
+
+    def first_of_january(whole_year: Any) -> Floats:
+        since_1970 = (whole_year - 1970).astype(np.int64)
+        return since_1970.astype("M8[Y]").astype("M8[D]").astype(np.float64)
+
     whole = np.floor(year)
-    first, following = (
-        (whole + shift - 1970).astype(np.int64).astype("M8[Y]").astype("M8[D]").astype(np.float64)
-        for shift in (0, 1)
-    )
-    return first + (year - whole) * (following - first)
+    start = first_of_january(whole)
+    return start + (year - whole) * (first_of_january(whole + 1) - start)
 
 
 def to_datetime(days: Any) -> Any:
-    """Days since 1970-01-01 as numpy datetimes, to the second."""
+    """Convert days since 1970-01-01 to numpy datetimes, to the second."""
     return np.round(np.asarray(days) * 86400).astype("M8[s]")

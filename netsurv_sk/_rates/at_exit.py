@@ -1,5 +1,6 @@
-"""Population rates that come as columns of the cohort."""
+"""`RatesAtExit`: population rates that come as columns of the cohort, in place of a table."""
 
+from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -12,10 +13,12 @@ from netsurv_sk._columns.rows import named_column
 from netsurv_sk._columns.units import OLDEST, per_year
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError, warn
+from netsurv_sk._core.units import TimeUnit
 from netsurv_sk._population.at_exit import AtExit
 
-LOWEST, HIGHEST = 1e-5, 10.0  # a year; no population has rates outside these, at any age
-CHILDISH = 2e-3  # a year; adults pass it by 50
+# Rates per year. No population has any outside the first two, and adults pass the third by age 50.
+LOWEST_RATE, HIGHEST_RATE = 1e-5, 10.0
+RATE_AT_FIFTY = 2e-3
 UNITS = "Give it per person and unit of the durations, and name that as RatesAtExit's `time_unit`."
 
 
@@ -51,25 +54,28 @@ class RatesAtExit(BaseEstimator):
     (1, 4)
     """
 
-    hazard: Any
-    cumulative: Any = None
-    cumulative_at_entry: Any = None
+    hazard: Hashable
+    cumulative: Hashable | None = None
+    cumulative_at_entry: Hashable | None = None
     _: KW_ONLY
-    time_unit: str = "years"
+    time_unit: TimeUnit = "years"
 
 
 def rate_columns(frame: pd.DataFrame, rates: Any) -> dict[str, pd.Series]:
-    """The columns that a `RatesAtExit` names, by its arguments; none for anything else."""
+    """Return the columns that a `RatesAtExit` names, by its arguments; none for anything else."""
     if not isinstance(rates, RatesAtExit):
         return {}
-    columns: dict[str, pd.Series] = {}
-    for argument in "hazard", "cumulative", "cumulative_at_entry":
-        if (name := getattr(rates, argument)) is None and columns:
+    columns = {}
+    for argument in ("hazard", "cumulative", "cumulative_at_entry"):
+        name = getattr(rates, argument)
+        if name is None and argument != "hazard":
             continue
         if np.ndim(name):
             raise InputError(f"RatesAtExit's `{argument}` must be the name of a column.")
+        # A ColumnTransformer puts the name of its step before each column's.
         prefixed = [each for each in frame.columns if str(each).endswith(f"__{name}")]
-        name = prefixed[0] if name not in frame.columns and len(prefixed) == 1 else name
+        if name not in frame.columns and len(prefixed) == 1:
+            name = prefixed[0]
         columns[argument] = named_column(frame, name, f"RatesAtExit names it as `{argument}`.")
     return columns
 
@@ -77,38 +83,57 @@ def rate_columns(frame: pd.DataFrame, rates: Any) -> dict[str, pd.Series]:
 def read_at_exit(
     frame: pd.DataFrame, rates: RatesAtExit, durations: pd.Series, time: Floats, entry: Floats
 ) -> AtExit:
-    """The patients of `frame`, who leave at `time` and enter at `entry`."""
-    unit, columns = rates.time_unit, rate_columns(frame, rates)
-    unscaled = "Correct these rows, and let no scaler change the column."
-    values = {argument: non_negative(column, unscaled) for argument, column in columns.items()}
-    years, yearly = time / per_year(unit), values["hazard"] * per_year(unit)
-    reject(years > OLDEST, durations, f"is over {OLDEST} years, read in {unit},", UNITS)
-    reject(
-        (yearly > HIGHEST) | ((yearly > 0) & (yearly < LOWEST)),
-        columns["hazard"],
-        f"is no population's rate, with durations in {unit},",
-        UNITS,
-    )
-    if len(yearly) >= 100 and 0 < yearly.max() < CHILDISH:
+    """Read and check the rates of the patients in `frame`, who are followed from `entry` to `time`.
+
+    `durations` is the column that `time` came from, for an error to name.
+    """
+    unit = rates.time_unit
+    columns = rate_columns(frame, rates)
+    not_scaled = "Correct these rows, and let no scaler change the column."
+    values = {argument: non_negative(column, not_scaled) for argument, column in columns.items()}
+    years_to_exit = time / per_year(unit)
+    reject(years_to_exit > OLDEST, durations, f"is over {OLDEST} years, read in {unit},", UNITS)
+    _check_hazard(columns["hazard"], values["hazard"] * per_year(unit), unit)
+    cumulative = _cumulative_hazards(columns, values, years_to_exit, entry / per_year(unit))
+    return AtExit(values["hazard"], np.column_stack([time, entry]), cumulative, unit)
+
+
+def _check_hazard(column: pd.Series, yearly: Floats, unit: str) -> None:
+    """Catch a `column` of hazards in the wrong unit, from what it comes to as `yearly` rates."""
+    is_impossible = (yearly > HIGHEST_RATE) | ((yearly > 0) & (yearly < LOWEST_RATE))
+    reject(is_impossible, column, f"is no population's rate, with durations in {unit},", UNITS)
+    if len(yearly) >= 100 and 0 < yearly.max() < RATE_AT_FIFTY:
         warn(
-            f"With durations in {unit}, {columns['hazard'].name!r} is at most {yearly.max():.2g} a "
+            f"With durations in {unit}, {column.name!r} is at most {yearly.max():.2g} a "
             f"year, which suits only the young. {UNITS}"
         )
-    hazards = None
-    if "cumulative" in values or "cumulative_at_entry" in values:
-        if "cumulative" not in values or (entry.any() and "cumulative_at_entry" not in values):
-            raise InputError(
-                "With late entry, RatesAtExit needs both `cumulative` and `cumulative_at_entry`, "
-                "or neither."
-            )
-        early = values.get("cumulative_at_entry", np.zeros(len(time)))
-        hazards = np.column_stack([values["cumulative"], early])
-        for (name, column), hazard, span in zip(
-            list(columns.items())[1:], hazards.T, (years, entry / per_year(unit)), strict=False
-        ):
-            until = "exit" if name == "cumulative" else "`entry`"
+
+
+def _cumulative_hazards(
+    columns: dict[str, pd.Series],
+    values: dict[str, Floats],
+    years_to_exit: Floats,
+    years_to_entry: Floats,
+) -> Floats | None:
+    """Return the cumulative hazards at exit and at entry, of shape (n, 2), if they were given."""
+    has_exit, has_entry = "cumulative" in values, "cumulative_at_entry" in values
+    if not (has_exit or has_entry):
+        return None
+    if not has_exit or (years_to_entry.any() and not has_entry):
+        raise InputError(
+            "With late entry, RatesAtExit needs both `cumulative` and `cumulative_at_entry`, "
+            "or neither."
+        )
+    for argument, years, until in (
+        ("cumulative", years_to_exit, "exit"),
+        ("cumulative_at_entry", years_to_entry, "`entry`"),
+    ):
+        if argument in values:
+            is_too_large = values[argument] > HIGHEST_RATE * years + 1e-6
             remedy = f"Give minus the log of expected survival from diagnosis to {until}."
-            reject(hazard > HIGHEST * span + 1e-6, column, "is too large for its time", remedy)
-        problem = "is less than `cumulative_at_entry`"
-        reject(hazards[:, 0] < early, columns["cumulative"], problem, "Count both from diagnosis.")
-    return AtExit(values["hazard"], np.column_stack([time, entry]), hazards, unit)
+            reject(is_too_large, columns[argument], "is too large for its time", remedy)
+    at_exit = values["cumulative"]
+    at_entry = values.get("cumulative_at_entry", np.zeros(len(at_exit)))
+    problem = "is less than `cumulative_at_entry`"
+    reject(at_exit < at_entry, columns["cumulative"], problem, "Count both from diagnosis.")
+    return np.column_stack([at_exit, at_entry])

@@ -1,4 +1,4 @@
-"""The data inside the package."""
+"""Reading the rate tables and the cohort that are bundled with the package."""
 
 from functools import cache
 from importlib.resources import files
@@ -8,7 +8,8 @@ import pandas as pd
 from netsurv_sk._core.errors import InputError, listing
 from netsurv_sk._rates.table import RateTable
 
-TABLES = {  # the population, and the source
+# Each bundled table's population and source.
+TABLES = {
     "slopop": ("Slovenia", "R's relsurv"),
     "survexp_us": ("United States", "R's survival"),
     "survexp_usr": ("United States, by race", "R's survival"),
@@ -20,7 +21,7 @@ EXACT_FLOATS = {"float_precision": "round_trip"} if PANDAS_VERSION < (3, 1) else
 
 
 def read_bundled(name: str) -> pd.DataFrame:
-    """A bundled file as it is stored."""
+    """Return the rows of a bundled file, as they are stored."""
     with (files("netsurv_sk") / "_data" / f"{name}.csv.gz").open("rb") as file:
         return pd.read_csv(file, compression="gzip", **EXACT_FLOATS)
 

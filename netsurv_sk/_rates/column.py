@@ -1,4 +1,9 @@
-"""A pandas column that carries a `Population`, table included, through pipelines."""
+"""The column "population", which `RateTableTransformer` adds to a frame.
+
+A pipeline passes only a frame from one step to the next. So the rate table travels in a column of
+its own pandas extension type: each cell is one patient's age, date and stratum, and the column's
+dtype holds the table. The methods here are those that pandas asks of an extension array.
+"""
 
 from __future__ import annotations
 
@@ -24,10 +29,10 @@ from netsurv_sk._population.rates import Rates
 class Person:
     """One cell of the column. It knows its table, so that it survives object arrays."""
 
-    kind: PopulationDtype
-    age: float
-    day: float
-    stratum: int
+    column_type: PopulationDtype
+    age: float  # years at diagnosis
+    day: float  # of diagnosis, since 1970-01-01
+    stratum: int  # the position among the flattened strata
 
     def __lt__(self, other: Any) -> bool:
         if not isinstance(other, Person):
@@ -35,7 +40,7 @@ class Person:
         return (self.age, self.day, self.stratum) < (other.age, other.day, other.stratum)
 
     def __repr__(self) -> str:
-        strata = self.kind.rates.strata.values()
+        strata = self.column_type.rates.strata.values()
         place = np.unravel_index(self.stratum, [len(levels) for levels in strata])
         labels = [str(levels[i]) for levels, i in zip(strata, place, strict=True)]
         date = to_datetime(self.day).astype("M8[D]")
@@ -50,7 +55,9 @@ class PopulationDtype(ExtensionDtype):
     type = Person
 
     def __init__(self, rates: Rates, time_unit: str, age_unit: str) -> None:
-        self.rates, self.time_unit, self.age_unit = rates, time_unit, age_unit
+        self.rates = rates
+        self.time_unit = time_unit
+        self.age_unit = age_unit
 
     @classmethod
     def construct_array_type(cls) -> Any:
@@ -63,10 +70,16 @@ class PopulationDtype(ExtensionDtype):
 
 
 class PopulationArray(ExtensionArray):
-    """Rows of (age, day, stratum); a missing row, as after `reindex`, is all NaN."""
+    """The cells, as an array of shape (n, 3) of age, day and stratum.
+
+    A missing cell, as after `reindex`, is all NaN.
+    """
+
+    _readonly = False  # pandas 3 sets this on the views that must not change their owner
 
     def __init__(self, values: Any, dtype: PopulationDtype) -> None:
-        self._rows, self._dtype = values, dtype
+        self._rows = values
+        self._dtype = dtype
 
     @classmethod
     def of(cls, people: Population) -> PopulationArray:
@@ -74,24 +87,34 @@ class PopulationArray(ExtensionArray):
         return cls(values, PopulationDtype(people.rates, people.time_unit, people.age_unit))
 
     def population(self) -> Population:
+        """Return the people in this column, as arrays of their own."""
         age, day, stratum = self._rows.T
-        rates, units = self._dtype.rates, (self._dtype.time_unit, self._dtype.age_unit)
-        return Population(rates, age.copy(), day.copy(), stratum.astype(np.int32), *units)
+        dtype = self._dtype
+        return Population(
+            dtype.rates,
+            age.copy(),
+            day.copy(),
+            stratum.astype(np.int32),
+            dtype.time_unit,
+            dtype.age_unit,
+        )
 
     @classmethod
     def _from_sequence(cls, scalars: Any, *, dtype: Any = None, copy: bool = False) -> Any:
         people = [item if isinstance(item, Person) else None for item in scalars]
         if any(p is None and not pd.isna(s) for p, s in zip(people, scalars, strict=True)):
             raise TypeError("A population column holds only what RateTableTransformer made.")
-        distinct = {id(person.kind): person.kind for person in people if person}
-        kinds = {*distinct.values(), *([dtype] if dtype is not None else [])}
-        if len(kinds) != 1:
+        # Comparing types is slow, so the identical ones are merged first.
+        types = set({id(p.column_type): p.column_type for p in people if p}.values())
+        if dtype is not None:
+            types.add(dtype)
+        if len(types) != 1:
             raise InputError(
                 "The rows were placed in different rate tables or units. Join the tables "
                 "into one with a further stratum, and transform all rows with it."
             )
         values = [(p.age, p.day, p.stratum) if p else (np.nan,) * 3 for p in people]
-        return cls(np.array(values, dtype=np.float64).reshape(-1, 3), kinds.pop())
+        return cls(np.array(values, dtype=np.float64).reshape(-1, 3), types.pop())
 
     @classmethod
     def _from_factorized(cls, values: Any, original: PopulationArray) -> Any:
@@ -116,14 +139,22 @@ class PopulationArray(ExtensionArray):
         if isinstance(item, tuple):  # pandas and scikit-learn index with (rows, ...)
             (item,) = (part for part in item if part is not Ellipsis)
         if not pd.api.types.is_integer(item):
-            return type(self)(self._rows[check_array_indexer(self, item)], self._dtype)
+            part = type(self)(self._rows[check_array_indexer(self, item)], self._dtype)
+            part._readonly = self._readonly and isinstance(item, slice)  # only a slice is a view
+            return part
         age, day, stratum = self._rows[item].tolist()
         return np.nan if np.isnan(age) else Person(self._dtype, age, day, int(stratum))
 
     def __setitem__(self, key: Any, value: Any) -> None:
+        if self._readonly:
+            raise ValueError("Cannot modify read-only array")
         people = value if pd.api.types.is_list_like(value) else [value]
         rows = self._from_sequence(people, dtype=self._dtype)._rows
         self._rows[check_array_indexer(self, key)] = rows
+
+    def to_numpy(self, *args: Any, **kwargs: Any) -> np.ndarray:
+        # The array of objects is always a new one, which pandas 3 would needlessly lock.
+        return ExtensionArray.to_numpy(self.copy(), *args, **kwargs)
 
     def __eq__(self, other: Any) -> Any:
         if isinstance(other, pd.Series | pd.Index | pd.DataFrame):
@@ -149,7 +180,7 @@ class PopulationArray(ExtensionArray):
 
 
 def population_columns(frame: pd.DataFrame) -> list[int]:
-    """Positions of the transformer's columns, found by type since pipelines rename them."""
+    """Return the positions of such columns, found by their type since pipelines rename them."""
     return [
         position
         for position, dtype in enumerate(frame.dtypes)
@@ -159,7 +190,7 @@ def population_columns(frame: pd.DataFrame) -> list[int]:
 
 
 def find_population(frame: pd.DataFrame) -> Population | None:
-    """The population that `RateTableTransformer` left in `frame`, if it did."""
+    """Return the population that `RateTableTransformer` left in `frame`, if it did."""
     positions = population_columns(frame)
     if len(positions) > 1:
         raise InputError(
@@ -171,6 +202,6 @@ def find_population(frame: pd.DataFrame) -> Population | None:
     column = frame.iloc[:, positions[0]]
     reject_missing(column)
     array = column.array
-    if not isinstance(array, PopulationArray):
+    if not isinstance(array, PopulationArray):  # a step has turned it into objects
         array = PopulationArray._from_sequence(column.to_numpy())
     return array.population()

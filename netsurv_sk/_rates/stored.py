@@ -26,31 +26,40 @@ def write_stored(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
 
 
 def read_stored(rows: list[list[str]]) -> pd.DataFrame | None:
-    """The long frame in a file of this format; None for any other."""
-    for place, row in enumerate(rows[:20]):
-        cells = [cell.strip() for cell in row]
-        if cells[:2] == ["age", "year"] and [c for c in cells if c][-1] == STORED_RATE:
-            width = cells.index(STORED_RATE) + 1
-            lines = {
-                k + 1: line[:width]
-                for k, line in enumerate(rows)
-                if k > place and "".join(line).strip()
-            }
-            frame = pd.DataFrame(list(lines.values()), list(lines), dtype=object)
-            frame = frame.reindex(columns=range(width)).fillna("").map(_decode)
-            return frame.set_axis([str(_decode(cell)) for cell in row[:width]], axis=1)
-    return None
+    """Return the long frame, indexed by line, if the `rows` are in this format; otherwise None.
+
+    The file may have been through a spreadsheet, and gained titles, blank rows or empty columns.
+    """
+    header_row = next((k for k, row in enumerate(rows[:20]) if _is_header(row)), None)
+    if header_row is None:
+        return None
+    header = rows[header_row]
+    width = [cell.strip() for cell in header].index(STORED_RATE) + 1
+    lines = {
+        k + 1: row[:width] + [""] * (width - len(row))
+        for k, row in enumerate(rows)
+        if k > header_row and "".join(row).strip()
+    }
+    frame = pd.DataFrame(list(lines.values()), list(lines), range(width), dtype=object).map(_decode)
+    return frame.set_axis([str(_decode(cell)) for cell in header[:width]], axis=1)
+
+
+def _is_header(row: list[str]) -> bool:
+    cells = [cell.strip() for cell in row]
+    return cells[:2] == ["age", "year"] and list(filter(None, cells))[-1] == STORED_RATE
 
 
 def _encode(label: Any) -> Any:
-    """An apostrophe marks text that would otherwise be read, or run, as something else."""
+    """Put an apostrophe before text that would otherwise be read, or run, as something else."""
     if not isinstance(label, str):
         return label
-    safe = as_text(label) == label and _decode(label) == label and not label[:1].isdigit()
-    return label if safe else f"'{label}"
+    # A spreadsheet makes a date or a number of much that starts with a digit.
+    is_safe = as_text(label) == label and _decode(label) == label and not label[:1].isdigit()
+    return label if is_safe else f"'{label}"
 
 
 def _decode(cell: str) -> Any:
+    """Return a cell's text, integer, float or boolean, or None if it is empty."""
     if cell.startswith("'"):
         return cell[1:]
     cell = cell.strip()

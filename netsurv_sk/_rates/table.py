@@ -1,15 +1,19 @@
-"""Population mortality by age, calendar year and strata."""
+"""`RateTable`: population mortality by age, year and strata, and its joining and scaling."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
-from itertools import product
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from itertools import pairwise, product
+from numbers import Real
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from netsurv_sk._columns.checks import non_negative, numbers, reject, reject_missing
+from netsurv_sk._columns.types import Column, DateLike
 from netsurv_sk._columns.dates import to_days
 from netsurv_sk._columns.labels import match
 from netsurv_sk._columns.units import ages_in_years
@@ -19,23 +23,32 @@ from netsurv_sk._plots.axes import Axes
 from netsurv_sk._plots.rates import plot_rates
 from netsurv_sk._population.life import Life
 from netsurv_sk._population.people import Population
-from netsurv_sk._population.rates import Rates
-from netsurv_sk._rates.join import joined_frame
-from netsurv_sk._rates.long_frame import to_grid
-from netsurv_sk._rates.scale import scaled_rates
+from netsurv_sk._population.rates import Rates, cell_of
+from netsurv_sk._rates.long_frame import (
+    STORED_RATE,
+    VALUE_COLUMNS,
+    TableAxis,
+    age_axis,
+    cell_of_each_row,
+    stratum_axis,
+    to_grid,
+    year_axis,
+)
 from netsurv_sk._rates.stored import write_stored
+
+Dates = DateLike | Sequence[DateLike] | ArrayLike
 
 
 class Provenance(NamedTuple):
     """What a table's files said of it, beyond its rates."""
 
-    source: str = ""
-    covers_every_year: bool = (
-        False  # whether each year's rates were published for all years to the next
-    )
+    source: str = ""  # how they were read, in words
+    # Whether each year's rates were published for all the years up to the next, as for 2000-2005.
+    covers_every_year: bool = False
 
     def then(self, step: str) -> Provenance:
-        return self._replace(source=self.source and f"{self.source}\nThen {step}.")
+        """Add a line for a further `step`, if the table came from files."""
+        return self._replace(source=f"{self.source}\nThen {step}.") if self.source else self
 
 
 class RateTable:
@@ -45,6 +58,15 @@ class RateTable:
     year up to the next ones listed, and the edge cells extend outwards. Tables are immutable
     and compare by content. Make one with `from_frame`, `read_rate_table` or
     `datasets.load_rate_table`.
+
+    Attributes
+    ----------
+    ages, years : ndarray
+        The age, and the calendar year, at which each cell starts.
+    strata : dict
+        Each further axis, with its levels.
+    source : str
+        How the table's files were read.
 
     Examples
     --------
@@ -58,13 +80,15 @@ class RateTable:
     """
 
     _rates: Rates
-    _origin = Provenance()
+    _provenance = Provenance()
 
     def __init__(self) -> None:
         raise TypeError("Make a RateTable with RateTable.from_frame or read_rate_table.")
 
     @classmethod
-    def from_frame(cls, frame: pd.DataFrame, *, per: str | None = None) -> RateTable:
+    def from_frame(
+        cls, frame: pd.DataFrame, *, per: Literal["year", "band"] | None = None
+    ) -> RateTable:
         """Build a table from a long frame with one row per cell.
 
         Parameters
@@ -84,7 +108,11 @@ class RateTable:
 
     def to_frame(self) -> pd.DataFrame:
         """The long frame of ``age``, ``year``, strata and ``rate`` that `from_frame` reads."""
-        axes = {**self.strata, "year": _tidy(self.years), "age": _tidy(self.ages)}
+        axes = {
+            **self.strata,
+            "year": _integers_if_whole(self.years),
+            "age": _integers_if_whole(self.ages),
+        }
         cells = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
         frame = cells.to_frame(index=False)[["age", "year", *self.strata]]
         return frame.assign(rate=self._rates.values.flatten())
@@ -125,23 +153,23 @@ class RateTable:
                 "Give a list of tables, or a dict of them and the name of a new `axis`."
             )
         keyed = dict(tables.items() if isinstance(tables, Mapping) else enumerate(tables))
-        frame = joined_frame([(key, table._rates) for key, table in keyed.items()], axis)
-        sources, periods = zip(*(table._origin for table in keyed.values()), strict=True)
-        source = "\n".join(filter(None, dict.fromkeys(sources)))
-        return table_of(to_grid(frame), Provenance(source, all(periods)))
+        rates = _joined_rates({key: table._rates for key, table in keyed.items()}, axis)
+        sources = dict.fromkeys(table.source for table in keyed.values() if table.source)
+        covers_every_year = all(table._provenance.covers_every_year for table in keyed.values())
+        return table_of(rates, Provenance("\n".join(sources), covers_every_year))
 
-    def plot(self, *, years: Any = None, ax: Axes | None = None, **kwargs: Any) -> Axes:
+    def plot(
+        self, *, years: ArrayLike | None = None, ax: Axes | None = None, **kwargs: Any
+    ) -> Axes:
         """Draw the hazard by age on a log scale, for each stratum in each of `years`.
 
         By default those are the first and the last. `kwargs` go to matplotlib's ``step``.
         """
-        lines = {
-            (*labels, f"{year:g}"): self.hazard(
-                self.ages, year, **dict(zip(self.strata, labels, strict=True))
-            )
-            for labels in product(*self.strata.values())
-            for year in np.unique(self.years[[0, -1]] if years is None else years)
-        }
+        lines = {}
+        for labels in product(*self.strata.values()):
+            stratum = dict(zip(self.strata, labels, strict=True))
+            for year in np.unique(self.years[[0, -1]] if years is None else years):
+                lines[(*labels, f"{year:g}")] = self.hazard(self.ages, year, **stratum)
         return plot_rates(self.ages, lines, ax, kwargs)
 
     @property
@@ -175,9 +203,9 @@ class RateTable:
         ...     print(read_rate_table(path).source)
         men.csv: 'q(x)' as the probability of dying per year; male; 2016-2018 (as 2017).
         """
-        return self._origin.source
+        return self._provenance.source
 
-    def select(self, /, **strata: Any) -> RateTable:
+    def select(self, /, **strata: Hashable) -> RateTable:
         """The table of one level of each given axis, without those axes.
 
         Examples
@@ -187,15 +215,16 @@ class RateTable:
         {'sex': ('female', 'male')}
         """
         self._check_axes(strata)
-        place = tuple(
-            match(pd.Series([strata[axis]], name=axis), axis, levels)[0]
-            if axis in strata
-            else slice(None)
-            for axis, levels in self.strata.items()
-        )
-        kept = {axis: levels for axis, levels in self.strata.items() if axis not in strata}
-        rates = Rates(self.ages, self.years, kept, self._rates.values[place])
-        return table_of(rates, self._origin.then(f"selected: {listing(strata.values())}"))
+        index: list[Any] = []
+        kept = {}
+        for axis, levels in self.strata.items():
+            if axis in strata:
+                index.append(match(pd.Series([strata[axis]], name=axis), axis, levels)[0])
+            else:
+                index.append(slice(None))
+                kept[axis] = levels
+        rates = Rates(self.ages, self.years, kept, self._rates.values[tuple(index)])
+        return table_of(rates, self._provenance.then(f"selected: {listing(strata.values())}"))
 
     def scaled(self, factor: float | pd.Series) -> RateTable:
         """A new table, whose hazards are these times `factor`.
@@ -219,7 +248,7 @@ class RateTable:
         >>> table.scaled(smoking).hazard(70, 2000, smoking=["never", "current"])
         array([0.016, 0.04 ])
         """
-        return table_of(scaled_rates(self._rates, factor), self._origin.then("scaled"))
+        return table_of(_scaled_rates(self._rates, factor), self._provenance.then("scaled"))
 
     def interpolated(self) -> RateTable:
         """A new table with every year, whose log hazards are linear between the years given.
@@ -233,7 +262,7 @@ class RateTable:
         >>> RateTable.from_frame(frame).interpolated().hazard(70, [1990, 1995, 2000])
         array([0.04, 0.02, 0.01])
         """
-        if self._origin.covers_every_year:
+        if self._provenance.covers_every_year:
             warn(
                 "The table's periods already cover every year. Interpolating takes each one's "
                 "rates for those of its first year, which moves them earlier.",
@@ -241,10 +270,10 @@ class RateTable:
             )
         return table_of(
             self._rates.interpolated(),
-            self._origin.then("interpolated")._replace(covers_every_year=False),
+            self._provenance.then("interpolated")._replace(covers_every_year=False),
         )
 
-    def hazard(self, /, age: Any, date: Any, **strata: Any) -> Any:
+    def hazard(self, /, age: ArrayLike, date: Dates, **strata: Column) -> Any:
         """The population hazard per year.
 
         Parameters
@@ -263,15 +292,17 @@ class RateTable:
         population, shape = self._people(age, date, strata)
         return population.hazard().reshape(shape)[()]
 
-    def life(self, /, age: Any, date: Any, **strata: Any) -> Life:
+    def life(self, /, age: ArrayLike, date: Dates, **strata: Column) -> Life:
         """The distribution of remaining life, in years. Arguments are as in `hazard`."""
         return Life(*self._people(age, date, strata))
 
     def _people(
         self, age: Any, date: Any, strata: dict[str, Any]
     ) -> tuple[Population, tuple[int, ...]]:
+        """Return the people that the arguments describe, flattened, and their broadcast shape."""
         self._check_axes(strata)
-        if absent := [axis for axis in self.strata if axis not in strata]:
+        absent = [axis for axis in self.strata if axis not in strata]
+        if absent:
             raise InputError(f"The table also needs {listing(absent)}: give each as a keyword.")
         given = {"age": age, "date": date, **strata}
         indexes = [value.index for value in given.values() if isinstance(value, pd.Series)]
@@ -279,20 +310,22 @@ class RateTable:
             raise InputError("The series' indexes differ. Align them, or pass `.to_numpy()`.")
         arrays = np.broadcast_arrays(*map(np.asarray, given.values()))
         columns = {k: pd.Series(v.ravel(), name=k) for k, v in zip(given, arrays, strict=True)}
-        years, days = ages_in_years(columns["age"], "years"), to_days(columns["date"])
-        return Population(self._rates, years, days, self._stratum(columns, len(years))), arrays[
-            0
-        ].shape
+        ages = ages_in_years(columns["age"], "years")
+        days = to_days(columns["date"])
+        stratum = self._stratum(columns, len(ages))
+        return Population(self._rates, ages, days, stratum), arrays[0].shape
 
     def _stratum(self, columns: Mapping[str, pd.Series], n: int) -> Ints:
-        """Each row's position among the flattened strata."""
+        """Return the position of each of `n` rows among the flattened strata, by its `columns`."""
         position = np.zeros(n, dtype=np.int32)
         for axis, levels in self.strata.items():
             position = position * np.int32(len(levels)) + match(columns[axis], axis, levels)
         return position
 
     def _check_axes(self, axes: Mapping[str, Any]) -> None:
-        if unknown := [axis for axis in axes if axis not in self.strata]:
+        """Refuse any key of `axes` that is no stratum of the table."""
+        unknown = [axis for axis in axes if axis not in self.strata]
+        if unknown:
             raise InputError(
                 f"The table has no axis {listing(unknown)}; "
                 f"its strata are {listing(self.strata) or 'none'}."
@@ -305,7 +338,7 @@ class RateTable:
         return hash(self._rates)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> RateTable:
-        return self
+        return self  # it is immutable, and scikit-learn copies it at every clone
 
     def __repr__(self) -> str:
         parts = [
@@ -316,15 +349,176 @@ class RateTable:
         return f"RateTable({'; '.join(parts)})"
 
 
-def table_of(rates: Rates, origin: Provenance | None = None) -> RateTable:
+def table_of(rates: Rates, provenance: Provenance | None = None) -> RateTable:
+    """Wrap a checked grid of rates as a `RateTable`."""
     table = object.__new__(RateTable)
-    table._rates, table._origin = rates, origin or Provenance()
+    table._rates = rates
+    table._provenance = provenance or Provenance()
     return table
 
 
-def with_provenance(table: RateTable, origin: Provenance) -> RateTable:
-    return table_of(table._rates, origin)
+def with_provenance(table: RateTable, provenance: Provenance) -> RateTable:
+    """Return the same rates with another `provenance`."""
+    return table_of(table._rates, provenance)
 
 
-def _tidy(values: Floats) -> Any:
+def _integers_if_whole(values: Floats) -> Floats | Ints:
     return values if (values % 1).any() else values.astype(np.int64)
+
+
+# Joining tables
+
+
+def _joined_rates(tables: dict[Any, Rates], new_axis: str | None) -> Rates:
+    """Return one grid on all the tables' ages and years, with every hazard as it was.
+
+    With a `new_axis`, the keys of `tables` become its levels.
+    """
+    if not tables:
+        raise InputError("Give at least one table.")
+    axes = list(next(iter(tables.values())).strata)
+    if new_axis in ("age", "year", "rate", *axes):
+        raise InputError(f"The tables already have an axis {new_axis!r}. Choose another name.")
+    ages = np.unique(np.concatenate([table.ages for table in tables.values()]))
+    years = np.unique(np.concatenate([table.years for table in tables.values()]))
+    cells = {"age": np.tile(ages, len(years)), "year": np.repeat(years, len(ages))}
+
+    frames, shorter = [], []
+    for stratum, by_year in _rates_by_stratum(tables, axes, new_axis, ages).items():
+        own_years = np.array(sorted(by_year))
+        rates = np.array([by_year[year] for year in own_years[cell_of(own_years, years)]])
+        labels = dict(zip([*axes, new_axis] if new_axis else axes, stratum, strict=True))
+        frames.append(pd.DataFrame(cells | labels | {"rate": rates.ravel()}))
+        if own_years[0] > years[0] or own_years[-1] < years[-1]:
+            name = " ".join(map(str, stratum))
+            shorter.append(f"{name} ({own_years[0]:g} to {own_years[-1]:g})")
+    _warn_of_filled_cells(list(tables.values()), years, shorter)
+    return to_grid(pd.concat(frames, ignore_index=True))
+
+
+def _rates_by_stratum(
+    tables: dict[Any, Rates], axes: list[str], new_axis: str | None, ages: Floats
+) -> dict[tuple[Any, ...], dict[float, Floats]]:
+    """Return the hazards at the common `ages`, by the stratum's labels and then by year."""
+    by_stratum: dict[tuple[Any, ...], dict[float, Floats]] = {}
+    for key, table in tables.items():
+        if set(table.strata) != set(axes):
+            raise InputError(
+                f"The tables' strata differ: {listing(axes) or 'none'} against "
+                f"{listing(table.strata) or 'none'}. Use `select` to make them the same."
+            )
+        # Shape (n_strata, n_years, n_ages).
+        rates = table.values.reshape(-1, *table.values.shape[-2:])[:, :, cell_of(table.ages, ages)]
+        for labels, block in zip(product(*table.strata.values()), rates, strict=True):
+            label_on = dict(zip(table.strata, labels, strict=True))
+            stratum = tuple(label_on[axis] for axis in axes) + ((key,) if new_axis else ())
+            by_year = by_stratum.setdefault(stratum, {})
+            for year, row in zip(table.years, block, strict=True):
+                if not np.array_equal(by_year.setdefault(year, row), row):
+                    raise InputError(
+                        f"Two tables give different rates for {listing([*stratum, int(year)])} "
+                        "(duplicates). Keep one, or join them as levels of a new axis."
+                    )
+    return by_stratum
+
+
+def _warn_of_filled_cells(tables: list[Rates], years: Floats, shorter: list[str]) -> None:
+    """Say what the join had to fill. `shorter` names the strata that lack some of the `years`."""
+    if shorter:
+        warn(
+            f"The joined table runs from {years[0]:g} to {years[-1]:g}. Other years are filled "
+            f"from the nearest one for {listing(shorter, 8)}.",
+            RateTableWarning,
+        )
+    # A step between the tables is a gap if it is longer than any step within one.
+    longest_step = max(np.diff(table.years).max(initial=0) for table in tables)
+    gaps = [f"{a:g} and {b:g}" for a, b in pairwise(years) if 0 < longest_step < b - a]
+    if gaps:
+        warn(
+            f"The years between {', '.join(gaps)} are missing, and filled from the earlier.",
+            RateTableWarning,
+        )
+    age_ranges = {(table.ages[0], table.ages[-1]) for table in tables}
+    if len(age_ranges) > 1:
+        shown = "; ".join(f"{first:g} to {last:g}" for first, last in sorted(age_ranges))
+        warn(
+            f"The tables' ages differ ({shown}), and are filled from each one's nearest.",
+            RateTableWarning,
+        )
+
+
+# Scaling a table
+
+
+def _scaled_rates(rates: Rates, factor: Any) -> Rates:
+    """Multiply the rates by one `factor`, or by a series of them; see `RateTable.scaled`."""
+    if isinstance(factor, pd.Series):
+        return _scaled_by_cell(rates, factor.rename("factor"))
+    if isinstance(factor, bool) or not isinstance(factor, Real) or not 0 < float(factor) < np.inf:
+        raise InputError(
+            f"`factor` must be a positive finite number, or a Series of them, not {factor!r}.",
+            argument="factor",
+        )
+    return Rates(rates.ages, rates.years, rates.strata, rates.values * float(factor))
+
+
+def _scaled_by_cell(rates: Rates, factor: pd.Series) -> Rates:
+    """Multiply two grids, the rates and the factors, on the cells that both of them define."""
+    _check_factors(rates, factor)
+    axes = {name: _factor_axis(factor, name, rates) for name in factor.index.names}
+    factors = np.empty(len(factor))
+    factors[cell_of_each_row(axes, factor, "`factor`")] = non_negative(factor)
+    factor_grid = factors.reshape([len(axis.labels) for axis in axes.values()])
+
+    # The new table gains the factors' new strata, and its cells are split where a factor starts.
+    new_strata = [name for name in axes if name not in ("age", "year", *rates.strata)]
+    strata = rates.strata | {name: axes[name].labels for name in new_strata}
+    starts = {"year": rates.years, "age": rates.ages}
+    for name, own in starts.items():
+        if name in axes:
+            starts[name] = np.union1d(own, [start for start in axes[name].labels if start > own[0]])
+
+    # Each new axis as an array that broadcasts against the others: positions, years and ages.
+    new_axes = {name: np.arange(len(levels)) for name, levels in strata.items()} | starts
+    mesh = dict(zip(new_axes, np.ix_(*new_axes.values()), strict=True))
+    in_rates = [mesh[name] for name in rates.strata]
+    in_rates += [cell_of(rates.years, mesh["year"]), cell_of(rates.ages, mesh["age"])]
+    in_factors = [
+        cell_of(axis.labels, mesh[name]) if name in starts else mesh[name]
+        for name, axis in axes.items()
+    ]
+    values = rates.values[tuple(in_rates)] * factor_grid[tuple(in_factors)]
+    return Rates(starts["age"], starts["year"], strata, values)
+
+
+def _check_factors(rates: Rates, factor: pd.Series) -> None:
+    """Refuse factors that are not positive, or whose index levels are not named as axes."""
+    names = list(factor.index.names)
+    usable = {name for name in names if isinstance(name, str)} - {*VALUE_COLUMNS, STORED_RATE, ""}
+    if len(usable) < len(names) or factor.empty:
+        raise InputError(
+            f"`factor` has {len(factor)} rows and the index levels {listing(names)}. It needs "
+            "rows, and each level named once, as 'age', 'year' or a stratum: use `rename_axis`.",
+            argument="factor",
+        )
+    own = ["age", "year", *rates.strata]
+    misspelt = [name for name in names if name not in own and name.strip().casefold() in own]
+    if misspelt:  # "Age" would otherwise become a new stratum
+        raise InputError(f"The table's axes are {listing(own)}: rename {listing(misspelt)}.")
+    reject_missing(factor)
+    reject(numbers(factor) <= 0, factor, "is not positive", "Correct these rows.")
+
+
+def _factor_axis(factor: pd.Series, name: str, rates: Rates) -> TableAxis:
+    """Return the axis that the index level `name` of the factors defines."""
+    column = pd.Series(factor.index.get_level_values(name), factor.index, name=name)
+    if name in rates.strata:
+        return TableAxis(list(rates.strata[name]), match(column, name, rates.strata[name]))
+    if name not in ("age", "year"):
+        return stratum_axis(column)
+    axis = age_axis(column) if name == "age" else year_axis(column)
+    first = rates.ages[0] if name == "age" else rates.years[0]
+    if axis.labels[0] > first:
+        remedy = f"Add a factor, such as 1, from {name} {first:g}, where the table starts."
+        reject(axis.positions == 0, column, "of the factors starts late", remedy)
+    return axis

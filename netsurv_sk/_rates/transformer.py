@@ -1,21 +1,27 @@
-"""Placing patients in a rate table."""
+"""`RateTableTransformer`, and what an estimator's ``rate_table=`` stands for.
+
+To *place* patients in a rate table is to find each one's age, date and stratum at diagnosis. The
+result is a `Population`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from netsurv_sk._columns.dates import to_days
-from netsurv_sk._columns.partial import check_rule
+from netsurv_sk._columns.partial import PartialDateRule, check_rule
 from netsurv_sk._columns.rows import as_given, named_column
+from netsurv_sk._columns.types import FrameLike
 from netsurv_sk._columns.units import ages_in_years, per_year
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError, RateTableWarning, choose, warn
-from netsurv_sk._core.units import new_year
+from netsurv_sk._core.units import PER_YEAR, TimeUnit, new_year
 from netsurv_sk._population.people import Population
 from netsurv_sk._rates.bundled import load_rate_table
 from netsurv_sk._rates.column import PopulationArray, find_population
@@ -50,6 +56,13 @@ class RateTableTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_key
         The day that stands for a month or a year alone: its first, the 15th or 1 July, or its
         last. With it, a column of whole numbers holds years alone; without, each is 1 January.
 
+    Attributes
+    ----------
+    n_features_in_ : int
+        The number of columns that `fit` saw.
+    feature_names_in_ : ndarray
+        Their names.
+
     Examples
     --------
     >>> from netsurv_sk.datasets import load_colrec
@@ -64,10 +77,10 @@ class RateTableTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_key
         age: str = "age",
         date: str = "date",
         strata: Mapping[str, str] | None = None,
-        age_unit: str = "years",
-        time_unit: str = "years",
+        age_unit: TimeUnit = "years",
+        time_unit: TimeUnit = "years",
         passthrough: bool = True,
-        partial_dates: str | None = None,
+        partial_dates: PartialDateRule | None = None,
     ) -> None:
         self.table = table
         self.age = age
@@ -78,7 +91,7 @@ class RateTableTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_key
         self.passthrough = passthrough
         self.partial_dates = partial_dates
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: FrameLike, y: object = None) -> Self:
         """Check the columns of `X` and note their names; nothing is learnt."""
         frame = as_given(X)
         self._columns(frame)
@@ -86,27 +99,30 @@ class RateTableTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_key
         self.feature_names_in_ = frame.columns.to_numpy(dtype=object)
         return self
 
-    def transform(self, X: Any) -> pd.DataFrame:
+    def transform(self, X: FrameLike) -> pd.DataFrame:
         """A copy of `X` with the column ``population`` added; in the order of `fit`, if any."""
         frame = as_given(X)
         if hasattr(self, "feature_names_in_"):  # later steps may go by position
-            places = {name: place for place, name in enumerate(self.feature_names_in_)}
-            order = np.argsort([places.get(name, len(places)) for name in frame], kind="stable")
-            frame = frame if (np.diff(order) > 0).all() else frame.iloc[:, order]
+            fitted = {name: position for position, name in enumerate(self.feature_names_in_)}
+            order = np.argsort([fitted.get(name, len(fitted)) for name in frame], kind="stable")
+            if not (np.diff(order) > 0).all():
+                frame = frame.iloc[:, order]
         kept = frame if self.passthrough else frame[[]]
         if COLUMN in kept.columns:
             raise InputError(f"There is already a column {COLUMN!r}. Rename or remove it.")
         return kept.assign(**{COLUMN: PopulationArray.of(self._place(frame))})
 
-    def set_output(self, *, transform: str | None = None) -> Self:
+    def set_output(
+        self, *, transform: Literal["default", "pandas", "polars"] | None = None
+    ) -> Self:
         """Change nothing: the output is always a pandas frame, as only that can hold the column."""
         choose(transform, "transform", (None, "default", "pandas", "polars"))
         return self
 
-    def get_feature_names_out(self, input_features: Any = None) -> Any:
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> NDArray[np.object_]:
         """The input's column names, then ``population``."""
         check_is_fitted(self, "feature_names_in_")
-        names = self.feature_names_in_ if input_features is None else input_features
+        names: Any = self.feature_names_in_ if input_features is None else input_features
         return np.array([*names, COLUMN] if self.passthrough else [COLUMN], dtype=object)
 
     def __sklearn_tags__(self) -> Any:
@@ -115,11 +131,13 @@ class RateTableTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_key
         return tags
 
     def _columns(self, frame: pd.DataFrame) -> tuple[pd.Series, pd.Series, dict[str, pd.Series]]:
-        table, renamed = as_table(self.table), self.strata or {}
+        """Check the options, and return the columns of age, of date, and of each stratum."""
+        table = as_table(self.table)
+        renamed = self.strata or {}
         if not isinstance(renamed, Mapping):
             raise TypeError("`strata` must map the table's axes to columns: {'sex': 'gender'}.")
         table._check_axes(renamed)
-        per_year(self.time_unit)
+        choose(self.time_unit, "time_unit", PER_YEAR)
         check_rule(self.partial_dates)
         hint = "Name the right one with RateTableTransformer(..., {})."
         strata = {
@@ -134,30 +152,32 @@ class RateTableTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_key
         return age, named_column(frame, self.date, hint.format("date=...")), strata
 
     def _place(self, frame: pd.DataFrame) -> Population:
-        table, (age, date, strata) = as_table(self.table), self._columns(frame)
-        years, stratum = ages_in_years(age, self.age_unit), table._stratum(strata, len(frame))
+        """Place the patients of `frame` in the table."""
+        table = as_table(self.table)
+        age, date, strata = self._columns(frame)
+        years = ages_in_years(age, self.age_unit)
+        stratum = table._stratum(strata, len(frame))
         days = to_days(date, rule=self.partial_dates)
         _warn_of_gaps(table, days)
         return Population(table._rates, years, days, stratum, self.time_unit, self.age_unit)
 
 
 def _warn_of_gaps(table: RateTable, days: Floats) -> None:
-    """Say how many were diagnosed in years that a table skips, as a decennial one does."""
-    gaps = table._rates.gaps
-    if (
-        table._origin.covers_every_year
-        or not len(gaps)
-        or days.min(initial=np.inf) >= new_year(gaps[-1])[1]
-    ):
+    """Say how many were diagnosed, on these `days`, in years that a decennial table skips."""
+    gaps = table._rates.gaps  # the table's years on either side of each gap, of shape (n_gaps, 2)
+    if table._provenance.covers_every_year or not len(gaps):
         return
-    counts = {
-        f"{first:g} and {last:g}": np.count_nonzero((days >= opens) & (days < closes))
-        for (first, last), (opens, closes) in zip(gaps, new_year(np.add(gaps, [1, 0])), strict=True)
-    }
-    if inside := sum(counts.values()):
+    if days.min(initial=np.inf) >= new_year(gaps[-1])[1]:  # as for most cohorts
+        return
+    counts = {}
+    for (before, after), (start, stop) in zip(gaps, new_year(np.add(gaps, [1, 0])), strict=True):
+        n_inside = np.count_nonzero((days >= start) & (days < stop))
+        if n_inside:
+            counts[f"{before:g} and {after:g}"] = n_inside
+    if counts:
         warn(
-            f"{inside:,} of {len(days):,} rows were diagnosed between the rate table's years "
-            f"{', or '.join(filter(counts.get, counts))}, and use the rates of the earlier one.",
+            f"{sum(counts.values()):,} of {len(days):,} rows were diagnosed between the rate "
+            f"table's years {', or '.join(counts)}, and use the rates of the earlier one.",
             RateTableWarning,
             "Unless those hold for the whole period, use {interpolated:`table.interpolated()`}.",
         )
@@ -167,6 +187,7 @@ RateTableLike = RateTableTransformer | RateTable | str | None
 
 
 def as_table(table: RateTable | str) -> RateTable:
+    """Return a table as it is, or load the bundled one of that name."""
     table = load_rate_table(table) if isinstance(table, str) else table
     if not isinstance(table, RateTable):
         raise TypeError(
@@ -177,14 +198,14 @@ def as_table(table: RateTable | str) -> RateTable:
 
 
 def as_transformer(rate_table: RateTableTransformer | RateTable | str) -> RateTableTransformer:
-    """What a ``rate_table=`` argument stands for."""
+    """Return the transformer that a ``rate_table=`` argument stands for."""
     if isinstance(rate_table, RateTableTransformer):
         return rate_table
     return RateTableTransformer(rate_table)
 
 
 def read_population(frame: pd.DataFrame, rate_table: RateTableLike) -> Population:
-    """The patients of `frame`, placed by `rate_table` or by an earlier pipeline step."""
+    """Return the patients of `frame`, placed by `rate_table` or by an earlier pipeline step."""
     placed = find_population(frame)
     if rate_table is None:
         if placed is None:
@@ -196,9 +217,11 @@ def read_population(frame: pd.DataFrame, rate_table: RateTableLike) -> Populatio
     transformer = as_transformer(rate_table)
     if placed is None:
         return transformer._place(frame)
-    units = transformer.time_unit, transformer.age_unit
-    same_unit = transformer is not rate_table or units == (placed.time_unit, placed.age_unit)
-    if placed.rates != as_table(transformer.table)._rates or not same_unit:
+    is_same_table = placed.rates == as_table(transformer.table)._rates
+    # A bare table states no units, so only a transformer's can disagree.
+    states_units = isinstance(rate_table, RateTableTransformer)
+    units = (transformer.time_unit, transformer.age_unit)
+    if not is_same_table or (states_units and units != (placed.time_unit, placed.age_unit)):
         raise InputError(
             "The covariates were already transformed with another rate table or unit than "
             "`rate_table`. Leave out `rate_table`, or pass the untransformed covariates."
@@ -207,26 +230,34 @@ def read_population(frame: pd.DataFrame, rate_table: RateTableLike) -> Populatio
 
 
 def place_again(frame: pd.DataFrame, people: Population, other: Any) -> Population:
-    """The `people` of `frame`, at the same ages and dates in an `other` table."""
+    """Return the `people` of `frame`, at the same ages and dates, in an `other` rate table.
+
+    They keep their labels on the axes that both tables have, since a pipeline may have dropped
+    those columns. Any further axis, or one that `other` maps to a column, is read from `frame`.
+    """
     other = as_transformer(other)
-    table, own = as_table(other.table), people.rates.strata
-    named = dict(other.strata or {})
-    table._check_axes(named)
-    places = np.unravel_index(people.stratum, [*map(len, own.values()), 1])
+    table = as_table(other.table)
+    renamed = dict(other.strata or {})
+    table._check_axes(renamed)
+    own_strata = people.rates.strata
+    # The last axis of length 1 lets this work for a table with no strata.
+    codes = np.unravel_index(people.stratum, [*map(len, own_strata.values()), 1])[:-1]
     strata = {
-        axis: pd.Series(pd.Categorical.from_codes(codes, levels), frame.index, name=axis)
-        for (axis, levels), codes in zip(own.items(), places, strict=False)
+        axis: pd.Series(pd.Categorical.from_codes(positions, levels), frame.index, name=axis)
+        for (axis, levels), positions in zip(own_strata.items(), codes, strict=True)
     }
     hint = "The reference table needs it: name it with RateTableTransformer(..., strata=...)."
     for axis in table.strata:
-        if axis in named or axis not in strata:
-            strata[axis] = named_column(frame, named.get(axis, axis), hint)
+        if axis in renamed or axis not in strata:
+            strata[axis] = named_column(frame, renamed.get(axis, axis), hint)
     return replace(people, rates=table._rates, stratum=table._stratum(strata, len(frame)))
 
 
 def same_placing(first: Any, second: Any) -> bool:
-    """Whether two ``rate_table=`` arguments mean the same."""
-    a, b = as_transformer(first), as_transformer(second)
-    return a.get_params() | {"table": as_table(a.table)} == b.get_params() | {
-        "table": as_table(b.table)
-    }
+    """Whether two ``rate_table=`` arguments give the same table, columns and units."""
+
+    def settings(rate_table: Any) -> dict[str, Any]:
+        transformer = as_transformer(rate_table)
+        return transformer.get_params() | {"table": as_table(transformer.table)}
+
+    return settings(first) == settings(second)

@@ -27,5 +27,5 @@ def load_colrec() -> pd.DataFrame:
     return frame.assign(
         time=frame["time"] / DAYS_PER_YEAR,
         age=frame["age"] / DAYS_PER_YEAR,
-        date=pd.to_datetime(frame["date"]),
+        date=pd.to_datetime(frame["date"]).dt.as_unit("ns"),
     ).astype(dict.fromkeys(["sex", "stage", "site"], "category"))

@@ -1,10 +1,16 @@
-"""Data that are downloaded once, from pinned commits, and checked."""
+"""Data that are downloaded once, from pinned commits, checked, and kept in a cache folder."""
 
+import hashlib
+import io
 import json
 import os
+import time
 from collections.abc import Iterable
 from functools import cache
 from importlib.resources import files
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import quote
 
 import pandas as pd
 
@@ -14,18 +20,40 @@ from netsurv_sk._files.rates.options import TableOptions
 from netsurv_sk._files.rates.read import join_files, read_path
 from netsurv_sk._rates.bundled import TABLES
 from netsurv_sk._rates.table import RateTable
-from netsurv_sk.datasets._download import Download, fetch
+from netsurv_sk._core.writing import write_whole
 
 HMD = "Human Mortality Database"
+# The French tables and their sources. Unlike the others, they are stored per day.
 FRENCH = {"frpop": HMD, "survexp_fr": "INSEE, through R's survexp.fr"}
 ZERO_IS_MISSING_FROM = 90  # the HMD copies write missing cells as 0; younger zeros are real
+BASE_URL = "https://raw.githubusercontent.com"
+PAUSES = (0.5, 2.0, 5.0)  # seconds before each further try
+# The HTTP statuses and the errors that are worth another try.
+TRANSIENT_FAILURES = (408, 429, 500, 502, 503, 504, "ChunkedEncodingError", "ReadTimeout")
+
+
+class Download(NamedTuple):
+    """A file on offer."""
+
+    address: str  # below the base URL: its repository, commit and path
+    sha256: str
+
+    @property
+    def file(self) -> str:
+        return self.address.rpartition("/")[2]
+
+    def matches(self, content: bytes) -> bool:
+        return hashlib.sha256(content).hexdigest() == self.sha256
 
 
 @cache
 def _downloads() -> dict[str, Download]:
+    """Return every file on offer by the first part of its name, such as "SVN"."""
     commits = json.loads((files("netsurv_sk") / "_data" / "downloads.json").read_text())
     found = [
-        Download(f"{c}/{path}", sha) for c, paths in commits.items() for path, sha in paths.items()
+        Download(f"{commit}/{path}", checksum)
+        for commit, checksums in commits.items()
+        for path, checksum in checksums.items()
     ]
     return {download.file.partition(".")[0]: download for download in found}
 
@@ -91,9 +119,11 @@ def fetch_rate_table(
     SVN.Slovenia.csv is not in the cache. Download https://... and save it as ...
     """
     if not isinstance(name, str):
-        options = {"data_home": data_home, "base_url": base_url, "download": download}
-        keys = {each: table_key(each) for each in name}
-        tables = {each: fetch_rate_table(key, **options) for each, key in keys.items()}  # type: ignore[arg-type]
+        keys = {each: table_key(each) for each in name}  # check every name before any download
+        tables = {
+            each: fetch_rate_table(key, data_home=data_home, base_url=base_url, download=download)
+            for each, key in keys.items()
+        }
         return RateTable.concat(tables, axis="country")
     key = table_key(name)
     path = fetch(_downloads()[key], data_home, base_url, download)
@@ -105,7 +135,7 @@ def fetch_rate_table(
 
 
 def table_key(name: str) -> str:
-    """The name under which a downloadable table is listed."""
+    """Return the name under which a table to download is listed, from that or its population."""
     offer = list_rate_tables().query("not bundled")["population"]
     wanted = name.strip().casefold().replace(".", "_")
     for found in (offer.index.str.casefold() == wanted, offer.str.casefold() == wanted):
@@ -160,3 +190,57 @@ def fetch_ccolon(
             "stage": raw["stage"].map(stages).astype("category"),
         }
     )
+
+
+def fetch(
+    item: Download, data_home: str | os.PathLike[str] | None, base_url: str | None, download: bool
+) -> Path:
+    """Return the path of a file in the cache, downloading it first if need be and if allowed."""
+    import pooch
+
+    home = data_home or os.environ.get("NETSURV_SK_DATA") or pooch.os_cache("netsurv_sk")
+    base = base_url or os.environ.get("NETSURV_SK_BASE_URL") or BASE_URL
+    path = Path(home).expanduser().absolute() / item.file
+    url = f"{base.rstrip('/')}/{quote(item.address)}"
+    try:
+        if path.is_file() and item.matches(path.read_bytes()):
+            return path
+        problem = "in the cache has the wrong checksum" if path.exists() else "is not in the cache"
+        if download:
+            content, failure = _download(url, base)
+            if item.matches(content):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                write_whole({path: content})  # pooch's own files are private to their owner
+                return path
+            problem += f", and {failure or 'what was downloaded has the wrong checksum'}"
+    except OSError as error:
+        raise OSError(
+            f"The cache folder {path.parent} cannot be used ({error.strerror or error}). Give "
+            "another as `data_home`, or in NETSURV_SK_DATA."
+        ) from error
+    raise OSError(f"{item.file} {problem}. Download {url} and save it as {path}")
+
+
+def _download(url: str, base: str) -> tuple[bytes, str]:
+    """Return the content and "", or else no content and the reason, after several tries."""
+    import pooch
+
+    for pause in (0, *PAUSES):
+        time.sleep(pause)
+        content = io.BytesIO()
+        try:
+            pooch.HTTPDownloader(timeout=30)(url, content, None)
+        except ValueError:  # what requests raises for an address, before it connects
+            raise InputError(
+                f"{base!r} is not a web address. Give `base_url`, or NETSURV_SK_BASE_URL, as "
+                "https://host/folder.",
+                argument="base_url",
+            ) from None
+        except OSError as error:
+            response = getattr(error, "response", None)
+            fault = getattr(response, "status_code", type(error).__name__)
+            if fault not in TRANSIENT_FAILURES:
+                break
+        else:
+            return content.getvalue(), ""
+    return b"", f"could not be downloaded ({fault})"

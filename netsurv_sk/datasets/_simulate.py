@@ -1,12 +1,18 @@
-"""Simulated cohorts, whose truth is known."""
+"""Simulated cohorts, whose true net survival is known.
+
+Each patient draws a pair (u, v) from the copula. The time to death from the disease is where net
+survival falls to u, and the time to death from other causes is where the patient's population
+survival falls to v. The earliest of those two and of censoring is observed.
+"""
 
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from netsurv_sk._columns.dates import one_day
+from netsurv_sk._columns.types import DateLike, RandomState
 from netsurv_sk._copulas.base import Copula, check_copula
 from netsurv_sk._copulas.families import Independence
 from netsurv_sk._core.arrays import Floats
@@ -16,20 +22,26 @@ from netsurv_sk._rates.table import RateTable
 from netsurv_sk._rates.transformer import as_table, read_population
 
 
+class InverseSurvival(Protocol):
+    """A distribution with an inverse survival function, such as a frozen one of scipy.stats."""
+
+    def isf(self, survival: Any, /) -> Any: ...
+
+
 def make_cohort(
     n: int,
     *,
     rate_table: RateTable | str = "slopop",
-    excess: Any = 10.0,
-    censoring: Any = 20.0,
+    excess: float | InverseSurvival | None = 10.0,
+    censoring: float | InverseSurvival | None = 20.0,
     max_time: float = 15.0,
     age: tuple[float, float] = (45, 75),
-    date: tuple[Any, Any] = (1990, 2005),
+    date: tuple[DateLike, DateLike] = (1990, 2005),
     copula: Copula | None = None,
     misreported_disease: float = 0.0,
     misreported_other: float = 0.0,
     whole_days: bool = False,
-    random_state: Any = None,
+    random_state: RandomState = None,
 ) -> pd.DataFrame:
     """Simulate patients who die of the disease or of what the population dies of.
 
@@ -75,7 +87,9 @@ def make_cohort(
     if not (0 <= misreported_disease <= 1 and 0 <= misreported_other <= 1):
         raise InputError("The misreporting rates are probabilities, between 0 and 1.")
     check_copula(copula)
-    rng, table = np.random.default_rng(random_state), as_table(rate_table)
+    rng = np.random.default_rng(random_state)
+    table = as_table(rate_table)
+
     days = np.floor(rng.uniform(*(one_day(limit, "date") for limit in date), n))
     patients = pd.DataFrame(
         {"age": rng.uniform(*age, n), "date": to_datetime(days).astype("M8[ns]")}
@@ -84,24 +98,28 @@ def make_cohort(
             for axis, levels in table.strata.items()
         }
     )
+
     u, v = (copula or Independence()).sample(n, rng).T
-    disease, other = (
-        _lifetimes(excess, u, "excess"),
-        read_population(patients, table).time_at(-np.log(v)),
-    )
-    death = np.minimum(disease, other)
-    exit_ = np.minimum(_lifetimes(censoring, 1 - rng.random(n), "censoring"), max_time)
-    time, died = np.minimum(death, exit_), death <= exit_
+    disease_time = _lifetimes(excess, u, "excess")
+    other_time = read_population(patients, table).time_at(-np.log(v))
+    death_time = np.minimum(disease_time, other_time)
+    censoring_time = np.minimum(_lifetimes(censoring, 1 - rng.random(n), "censoring"), max_time)
+    time = np.minimum(death_time, censoring_time)
     if whole_days:
         time = np.ceil(time * DAYS_PER_YEAR) / DAYS_PER_YEAR
+
+    died = death_time <= censoring_time
+    of_disease = died & (disease_time <= other_time)
+    chance_of_misreport = np.where(of_disease, misreported_disease, misreported_other)
+    is_misreported = died & (rng.random(n) < chance_of_misreport)
     outcome = pd.DataFrame({"time": time, "status": died.astype(np.int64)})
-    cause = died & (disease <= other)
-    wrong = died & (rng.random(n) < np.where(cause, misreported_disease, misreported_other))
-    return pd.concat([outcome, patients], axis=1).assign(cause=cause, reported_cause=cause ^ wrong)
+    return pd.concat([outcome, patients], axis=1).assign(
+        cause=of_disease, reported_cause=of_disease ^ is_misreported
+    )
 
 
 def _lifetimes(distribution: Any, survival: Floats, name: str) -> Floats:
-    """The times at which `distribution` has these survival probabilities."""
+    """Return the times at which the `distribution`, the argument `name`, falls to `survival`."""
     if distribution is None:
         return np.full(len(survival), np.inf)
     if isinstance(distribution, Real):

@@ -236,7 +236,7 @@ def test_follow_up_from_dates(registry):
     assert_allclose(df[["time", "age"]] * YEAR, [[10, 25567], [20, 22280]])
     assert df["status"].tolist() == [1, 0]
     assert df["status_original"].equals(before["status"])
-    assert df["date"].equals(before["found"])
+    assert df["date"].equals(before["found"].dt.as_unit("ns"))
     assert registry.equals(before)
 
 

@@ -118,7 +118,7 @@ def test_spellings_of_sex(df, spelling):
         lambda d: d.dt.date,
         lambda d: d.astype("M8[s]"),
         lambda d: d.dt.tz_localize("Asia/Tokyo"),
-        lambda d: d.dt.year + (d.dt.dayofyear - 1) / (365 + d.dt.is_leap_year),
+        lambda d: d.dt.year + (d.dt.day_of_year - 1) / (365 + d.dt.is_leap_year),
     ],
 )
 def test_forms_of_dates(df, spell):

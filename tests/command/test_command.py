@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import netsurv_sk as ns
 from netsurv_sk._command.main import main
+from netsurv_sk._core.compile import NOTICE
 
 SAMPLES = Path(__file__).parents[2] / "data" / "samples"
 
@@ -31,7 +32,8 @@ def test_the_example(tmp_path):
     done = subprocess.run(
         [sys.executable, "-m", "netsurv_sk"], cwd=tmp_path, capture_output=True, text=True
     )
-    assert (done.returncode, done.stderr) == (0, "")
+    # Whether it must compile depends on which tests have run before.
+    assert (done.returncode, done.stderr.removeprefix(f"{NOTICE}\n")) == (0, "")
     assert all(figure in done.stdout for figure in ("0.6818", "0.4413", "0.4212"))
     assert (tmp_path / "net_survival.png").read_bytes().startswith(b"\x89PNG")
 

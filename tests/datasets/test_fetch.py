@@ -12,7 +12,7 @@ from external_data import FILES
 from helpers import YEAR, quiet, shared
 
 from netsurv_sk import RateTableWarning
-from netsurv_sk.datasets import _download, fetch_ccolon, fetch_rate_table, list_rate_tables
+from netsurv_sk.datasets import _fetch, fetch_ccolon, fetch_rate_table, list_rate_tables
 
 
 @pytest.fixture
@@ -103,10 +103,10 @@ def test_offline_the_error_gives_the_address_and_the_place(tmp_path, monkeypatch
 @pytest.fixture
 def small(server, monkeypatch):
     """A file that the server has, fetched without pauses."""
-    monkeypatch.setattr(_download, "PAUSES", (0, 0, 0))
+    monkeypatch.setattr(_fetch, "PAUSES", (0, 0, 0))
     server.files["a.csv"] = b"a"
-    item = _download.Download("a.csv", hashlib.sha256(b"a").hexdigest())
-    return lambda home=None, base=None: _download.fetch(item, home, base, download=True)
+    item = _fetch.Download("a.csv", hashlib.sha256(b"a").hexdigest())
+    return lambda home=None, base=None: _fetch.fetch(item, home, base, download=True)
 
 
 def test_a_passing_fault_is_waited_out(server, small):

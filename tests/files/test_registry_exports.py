@@ -13,7 +13,7 @@ from netsurv_sk import NetSurvivalWarning, read_cohort
 ROWS = "61,1994-08-26,1.5\n70,1995-02-01,2.5\n"
 CLEAN = pd.DataFrame(
     {"age": [61, 70], "date": pd.to_datetime(["1994-08-26", "1995-02-01"]), "time": [1.5, 2.5]}
-)
+).astype({"date": "datetime64[ns]"})
 
 
 @pytest.fixture
@@ -142,8 +142,9 @@ def test_value_labels_make_categories_only_of_codes(path):
 def test_statas_dates_get_no_day_that_they_lack(path, shown, count, expected, middle):
     pd.DataFrame({"dx": [count, np.nan], "x": np.int8(1)}).to_stata(path, write_index=False)
     path.write_bytes(path.read_bytes().replace(b"%10.0g\0", shown.encode().ljust(7, b"\0")))
-    assert read_cohort(path)["dx"].astype(str).tolist() == [expected, "NaT"]
-    assert read_cohort(path, partial_dates="middle")["dx"].astype(str).tolist() == [middle, "NaT"]
+    assert read_cohort(path)["dx"].astype(str).fillna("NaT").tolist() == [expected, "NaT"]
+    completed = read_cohort(path, partial_dates="middle")["dx"]
+    assert completed.astype(str).fillna("NaT").tolist() == [middle, "NaT"]
 
 
 @pytest.mark.parametrize("write", [pyreadstat.write_sav, pyreadstat.write_xport])

@@ -65,7 +65,9 @@ def test_bad_tables_are_refused(frame, spoil, message):
 
 def test_a_table_cannot_be_changed_from_outside(frame):
     table = RateTable.from_frame(frame)
-    table.ages[:] = table.to_frame()["rate"].to_numpy()[:] = 0
+    table.ages[:] = 0
+    long = table.to_frame()
+    long.loc[:, "rate"] = 0.0  # which writes into the frame's own array
     assert table.hazard(60, 1996, sex="f", area=2) == 0.36
 
 
