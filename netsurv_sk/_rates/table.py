@@ -13,9 +13,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from netsurv_sk._columns.checks import non_negative, numbers, reject, reject_missing
-from netsurv_sk._columns.types import Column, DateLike
 from netsurv_sk._columns.dates import to_days
 from netsurv_sk._columns.labels import match
+from netsurv_sk._columns.types import Column, DateLike
 from netsurv_sk._columns.units import ages_in_years
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.errors import InputError, RateTableWarning, listing, warn

@@ -18,7 +18,7 @@ from netsurv_sk._columns.dates import to_days
 from netsurv_sk._columns.partial import PartialDateRule, check_rule
 from netsurv_sk._columns.rows import as_given, named_column
 from netsurv_sk._columns.types import FrameLike
-from netsurv_sk._columns.units import ages_in_years, per_year
+from netsurv_sk._columns.units import ages_in_years
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError, RateTableWarning, choose, warn
 from netsurv_sk._core.units import PER_YEAR, TimeUnit, new_year

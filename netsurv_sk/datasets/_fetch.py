@@ -16,11 +16,11 @@ import pandas as pd
 
 from netsurv_sk._core.errors import InputError, listing
 from netsurv_sk._core.units import DAYS_PER_YEAR
+from netsurv_sk._core.writing import write_whole
 from netsurv_sk._files.rates.options import TableOptions
 from netsurv_sk._files.rates.read import join_files, read_path
 from netsurv_sk._rates.bundled import TABLES
 from netsurv_sk._rates.table import RateTable
-from netsurv_sk._core.writing import write_whole
 
 HMD = "Human Mortality Database"
 # The French tables and their sources. Unlike the others, they are stored per day.

@@ -69,7 +69,9 @@ def test_units_and_closing_notes(read, path, body):
     pd.testing.assert_frame_equal(read(f"age,date,time\n{body}"), CLEAN)
     cells = [[cell or None for cell in line.split(",")] for line in body.splitlines()]
     book = path.with_suffix(".xlsx")
-    pd.DataFrame(cells, columns=list(CLEAN)).to_excel(book, index=False)
+    pd.DataFrame([row + [None] * (3 - len(row)) for row in cells], columns=list(CLEAN)).to_excel(
+        book, index=False
+    )
     pd.testing.assert_frame_equal(read_cohort(book), CLEAN)
 
 
