@@ -9,8 +9,6 @@ from netsurv_sk._fitters.models.base import estimates_rate_factor
 from netsurv_sk._intake.cohort import MOST_HAZARD
 from netsurv_sk._intake.patients import Patients
 
-learns_factor = estimates_rate_factor  # TEMPORARY
-
 
 def read_factors(given: ArrayLike, estimator: object, patients: Patients) -> Floats:
     """Check the user's rate factors, and return the distinct ones in rising order."""

@@ -355,7 +355,8 @@ def _starts(spec: ModelSpec, given: Floats | None) -> Iterator[Start]:
     is_unimodal = is_independent(spec.copula) and not (model.has_cure or spec.estimates_rate_factor)
     for k, (years, cumulative) in enumerate(_rough_cumulative_hazards(spec.cohort, spec.copula)):
         if k == 0 and is_unimodal and not is_large and not is_penalised:
-            yield Start(with_effects(spec, years, cumulative), is_sufficient=True)
+            candidates = _start_with_covariate_effects(spec, years, cumulative)
+            yield Start(candidates, is_sufficient=True)
         yield Start(_halved_hazards(model, years, cumulative), is_large or is_unimodal)
 
 
@@ -471,9 +472,6 @@ def _start_with_covariate_effects(
     params = model.initial_params(years, cumulative)
     params[: model.n_constant] += effects
     return [params]
-
-
-with_effects = _start_with_covariate_effects  # TEMPORARY
 
 
 def expected_deaths_by_row(cohort: Cohort) -> Floats:

@@ -167,7 +167,3 @@ def join_survival(copula: Copula | None, net: Floats, population: Floats) -> Flo
     """Return C(S_E, S_P). An estimate of S_E can exceed 1, and then counts as 1."""
     net = np.minimum(net, 1)
     return net * population if copula is None else copula.cdf(net, population)
-
-
-Predictions = PredictionsMixin  # TEMPORARY
-all_cause, joined = all_cause_survival, join_survival  # TEMPORARY

@@ -1,2 +1,0 @@
-# TEMPORARY
-from netsurv_sk._likelihood.splines import death_quantiles  # noqa: F401

@@ -1,2 +1,0 @@
-# TEMPORARY
-from netsurv_sk._plots.models import plot_ranked  # noqa: F401
