@@ -98,8 +98,6 @@ class Cohort:
             is_first[rows[1:][np.diff(self.patient[rows]) == 0]] = False
         return is_first
 
-    earliest = is_first_row  # TEMPORARY
-
     @property
     def patients(self) -> Floats:
         """Each row's number of patients: its frequency weight, but 0 in a patient's later rows."""
@@ -195,8 +193,6 @@ class Cohort:
         units = rows if self.units is None else self.units
         return csr_array((self._influence_weight, (units, rows)))
 
-    totals, totalling = unit_totals, unit_totals_matrix  # TEMPORARY
-
     @cached_property
     def _influence_weight(self) -> Floats:
         # A row's copies are independent of each other, unless they share its cluster.
@@ -222,8 +218,6 @@ class Cohort:
         cohort.__dict__.update(attributes)
         cohort.__dict__.pop("_influence_weight", None)
         return cohort
-
-    but = copy_with  # TEMPORARY
 
     def scaled(self, factor: float) -> Self:
         """Return the same rows, in a population whose rates are multiplied by `factor`."""

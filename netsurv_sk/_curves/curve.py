@@ -107,7 +107,6 @@ class Estimand(NamedTuple):
     area: bool = False
 
 
-Measure = Estimand  # TEMPORARY
 SURVIVAL = Estimand()
 
 
@@ -143,8 +142,7 @@ class Curve(ABC):
     def restricted_mean(self, times: Floats) -> tuple[Floats, Floats]:
         """Return the area under the curve up to each of `times`, and its variance."""
 
-    # TEMPORARY: the `/`, while a subclass still calls the argument `measure`
-    def influence(self, times: Floats, estimand: Estimand = SURVIVAL, /) -> Iterator[Floats]:
+    def influence(self, times: Floats, estimand: Estimand = SURVIVAL) -> Iterator[Floats]:
         """Yield, for each of the increasing `times`, the derivative in each row's `weight`."""
         raise NotImplementedError
 

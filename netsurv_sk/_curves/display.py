@@ -58,9 +58,6 @@ class SmoothDisplay(Display):
         return timeline
 
 
-Smooth = SmoothDisplay  # TEMPORARY
-
-
 @dataclass(frozen=True, eq=False)
 class LifeTableDisplay(Display):
     """The display of a curve that is exact at its `breaks`, and linear between them."""

@@ -209,8 +209,6 @@ class Grid:
             total[~self.anyone_at_risk] = 0  # exactly, whatever rounding the subtraction left
         return total
 
-    at_exit, at_risk = sum_at_exit, sum_at_risk  # TEMPORARY
-
     def _sum_by_step(self, steps: Ints, values: Floats | None = None) -> Floats:
         flat_steps = steps if self.times.ndim == 1 else steps + self._row_offsets
         return sum_by_index(flat_steps, values, self.times.size).reshape(self.times.shape)

@@ -59,9 +59,6 @@ def fine_times(cohort: Cohort, factor: float = 1.0) -> Floats:
     return subdivide(times, np.maximum(longest, last / MAX_ADDED_STEPS))
 
 
-fine_knots = fine_times  # TEMPORARY
-
-
 def horizon_steps(
     cohort: Cohort, horizons: Floats, *other_times: Floats, factor: float = 1.0
 ) -> tuple[Floats, Ints]:

@@ -44,10 +44,6 @@ class Hazard(NamedTuple):
     # 1 - jump, summed on its own, since under one huge weight the subtraction would lose all digits
     jump_complement: Floats | None = None
 
-    @property
-    def drift(self) -> Floats:  # TEMPORARY
-        return self.population_term
-
     def product_limit(self) -> Floats:
         """Return Π (1 - jump) through each step."""
         if self.jump_complement is None:
