@@ -126,7 +126,6 @@ def test_a_start_with_effects_reaches_the_same_maximum_sooner(monkeypatch, basel
     )
     quick, few = model.fit("time", "status", df).summary, len(passes)
     monkeypatch.setattr(fit, "_start_with_covariate_effects", lambda *given: iter(()))
-    monkeypatch.setattr(fit, "with_effects", lambda *given: iter(()), False)  # TEMPORARY
     plain = model.fit("time", "status", df).summary
     assert ((quick["coef"] - plain["coef"]).abs() < 2e-5 * plain["se(coef)"]).all()
     assert few < len(passes) - few
