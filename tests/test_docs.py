@@ -28,6 +28,7 @@ PAGES = [
 @pytest.mark.filterwarnings("ignore", "error::netsurv_sk.NetSurvivalWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):
+    """Each block of code runs without our warnings, and prints what the page shows."""
     shutil.copytree(ROOT / "data" / "samples", tmp_path / "data" / "samples")
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -44,6 +45,7 @@ def test_examples(page, tmp_path, monkeypatch):
 
 
 def test_the_api_page_lists_every_public_name():
+    """The page's names are those of ``__all__``."""
     listed = re.findall(
         r":: netsurv_sk\.(?:datasets\.)?(\w+)\n", (ROOT / "docs/api.rst").read_text()
     )
@@ -51,6 +53,7 @@ def test_the_api_page_lists_every_public_name():
 
 
 def test_the_gallery_has_every_kind_of_plot_and_every_picture_is_shown():
+    """The gallery names every plotting method, and no picture is unused or missing."""
     classes = [item for item in vars(ns).values() if isinstance(item, type)]
     holders = ns, *classes, SensitivityResult, TauResult
     kinds = {name for holder in holders for name in dir(holder) if name.startswith("plot_")}
@@ -64,6 +67,7 @@ def test_the_gallery_has_every_kind_of_plot_and_every_picture_is_shown():
 
 
 def test_importing_changes_no_global_state():
+    """Filters, error states, the environment and threads are as before the import."""
     code = """
 import logging, os, sys, threading, warnings
 import lifelines, numpy, sklearn.base

@@ -105,6 +105,7 @@ def unrecorded(version, released):
 
 
 def test_an_interface_that_grows_has_a_new_version():
+    """The interface equals the record of its version, and planted growth is noticed."""
     version, released = recorded()
     assert unrecorded(version, released) == [], "Raise the version, and record it: see above."
     assert version == ns.__version__, "Record the new version's interface: see above."
@@ -115,6 +116,7 @@ def test_an_interface_that_grows_has_a_new_version():
 
 
 def test_everything_released_still_works():
+    """Every recorded name exists, and takes the recorded arguments."""
     now, released = surface(), recorded()[1]
     assert len(released) > 500
     for name, old in released.items():  # what was inherited had lifelines' signature
@@ -129,6 +131,7 @@ def test_everything_released_still_works():
     "new", [["b=1", "a"], ["a"], ["a", "b=2"], ["a", "*b=1"], ["a", "b=1", "*c"], ["x", "b=1"]]
 )
 def test_a_break_is_noticed(new):
+    """Each planted change of a signature counts as a break."""
     assert still_works(["a", "b=1"], ["a", "b=1", "*c=None"])
     assert not still_works(["a", "b=1"], new)
 

@@ -11,6 +11,7 @@ ROOT = Path(ns.__file__).parent
 
 
 def test_no_class_borrows_a_member_or_has_a_property_that_only_raises():
+    """The fitters' source has neither, by its syntax tree."""
     faults = []
     for path in (ROOT / "_fitters").rglob("*.py"):
         classes = [n for n in ast.parse(path.read_text("utf-8")).body if type(n) is ast.ClassDef]
@@ -23,6 +24,7 @@ def test_no_class_borrows_a_member_or_has_a_property_that_only_raises():
 
 
 def test_no_package_uses_the_private_names_of_another():
+    """Each underscore name is used only in a package that defines it."""
     defined, used = defaultdict(set), set()
     for path in ROOT.rglob("*.py"):
         package = path.relative_to(ROOT).parts[0]

@@ -1,3 +1,5 @@
+"""Bad columns get clear errors, and other forms of good ones give the same curve."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -55,22 +57,26 @@ def one(column, value):
     ],
 )
 def test_errors_name_the_column_rows_and_remedy(df, spoil, message):
+    """Each spoilt column gets the error that names it."""
     with pytest.raises(ValueError, match=message):
         curve(spoil(df))
 
 
 @pytest.mark.parametrize("option", ["age_unit", "time_unit"])
 def test_years_declared_as_days(df, option):
+    """Times or ages in years are refused when the unit is said to be days."""
     with pytest.raises(ValueError, match=f"looks like years, but {option} is 'days'"):
         curve(df, RateTableTransformer("slopop", **{option: "days"}))
 
 
 def test_years_declared_as_months_of_age(df):
+    """Ages in years get a warning when the unit is said to be months."""
     with pytest.warns(NetSurvivalWarning, match="looks like years"):
         curve(df, RateTableTransformer("slopop", age_unit="months"))
 
 
 def test_two_years_of_months_read_as_years(colrec):
+    """Follow-up in months gets the warning that patients pass age 105."""
     df = colrec.assign(
         status=colrec["status"] * (colrec["time"] < 2), time=np.minimum(colrec["time"] * 12, 24)
     )
@@ -80,6 +86,7 @@ def test_two_years_of_months_read_as_years(colrec):
 
 
 def test_entry_and_weights_are_checked(df):
+    """Each impossible entry or weight gets the error that names it."""
     for columns, message in [
         ({"entry": df["time"] + 1}, "after the end of follow-up"),
         ({"entry": df["time"], "weights": None}, "equals the time of death|Nobody is ever"),
@@ -94,6 +101,7 @@ def test_entry_and_weights_are_checked(df):
 
 
 def test_indexes_must_agree(df):
+    """A series in another order than the covariates is refused."""
     with pytest.raises(ValueError, match="index of `durations` differs.*to_numpy"):
         PoharPermeFitter("slopop").fit(df["time"], df["status"], df.sort_values("age"))
     with pytest.raises(ValueError, match="index of `weights` differs"):
@@ -102,6 +110,7 @@ def test_indexes_must_agree(df):
 
 @pytest.mark.parametrize("spelling", [("M", "F"), ("Males", "Females"), (" MAN", "woman ")])
 def test_spellings_of_sex(df, spelling):
+    """Each spelling gives the curve of "male" and "female"."""
     spelt = df["sex"].map(dict(zip(["male", "female"], spelling, strict=True))).astype(object)
     assert curve(df.assign(sex=spelt)).equals(curve(df))
 
@@ -122,16 +131,19 @@ def test_spellings_of_sex(df, spelling):
     ],
 )
 def test_forms_of_dates(df, spell):
+    """Each form gives the curve of the real dates."""
     assert_allclose(curve(df.assign(date=spell(df["date"]))), curve(df), rtol=1e-11)
 
 
 def test_nullable_dtypes_and_other_names(df):
+    """pandas' nullable types and renamed columns give the curve of the plain frame."""
     other = df.convert_dtypes().rename(columns={"sex": "gender", "age": "a", "date": "d"})
     rates = RateTableTransformer("slopop", age="a", date="d", strata={"sex": "gender"})
     assert curve(other, rates).equals(curve(df))
 
 
 def test_follow_up_outside_the_table_gives_one_warning_that_says_how_much():
+    """Two of the eight person-years lie past 2020, and the warning points to this file."""
     df = patients([4.0, 4.0], [0, 0], date=["2019-01-01", "2000-01-01"])
     with pytest.warns(RateTableWarning, match=r"2.0 person-years .*25.0%, in 1 patients") as caught:
         curve(df)
@@ -139,5 +151,6 @@ def test_follow_up_outside_the_table_gives_one_warning_that_says_how_much():
 
 
 def test_weights_too_large_for_a_float_are_refused():
+    """A cumulative population hazard of 1,000 is an error, and no overflow."""
     with pytest.raises(ValueError, match="longer than the rate table lets anyone live"):
         curve(patients([10.0], [0]), flat_table(100.0))

@@ -52,10 +52,12 @@ def analyses(df):
 
 @pytest.mark.parametrize("form", STORED)
 def test_every_storage_gives_one_result(form):
+    """Each way of storing the frame gives the results of the plain one."""
     assert_allclose(analyses(STORED[form]()), analyses(DF), rtol=1e-12)
 
 
 def test_a_group_of_ages_is_refused():
+    """ "85+ years" is no age, and the error names its row."""
     df = patients([1.0, 2.0], 1, age=["63 years", "85+ years"])
     with pytest.raises(ValueError, match=r"group of ages in row 1 \(85\+ years\)"):
         ns.PoharPermeFitter("slopop").fit("time", "status", df)
@@ -63,6 +65,7 @@ def test_a_group_of_ages_is_refused():
 
 @pytest.mark.parametrize("one", [DF.iloc[4], DF.iloc[4].to_dict()])
 def test_one_patient(one):
+    """A single row, in any form, gets the prediction that it has among all the rows."""
     fitter = ns.PoharPermeFitter("slopop").fit("time", "status", DF)
     assert fitter.predict_net_survival(one, [1, 2]).shape == (1, 2)
     expected = fitter.predict_survival_function(DF, True, times=[1, 2])[[4]]
@@ -71,6 +74,7 @@ def test_one_patient(one):
 
 
 def test_times_that_differ_by_rounding_are_tied():
+    """0.1 + 0.2 is 0.3, so the curve is the Kaplan-Meier estimate worked by hand."""
     fitter = ns.PoharPermeFitter(flat_table(0.0))
     fitter.fit("time", "status", patients([0.3, 0.1 + 0.2, 1.0], [0, 1, 0]))
     assert fitter.predict(0.5) == pytest.approx(2 / 3)
@@ -81,6 +85,7 @@ def test_times_that_differ_by_rounding_are_tied():
 @pytest.mark.filterwarnings("ignore::netsurv_sk.NetSurvivalWarning")
 @pytest.mark.parametrize("horizon", [0.3, 0.1 + 0.2, np.nextafter(0.1 + 0.2, 1)])
 def test_a_horizon_that_differs_from_a_death_by_rounding_keeps_its_risk_set(horizon):
+    """With no population mortality, the table is Kaplan-Meier worked by hand."""
     df = patients([0.1, 0.1 + 0.2, 1, 1, 0.2, 1, 1, 1], 1, k=[0] * 4 + [1] * 4, cause=[1, 0] * 4)
     rates, data = {"rate_table": flat_table(0.0)}, ("time", "status", df)
     fitter = ns.CopulaPoharPerme(**rates)
@@ -107,6 +112,7 @@ def test_a_horizon_that_differs_from_a_death_by_rounding_keeps_its_risk_set(hori
     ],
 )
 def test_interval_censoring_is_refused_by_name(times):
+    """Two bounds for a time, in any form, get the error that says so."""
     df, fitter = patients([1, 2, 3], 1, low=0, high=4), ns.PoharPermeFitter("slopop")
     with pytest.raises(ValueError, match="interval censoring is not supported"):
         fitter.fit(times, "status", df)
@@ -115,6 +121,7 @@ def test_interval_censoring_is_refused_by_name(times):
 
 
 def test_a_plain_grid_search_scores_the_entry_in_y():
+    """The search's score equals that of a direct fit and score with `entry`."""
     entry = (DF["time"] * (DF["k"] == 1) / 2).to_numpy()
     y = np.rec.fromarrays([DF["status"] == 1, DF["time"], entry], names="event,time,entry")
     fitter, folds = ns.PoharPermeFitter("slopop"), [(np.arange(200), np.arange(200, 300))]
@@ -128,6 +135,7 @@ def test_a_plain_grid_search_scores_the_entry_in_y():
 
 @pytest.mark.parametrize(("rule", "day"), [("start", 0), ("middle", 182), ("end", 365)])
 def test_years_alone_follow_the_rule(rule, day):
+    """Each rule places the year 2000 on its documented day."""
     placed = ns.RateTableTransformer("slopop", partial_dates=rule).transform(
         patients([1.0], 1, date=2000)
     )
@@ -135,6 +143,7 @@ def test_years_alone_follow_the_rule(rule, day):
 
 
 def test_months_need_a_rule():
+    """A month as text is refused, and as a pandas period it gets a warning."""
     fitter = ns.PoharPermeFitter("slopop")
     with pytest.raises(ValueError, match="gives no day in row 0.*partial_dates"):
         fitter.fit("time", "status", patients([1.0], 1, date="2000-03"))
@@ -149,6 +158,7 @@ def follow_up(status="dead", found="2000-03-10", left="2001-01-01", **options):
 
 
 def test_a_rule_never_puts_an_exit_before_its_diagnosis():
+    """The times are the days counted by hand; dates that cannot be in order are refused."""
     dates = {
         "found": ["2000-03-20", "2000-03", "2000"],
         "left": ["2000-03", "2000-05", "2000-02-03"],
@@ -162,6 +172,7 @@ def test_a_rule_never_puts_an_exit_before_its_diagnosis():
 
 
 def test_a_misspelt_death_is_no_survivor():
+    """An unknown status gets a warning, or with `alive_codes` an error."""
     status = ["dead", "alive", "alive", "dead.", "Lost"]
     with pytest.warns(ns.NetSurvivalWarning, match=r"'alive' \(2\), 'dead.' \(1\), 'Lost' \(1\)"):
         follow_up(status)
@@ -173,6 +184,7 @@ def test_a_misspelt_death_is_no_survivor():
 
 
 def test_an_exit_in_9999_is_censored_at_the_closing_date():
+    """The times are the days counted by hand; a death in 9999 is refused."""
     options = {"status": ["dead", "alive"], "left": ["2000-03-11", "9999-12-31"]}
     assert_allclose(follow_up(**options, closing_date="2000-03-20")["time"] * YEAR, [1, 10])
     with pytest.raises(ValueError, match="has not ended in row 1.*closing_date"):

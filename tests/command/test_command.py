@@ -1,3 +1,5 @@
+"""The `netsurv-sk` command. Most expected values are those of the same analysis from Python."""
+
 import shlex
 import subprocess
 import sys
@@ -29,6 +31,7 @@ def run(line):
 
 
 def test_the_example(tmp_path):
+    """It prints colrec's Pohar Perme figures of the direct computation, and saves a PNG."""
     done = subprocess.run(
         [sys.executable, "-m", "netsurv_sk"], cwd=tmp_path, capture_output=True, text=True
     )
@@ -62,12 +65,14 @@ def test_the_example(tmp_path):
     ],
 )
 def test_flags_reach_survival_table(df, flags, estimator, options):
+    """Each set of flags gives the table of the matching call of `survival_table`."""
     expected = ns.survival_table(estimator, "time", "status", df, times=[2, 5], **options)
     result = run(f"cohort.csv --table slopop --times 2,5 {flags}")
     assert_allclose(result[["net_survival", "lower"]], expected[["net_survival", "lower"]])
 
 
 def test_columns_units_and_codes(df):
+    """A workbook with other names, units and codes gives the clean file's table."""
     clean = run("cohort.csv --table slopop")
     coded = {"Days": df["time"] * YEAR, "V": df["status"] * 3 + 2, "G": (df["sex"] == "male") + 1}
     pd.DataFrame(coded | {"Age m": df["age"] * 12, "date": df["date"]}).to_excel(
@@ -80,6 +85,7 @@ def test_columns_units_and_codes(df):
 
 
 def test_a_registrys_dates(df):
+    """The sample registry's estimates are within three standard errors of its known truth."""
     flags = "--birth born --date diagnosed --exit 'last seen'"
     flags += " --status 'vital status' --death-codes dead"
     result = run(
@@ -98,6 +104,7 @@ def test_a_registrys_dates(df):
 
 
 def test_statas_colon_in_one_line(df):
+    """Dickman's colon data give the direct computation's figures, by codes or by labels."""
     files = f"{shared('stata/colon.dta')} --table {shared('stata/popmort.dta')}"
     line = f"{files} --time surv_mm --time-unit months --date dx --death-codes"
     assert_allclose(run(f"{line} 1 2")["net_survival"], [0.6770, 0.4745, 0.4360], atol=2e-4)
@@ -105,6 +112,7 @@ def test_statas_colon_in_one_line(df):
 
 
 def test_causes_of_death(df):
+    """--disease-codes gives the estimate of `WeightedKaplanMeierFitter`."""
     cause = (df["status"] == 1) & (df["stage"] != 1)
     df.assign(status=df["status"] + cause).to_csv("cohort.csv")
     result = run(
@@ -115,17 +123,20 @@ def test_causes_of_death(df):
 
 
 def test_dayfirst_reaches_the_options(df):
+    """A period written day first gives the table of the same period in ISO form."""
     iso = run("cohort.csv --table slopop --period 1999-02-01 2000-12-01")
     assert run("cohort.csv --table slopop --dayfirst --period 01/02/1999 01/12/2000").equals(iso)
 
 
 def test_an_unknown_status_is_not_alive(df, capsys):
+    """A missing status is an error that names its row in the file."""
     df.assign(status=["NA", *df["status"].map({0: "alive", 1: "dead"})[1:]]).to_csv("cohort.csv")
     assert main(["cohort.csv", "--table", "slopop", "--death-codes", "dead"]) == 1
     assert "'status' is missing in row 2" in capsys.readouterr().err
 
 
 def test_labels_stay_text(df):
+    """Labels come out as written, after an apostrophe if a spreadsheet would run them."""
     df.assign(group=(["=1+1", "@x", "07", "NA", "$a_$"] * len(df))[: len(df)]).to_csv("cohort.csv")
     run("cohort.csv --table slopop --by group --times 1 --plot p.png")
     labels = [line.split(",")[0] for line in Path("out.csv").read_text().splitlines()[1:]]
@@ -161,6 +172,7 @@ def test_labels_stay_text(df):
     ],
 )
 def test_an_error_is_one_line_and_leaves_no_output(df, capsys, line, message):
+    """Each bad command prints its one message, and writes nothing."""
     assert main([*line.split(), "-o", "out.csv"]) == 1
     printed = capsys.readouterr()
     assert (printed.out, printed.err.count("\n")) == ("", 1)
@@ -220,6 +232,7 @@ def test_an_error_is_one_line_and_leaves_no_output(df, capsys, line, message):
     ],
 )
 def test_a_registrys_flags(df, flags, estimator, options):
+    """Standards, weights and the like give the table of the matching call from Python."""
     df = df.assign(family=df.index // 9, stage=df["stage"].astype(int))
     df.to_csv("cohort.csv", index=False)
     Path("mine.csv").write_text("Weight;Age group\n0,25;15-59\n0,35;60-74\n0,4;75+\n")
@@ -231,6 +244,7 @@ def test_a_registrys_flags(df, flags, estimator, options):
 
 
 def test_the_test_and_the_regression(df, capsys):
+    """The further tables equal the log-rank test and the regression from Python."""
     flags = "--by sex --logrank site --formula 'age + sex + C(stage)' --baseline piecewise"
     line = f"cohort.csv --table slopop --max-time 5 --tau 0.2 {flags} --knots 1 2 3 4"
     run(line)
@@ -250,6 +264,7 @@ def test_the_test_and_the_regression(df, capsys):
 
 
 def test_completed_years_name_the_flag(df, capsys):
+    """Completed years give the exact times' life table, and otherwise a warning."""
     exact = run("cohort.csv --table slopop --life-table")
     df.assign(time=df["time"] // 1).to_csv("cohort.csv", index=False)
     assert run("cohort.csv --table slopop --life-table").equals(exact)
@@ -260,6 +275,7 @@ def test_completed_years_name_the_flag(df, capsys):
 
 
 def test_alive_codes_and_dates_without_a_day(df, capsys):
+    """Errors name the flag or the row, and the table is that of the 15th of each month."""
     status = ["dead.", *df["status"].map({0: "alive", 1: "dead"})[1:]]
     df.assign(status=status, date=df["date"].dt.strftime("%m/%Y")).to_csv("cohort.csv")
     line = "cohort.csv --table slopop --death-codes dead"
@@ -279,12 +295,14 @@ def test_alive_codes_and_dates_without_a_day(df, capsys):
 
 
 def test_groups_do_not_change_what_a_formula_means(df):
+    """A numeric column is one term, whether or not --by names it too."""
     for by in "", "--by stage":
         run(f"cohort.csv --table slopop --max-time 3 --formula stage {by}")
         assert pd.read_csv("out_regression.csv")["term"].tolist() == ["stage"]
 
 
 def test_rows_with_one_id_are_one_patient_and_the_status_is_no_covariate(colrec, tmp_path, capsys):
+    """Split follow-up counts each patient once, and a formula of the status is refused."""
     df = colrec.assign(who=colrec.index, start=0.0, status=colrec["status"].map({0: "a", 1: "d"}))
     first = df.assign(
         status=df["status"].where(df["time"] <= 1, "a"), time=df["time"].clip(upper=1)

@@ -1,3 +1,5 @@
+"""Errors as data, which each interface words in its own way."""
+
 import pickle
 
 import pytest
@@ -6,6 +8,7 @@ import netsurv_sk as ns
 
 
 def test_an_error_holds_its_argument_and_rows(colrec):
+    """It names the column and the two rows that were spoilt, also after pickling."""
     df = colrec.assign(time=colrec["time"].mask(colrec.index.isin([3, 8]), -1))
     with pytest.raises(ValueError, match="'time' is negative in 2 rows") as caught:
         ns.PoharPermeFitter("slopop").fit("time", "status", df)
@@ -14,6 +17,7 @@ def test_an_error_holds_its_argument_and_rows(colrec):
 
 
 def test_advice_is_worded_by_name_and_users_text_is_left_alone(colrec):
+    """A column whose name looks like an option in braces is shown as it is."""
     df = colrec.assign(**{"{time_unit}": colrec["time"] * 365})
     with pytest.raises(ValueError, match="Set `time_unit` of RateTableTransformer to") as caught:
         ns.PoharPermeFitter("slopop").fit("{time_unit}", "status", df)

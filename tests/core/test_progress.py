@@ -20,11 +20,13 @@ def titles(capsys):
 
 
 def test_a_short_call_is_silent(capsys):
+    """With the usual delay, a quick map prints nothing."""
     thread_map(abs, range(100))
     assert not titles(capsys)
 
 
 def test_one_bar_for_each_call_unless_it_is_refused(colrec, capsys, monkeypatch):
+    """Each call shows its own title alone, and none with ``progress=False``."""
     monkeypatch.setattr(progress, "DELAY", 0)
     fitter, data = ns.PoharPermeFitter("slopop", max_time=2), ("time", "status", colrec[:500])
     fitter.fit(*data)
@@ -37,6 +39,7 @@ def test_one_bar_for_each_call_unless_it_is_refused(colrec, capsys, monkeypatch)
 
 
 def test_a_map_counts_all_of_its_tasks_but_not_in_a_worker(capsys, monkeypatch):
+    """Seven tasks end at 7/7, and another thread shows no bar."""
     monkeypatch.setattr(progress, "DELAY", 0)
     assert thread_map(abs, range(-7, 0)) == [7, 6, 5, 4, 3, 2, 1]
     assert "7/7" in capsys.readouterr().err
@@ -46,6 +49,7 @@ def test_a_map_counts_all_of_its_tasks_but_not_in_a_worker(capsys, monkeypatch):
 
 
 def test_threads_in_turns_overlap_only_aside():
+    """Never more than one task is in the locked part, and an error releases the lock."""
     within, most = [], []
 
     def task(k):
@@ -66,6 +70,7 @@ def test_threads_in_turns_overlap_only_aside():
 
 
 def test_a_table_of_many_groups_counts_its_batches(colrec, capsys, monkeypatch):
+    """Forty groups make 14 batches, which the bar counts only if it is asked for."""
     monkeypatch.setattr(progress, "DELAY", 0)
     call = {"estimator": ns.PoharPermeFitter("slopop"), "times": 1, "by": colrec.index % 40}
     data = {"durations": "time", "event_observed": "status", "covariates": colrec}
@@ -76,6 +81,7 @@ def test_a_table_of_many_groups_counts_its_batches(colrec, capsys, monkeypatch):
 
 @pytest.mark.parametrize("taking", [lambda task: task, in_turns])
 def test_an_interrupt_stops_a_map_and_leaves_no_wait_behind(capsys, monkeypatch, request, taking):
+    """After an interrupt, the remaining tasks do not start and no bar stays open."""
     # A run in the background inherits a handler that ignores interrupts.
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
@@ -96,6 +102,8 @@ def test_an_interrupt_stops_a_map_and_leaves_no_wait_behind(capsys, monkeypatch,
 
 
 def test_a_sweep_that_pauses_gives_the_same_sums(colrec, monkeypatch):
+    """Pausing the kernel at every chance gives the limits of an unbroken run."""
+
     def curve():
         entry = colrec["time"] * (colrec.index % 3) / 4
         with quiet(ns.NetSurvivalWarning):

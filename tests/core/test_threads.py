@@ -1,3 +1,5 @@
+"""Threads and joblib's backends."""
+
 import subprocess
 import sys
 
@@ -9,6 +11,7 @@ import netsurv_sk as ns
 
 
 def test_the_multiprocessing_backend(colrec):
+    """Two processes give the results of one."""
     df = colrec[:400]
 
     def results(n_jobs):
@@ -27,6 +30,7 @@ def test_the_multiprocessing_backend(colrec):
 
 
 def test_numbas_setting_and_a_thread_that_outlives_the_main_one():
+    """A map uses as many threads as numba is set to, and one after the main thread ends."""
     code = """
 import threading, time, numba
 from netsurv_sk._core.threads import thread_map

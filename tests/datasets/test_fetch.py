@@ -49,6 +49,7 @@ def mirror(server):
 
 
 def test_the_offer():
+    """The list has the 52 pinned tables and the 4 bundled; an unclear name is refused."""
     offer = list_rate_tables()
     assert offer["bundled"].value_counts().to_dict() == {False: 52, True: 4}
     with pytest.raises(ValueError, match="FRACNP.*FRATNP"):
@@ -56,6 +57,7 @@ def test_the_offer():
 
 
 def test_a_file_is_downloaded_once_from_its_pinned_commit(mirror):
+    """The one request is for the commit and path in external_data.tsv."""
     pinned = FILES["juliasurv/ccolon.csv"]
     first = fetch_ccolon()
     assert fetch_ccolon().equals(first)
@@ -64,10 +66,12 @@ def test_a_file_is_downloaded_once_from_its_pinned_commit(mirror):
 
 
 def test_the_french_table_is_per_day(mirror):
+    """The hazard is the file's daily value times the days of a year."""
     assert fetch_rate_table("survexp.fr").hazard(0, 1977, sex="f") == 3.0173237077615657e-5 * YEAR
 
 
 def test_nobody_is_immortal(mirror):
+    """Belgium's empty war years and oldest ages are filled; other rates are the file's."""
     with pytest.warns(RateTableWarning, match="1914, 1915, 1916, 1917, 1918"):
         table = fetch_rate_table("belgium")
     assert table.hazard(0, 1841, sex="male") == 0.186518
@@ -77,12 +81,14 @@ def test_nobody_is_immortal(mirror):
 
 
 def test_several_countries_form_one_table(mirror):
+    """A country in the joined table has the hazard that it has alone."""
     with quiet():
         both, one = fetch_rate_table(["SVN", "Belgium"]), fetch_rate_table("SVN")
     assert both.hazard(70, 2000, sex="m", country="SVN") == one.hazard(70, 2000, sex="m")
 
 
 def test_a_wrong_checksum_is_refused_and_nothing_is_kept(server, tmp_path):
+    """A server that sends other content leaves the cache empty."""
     server.files["ccolon.csv"] = b"time\n1\n"
     with pytest.raises(OSError, match="wrong checksum"):
         fetch_ccolon()
@@ -90,6 +96,7 @@ def test_a_wrong_checksum_is_refused_and_nothing_is_kept(server, tmp_path):
 
 
 def test_offline_the_error_gives_the_address_and_the_place(tmp_path, monkeypatch):
+    """With a closed port, the message says how to download the file by hand."""
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
@@ -110,6 +117,7 @@ def small(server, monkeypatch):
 
 
 def test_a_passing_fault_is_waited_out(server, small):
+    """The statuses 503 and 429 are retried, four tries in all for each call."""
     server.faults = [503] * 4
     with pytest.raises(OSError, match=r"could not be downloaded \(503\)"):
         small()
@@ -119,6 +127,7 @@ def test_a_passing_fault_is_waited_out(server, small):
 
 
 def test_each_fault_is_named(small, tmp_path):
+    """A bad address and an unusable cache folder each get their own message."""
     with pytest.raises(ValueError, match="'127.0.0.1/files' is not a web address"):
         small(base="127.0.0.1/files")
     (tmp_path / "file").touch()
@@ -127,5 +136,6 @@ def test_each_fault_is_named(small, tmp_path):
 
 
 def test_a_cached_file_is_as_readable_as_any_other(small, tmp_path):
+    """Its mode equals that of a file which Python itself creates."""
     (tmp_path / "other").touch()
     assert small().stat().st_mode == (tmp_path / "other").stat().st_mode

@@ -1,3 +1,5 @@
+"""Reading cohort files. Expected values are those that each test wrote into its file."""
+
 import pandas as pd
 import pytest
 
@@ -43,10 +45,12 @@ SAVED = {
 
 @pytest.mark.parametrize("form", SAVED)
 def test_files_as_people_save_them(read, form):
+    """Every way of saving the frame CLEAN reads back as that frame."""
     pd.testing.assert_frame_equal(read(SAVED[form]), CLEAN)
 
 
 def test_other_formats(tmp_path):
+    """Excel, Stata, Parquet and zipped CSV read back as the frame that pandas wrote."""
     CLEAN.to_excel(tmp_path / "a.xlsx", index=False, startrow=3, startcol=1)
     CLEAN.to_stata(
         tmp_path / "b.dta",
@@ -61,6 +65,7 @@ def test_other_formats(tmp_path):
 
 
 def test_one_date_settles_the_order_for_the_whole_file(read):
+    """A 25th in any column makes 01/02 February; without one, `dayfirst` is asked for."""
     assert read("a,b\n01/02/2000,25/12/2000\n")["a"][0] == pd.Timestamp("2000-02-01")
     with pytest.raises(ValueError, match="cannot be told apart.*01/02/2000 in 'a'.*`dayfirst`"):
         read("a,b\n01/02/2000,1\n")
@@ -68,6 +73,8 @@ def test_one_date_settles_the_order_for_the_whole_file(read):
 
 
 def test_a_workbooks_numbers_and_text(tmp_path):
+    """Numbers held as text get the written value, and what is ambiguous is refused."""
+
     def read(**columns):
         pd.DataFrame(columns).to_excel(tmp_path / "a.xlsx", index=False)
         return read_cohort(tmp_path / "a.xlsx")
@@ -80,6 +87,7 @@ def test_a_workbooks_numbers_and_text(tmp_path):
 
 
 def test_each_column_has_its_own_decimal_mark(read):
+    """Points in one column and commas in another each give the written numbers."""
     assert read("icd;time\n153.4;1,5\n154.1;1.234,5\n").to_numpy().tolist() == [
         [153.4, 1.5],
         [154.1, 1234.5],
@@ -88,20 +96,24 @@ def test_each_column_has_its_own_decimal_mark(read):
 
 
 def test_rows_without_a_number_are_still_rows(read):
+    """All 700 written rows are kept, and none is taken for the header."""
     assert len(read("id,born\n" + "".join(f"P{k},02-Jan-1930\n" for k in range(700)))) == 700
     assert read("id,sex\n" + "".join(f"P{k},m\n" for k in range(700)))["id"][0] == "P0"
 
 
 def test_rs_row_names(read):
+    """The row names of R's write.table do not shift the written ages."""
     assert read('"age" "time"\n"1" 61 1.5\n"2" 70 2.5\n')["age"].tolist() == [61, 70]
 
 
 def test_a_stray_quote_is_reported(read):
+    """A quotation mark that swallows rows gets a warning."""
     with pytest.warns(UserWarning, match="stray quotation mark"):
         read('age\tnote\ttime\n1\t"big\t1\n2\tx\t2\n3\t2"\t3\n4\ty\t4\n')
 
 
 def test_missing_numbers_and_codes(read):
+    """NA is missing, and codes keep their zeros as written."""
     df = read("age,code,site\nNA,01,18.10\n61.5,02,18.1\n", text="site")
     assert df["age"].isna().tolist() == [True, False]
     assert df[["code", "site"]].to_numpy().tolist() == [["01", "18.10"], ["02", "18.1"]]
@@ -126,5 +138,6 @@ def test_missing_numbers_and_codes(read):
     ],
 )
 def test_refusals(read, content, message):
+    """Each broken file gets the error that names its fault."""
     with pytest.raises(ValueError, match=message):
         read(content)

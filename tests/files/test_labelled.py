@@ -43,6 +43,7 @@ def path(tmp_path):
     ("write", "manual"), [(pyreadstat.write_xport, SAS), (pyreadstat.write_sav, SPSS)]
 )
 def test_formats_of_dates_and_times(path, write, manual):
+    """Each display format gives the date or duration that the program's manual defines."""
     cases = [(shown, *pair) for formats, pair in manual.items() for shown in formats.split()]
     df = pd.DataFrame({f"c{k}": [case[1], np.nan] for k, case in enumerate(cases)})
     write(df.assign(x=1.0), path, variable_format={f"c{k}": c[0] for k, c in enumerate(cases)})
@@ -53,6 +54,7 @@ def test_formats_of_dates_and_times(path, write, manual):
 
 
 def test_statas_leap_seconds(path):
+    """%tC has counted 22 leap seconds by the end of 2005, which the reader takes off."""
     # %tC counts leap seconds, of which there had been 22 by then.
     elapsed = (pd.Timestamp("2005-12-31 23:59:50") - pd.Timestamp("1960")).total_seconds()
     pd.DataFrame({"dx": [1000 * (elapsed + 22)]}).to_stata(path, write_index=False)
@@ -67,6 +69,7 @@ def recoded(path, text, encoding):
 
 @pytest.mark.parametrize("version", [114, 117, 118])
 def test_stata_takes_an_encoding(path, version):
+    """Old Stata files give the written text under its code page, and warn without it."""
     df = pd.DataFrame({"town": ["XXXX"], "area": [1]})
     df.to_stata(path, write_index=False, version=version, value_labels={"area": {1: "XXXX"}})
     recoded(path, "Łódź", "cp1250")
@@ -76,12 +79,14 @@ def test_stata_takes_an_encoding(path, version):
 
 
 def test_unicode_stata_needs_no_encoding_and_ignores_one(path):
+    """Format 118 gives the written text, with or without `encoding`."""
     pd.DataFrame({"łódź": ["Łódź"]}).to_stata(path, write_index=False, version=118)
     assert read_cohort(path)["łódź"][0] == read_cohort(path, encoding="cp1250")["łódź"][0] == "Łódź"
 
 
 @pytest.mark.parametrize("write", [pyreadstat.write_xport, pyreadstat.write_sav])
 def test_sas_and_spss_take_pythons_names_for_encodings(path, write):
+    """Every name of the code page gives the written text."""
     write(pd.DataFrame({"town": ["XXXXXX"], "age": [60.0]}), path)
     recoded(path, "Zürich", "latin-1")
     for name in ("latin-1", "latin_1", "ISO-8859-1", "cp1252"):
@@ -94,11 +99,13 @@ def test_sas_and_spss_take_pythons_names_for_encodings(path, write):
 
 
 def test_a_sas_data_set_takes_an_encoding():
+    """The file that haven wrote reads the same with and without `encoding`."""
     path = REFERENCE / "cohort.sas7bdat"
     pd.testing.assert_frame_equal(read_cohort(path, encoding="latin-1"), read_cohort(path))
 
 
 def test_user_missing_codes_are_reported(path):
+    """The codes that the file declares missing are read as missing, with a warning."""
     df = pd.DataFrame({"age": [60.0, 999, 998], "stage": ["I", "X", "II"], "code": 8140.0})
     ranges = {"age": [{"lo": 990, "hi": 999}], "stage": ["X"], "code": [9999]}
     pyreadstat.write_sav(df, path, missing_ranges=ranges)

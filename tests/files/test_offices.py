@@ -288,16 +288,19 @@ def assert_law(table, sexes, years, ages=AGES):
 @pytest.mark.filterwarnings("ignore:.*rates at age 100 are filled")
 @pytest.mark.parametrize("office", OFFICES)
 def test_offices(read, office):
+    """Each office's layout gives the hazards of the law that filled it."""
     content, sexes, years = OFFICES[office]
     assert_law(read(content), sexes, years)
 
 
 def test_spains_open_age_takes_the_death_rate(read):
+    """Where the probability is 1, the hazard is the law's, from the column of rates."""
     table = read(OFFICES["Spain"][0])
     assert table.hazard(100, 2019, sex="m") == pytest.approx(hazard(AGES, "male", 2019)[-1])
 
 
 def test_a_file_for_each_sex_says_how_it_was_read(read):
+    """The joined files give the law's hazards, and `source` describes each file."""
     total = nchs("male").replace("for males", "for the total population")
     with pytest.warns(RateTableWarning, match="age 100"):
         table = read(total, nchs("male"), nchs("female"))
@@ -324,6 +327,7 @@ def wpp(years, header=WPP):
 
 @pytest.mark.parametrize("header", [WPP, WPP.replace("q(x,n)", "qx").replace("Period", "Time")])
 def test_periods_that_abut_cover_their_own_years(read, header):
+    """Consecutive periods start at their first years, in one file or in several."""
     periods = {"2000-2005": 2000, "2005-2010": 2005}
     table = read(wpp(periods, header))
     assert_law(table, ["male"], [2000, 2005], BANDS)
@@ -344,6 +348,7 @@ def test_periods_that_abut_cover_their_own_years(read, header):
     ],
 )
 def test_periods(read, periods, years):
+    """Each set of printed periods starts in the years that the documented rule gives."""
     content = "year,age,mx\n" + "".join(f"{period},70,0.02\n" for period in periods)
     assert read(content).years.tolist() == years
 
@@ -353,6 +358,8 @@ def single(pattern, year=2019, ages=AGES):
 
 
 def test_the_top_age_may_differ_between_years(read):
+    """A year that closes early takes the law's hazard at its last age, with a warning."""
+
     def content(top):
         early = single(lambda r: f"2018,{r.x},{r.m}", 2018, AGES[: top + 1])
         return f"year,age,mx\n{early}" + single(lambda r: f"2019,{r.x},{r.m}")
@@ -366,6 +373,7 @@ def test_the_top_age_may_differ_between_years(read):
 
 
 def test_warnings_of_columns_that_are_not_what_they_seem(read):
+    """Survivors headed mx, and rates that contradict the survivors, get warnings."""
     with pytest.warns(RateTableWarning, match="fall with age"):
         read("age,mx\n" + single(lambda r: f"{r.x},{r.l / 3e6}"), year=2019)
     content = "age,mx,qx,lx\n" + single(lambda r: f"{r.x},{2 * r.m},{r.q},{r.l}")
@@ -397,11 +405,13 @@ BODY = "".join(f"{age},0.0{age}\n" for age in range(20, 30))
     ],
 )
 def test_what_stays_unclear_is_refused(read, content, message):
+    """Each ambiguous table gets the error that names what is unclear."""
     with pytest.raises(ValueError, match=message):
         read(content)
 
 
 def test_a_flag_is_no_stratum_where_a_region_tells_rows_apart(read):
+    """Only the column that was written as a stratum becomes one."""
     content = "year,age,flag,zone,mx\n" + "".join(
         f"2019,{age},{'ep'[(age + zone) % 2]},{zone},0.02\n"
         for age in (70, 71)
@@ -411,6 +421,7 @@ def test_a_flag_is_no_stratum_where_a_region_tells_rows_apart(read):
 
 
 def test_sheets_give_sex_and_year_and_notes_are_passed_over(tmp_path):
+    """A workbook with a sheet for each sex gives the law's hazards."""
     with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
         notes = pd.DataFrame({"Nr": range(1, 9), "Inhalt": "Sterbetafel", "Seite": 3})
         notes.to_excel(book, sheet_name="Inhalt", index=False)
@@ -432,6 +443,7 @@ def test_sheets_give_sex_and_year_and_notes_are_passed_over(tmp_path):
     ],
 )
 def test_real_files_give_their_printed_probabilities(name, sheet, year, printed):
+    """At age 70, 1 - exp(-hazard) is the probability that the office printed."""
     with quiet(RateTableWarning):  # of their top ages
         table = read_rate_table(shared(f"national/{name}"), name=sheet)
     assert year in table.years and len(table.strata["sex"]) == len(printed)

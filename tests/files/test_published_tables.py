@@ -60,10 +60,12 @@ LAYOUTS = {
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_layouts(path, layout):
+    """Each layout gives the rates that were written into it."""
     assert_allclose(rates(path, LAYOUTS[layout]), [MEN, WOMEN])
 
 
 def test_survivors_alone(path):
+    """Survivors made from known rates give those rates back; rising ones are refused."""
     survivors = [8e4 * np.exp(-np.cumsum([0, *each])) for each in (MEN, WOMEN)]
     with pytest.warns(RateTableWarning, match="age 72"):
         assert_allclose(rates(path, long("year,age,sex,lx", *survivors)), [MEN, WOMEN])
@@ -72,6 +74,7 @@ def test_survivors_alone(path):
 
 
 def test_a_scale_that_no_header_gives(path):
+    """Rates per 1,000 are refused until `scale` is given, and are then the written ones."""
     content = long("year,age,sex,mx", [30, 40], [20, 25])
     with pytest.raises(ValueError, match="too high for people.*`scale`"):
         rates(path, content)
@@ -79,6 +82,7 @@ def test_a_scale_that_no_header_gives(path):
 
 
 def test_headers_in_another_language(path):
+    """German headers give the written rates, with or without `columns`."""
     content = long("Jahr,Alter,Geschlecht,mx", MEN, WOMEN, "MF")
     assert_allclose(rates(path, content), [MEN, WOMEN])
     columns = {"age": "alter", "year": "Jahr", "sex": "Geschlecht"}
@@ -86,6 +90,7 @@ def test_headers_in_another_language(path):
 
 
 def test_code_1_is_male_only_without_labels(path):
+    """Stata's value labels decide the sexes; without them, its convention does."""
     df = pd.DataFrame({"_year": 2000, "_age": [70, 71] * 2, "sex": [1, 1, 2, 2], "z": [1, 2] * 2})
     df["prob"] = np.exp(-np.array(MEN + WOMEN))
 
@@ -105,12 +110,14 @@ def test_code_1_is_male_only_without_labels(path):
     "name", ["posixlt.rds", "difftime.rds", "ascii.rds", "hexadecimal.rda", "binary.rda"]
 )
 def test_rs_ways_of_storing_a_table(name):
+    """Each of R's serialisations gives the small table that make.R defines."""
     table = read_rate_table(REFERENCE / f"small_{name}")
     assert (table.ages.tolist(), table.years.tolist()) == ([70, 71, 72], [1990, 2000])
     assert_allclose(table.hazard([70, 71, 72], 2000, sex="male"), [0.026, 0.027, 0.028])
 
 
 def test_an_old_r_table_is_interpolated_as_r_does():
+    """Expected survival equals that of R's survexp on the same table."""
     table, r = read_rate_table(REFERENCE / "small_factor.rds"), reference("interpolated.csv")
     survival = table.life(70, r["year"], sex="male").sf(300 / YEAR)
     assert_allclose(survival, r["survival"], rtol=1e-12)

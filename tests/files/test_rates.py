@@ -1,3 +1,5 @@
+"""Reading life-table files, and the stored rate-table CSV."""
+
 import gzip
 import sys
 import zipfile
@@ -76,11 +78,13 @@ SAVED = {
 
 @pytest.mark.parametrize("form", SAVED)
 def test_files_as_people_save_them(read, form):
+    """Every way of saving the frame LONG gives its rates."""
     assert_same(read(SAVED[form]))
 
 
 @pytest.mark.parametrize("across", ["year", "age", "sex"])
 def test_wide_tables_need_their_kind(read, across):
+    """A wide table names no measure; with `kind` it gives the written rates."""
     wide = LONG.pivot(
         index=LONG.columns.drop([across, "rate"]).tolist(), columns=across, values="rate"
     ).to_csv()
@@ -90,6 +94,7 @@ def test_wide_tables_need_their_kind(read, across):
 
 
 def test_excel_parquet_and_stata(tmp_path):
+    """Each binary format gives the rates that pandas wrote."""
     LONG.to_excel(tmp_path / "a.xlsx", startrow=2, startcol=1, index=False)
     LONG.set_index("age").to_parquet(tmp_path / "b")
     stata = LONG.assign(prob=np.exp(-LONG["rate"]), sex=1 + (LONG["sex"] == "female"))
@@ -104,6 +109,7 @@ def test_excel_parquet_and_stata(tmp_path):
 
 
 def test_a_code_page_is_said_and_can_be_given(read):
+    """Labels are as written under their code page, and a guess gets a warning."""
     text = pd.concat([LONG.assign(area="Škofja"), LONG.assign(area="Čatež")]).to_csv(index=False)
     assert read(text.encode("cp1250"), encoding="cp1250").strata["area"] == ("Čatež", "Škofja")
     with pytest.warns(NetSurvivalWarning, match="Windows-1252.*`encoding`"):
@@ -111,6 +117,7 @@ def test_a_code_page_is_said_and_can_be_given(read):
 
 
 def test_a_sex_in_the_title_is_kept(read):
+    """The title's sex becomes the stratum, and a contradiction with `strata` is refused."""
     text = "Life table for males\n" + LONG.query("sex == 'male'").drop(columns="sex").to_csv(
         index=False
     )
@@ -120,10 +127,12 @@ def test_a_sex_in_the_title_is_kept(read):
 
 
 def test_a_lone_span_of_years_stands_for_its_middle(read):
+    """By the documented rule, 2000-2002 is 2001."""
     assert read("year,age,mx\n2000-2002,70,0.02\n").years == [2001]
 
 
 def test_numeric_sex_outside_statas_format_stays_a_code(read):
+    """The written codes 1 and 2 are not guessed to be sexes."""
     assert read(CSV.replace("female", "2").replace("male", "1")).strata == {"sex": (1, 2)}
 
 
@@ -156,12 +165,14 @@ def test_numeric_sex_outside_statas_format_stays_a_code(read):
     ],
 )
 def test_refusals_name_the_file_and_the_remedy(read, content, message):
+    """Each broken table gets an error with the file's name and its fault."""
     with pytest.raises(ValueError, match=f"table.csv: .*{message}"):
         read(content)
 
 
 @pytest.mark.parametrize("skipped", [0, 2, 3])
 def test_hmd_gaps_are_filled_and_reported(read, skipped):
+    """Empty cells and years take the nearest written rate, with a warning."""
     with pytest.warns(RateTableWarning, match="2 missing or zero rates.*years 2001, 2002"):
         table = read(MX.split("\n", skipped)[-1])
     assert_allclose(table.hazard([70, 71, 110], 2002, sex="female"), [0.02, 0, 1.5])
@@ -169,6 +180,7 @@ def test_hmd_gaps_are_filled_and_reported(read, skipped):
 
 
 def test_real_hmd_files(read, tmp_path):
+    """Rates equal those printed in HMD's files, also from an archive or without a title."""
     names = ["USA_fltper_1x1.txt", "USA_mltper_1x1.txt", "USA_Mx_1x1.txt"]
     paths = [shared(f"hmd/{name}") for name in names]
     tables, rates = read_rate_table(paths[:2]), read_rate_table(paths[2])
@@ -187,6 +199,7 @@ def test_real_hmd_files(read, tmp_path):
 
 
 def test_real_stata_tables():
+    """Hazards equal -log(prob) of the same files as pandas reads them."""
     for name, strata in [("popmort.dta", []), ("Lifetable_2013.dta", ["dep"])]:
         path = shared(f"stata/{name}")
         raw, table = pd.read_stata(path, convert_categoricals=False), read_rate_table(path)
@@ -197,18 +210,21 @@ def test_real_stata_tables():
 
 
 def test_the_ons_workbook_gives_each_three_years_to_their_middle_one():
+    """The years are the periods' middles, and the rates those that the ONS printed."""
     table = read_rate_table(shared("other/nationallifetables3yearuk.xlsx"))
     assert_allclose(table.years, range(1981, 2019))
     assert_allclose(table.hazard([0, 100], [2018, 1981], sex=["m", "f"]), [0.004276, 0.439885])
 
 
 def test_whos_abridged_table_reproduces_its_survivors():
+    """Survival to 85, and the open band's rate, are those that the WHO printed."""
     table = read_rate_table(shared("other/life_table_sweden_2019.csv"))
     assert table.life(0, 2019, sex="male").sf(85) == pytest.approx(0.468598187, rel=1e-6)
     assert table.hazard(90, 2019, sex="female") == pytest.approx(0.147280, abs=1e-6)
 
 
 def test_r_ratetables():
+    """The tables as R saves them equal the bundled ones, which R exported as CSV."""
     assert read_rate_table(REFERENCE / "slopop.rds") == load_rate_table("slopop")
     for name in ("slopop", "survexp.mn"):
         assert read_rate_table(REFERENCE / "ratetables.rda", name=name) == load_rate_table(name)
@@ -227,6 +243,7 @@ LABELS = st.one_of(
 
 @given(labels=LABELS, axis=st.sampled_from(["Area", "=x", "a,b", "7"]), seed=st.integers(0, 99))
 def test_the_stored_format_reads_back_exactly(tmp_path_factory, labels, axis, seed):
+    """A table with any labels and rates equals itself after saving and reading."""
     rng, path = np.random.default_rng(seed), tmp_path_factory.getbasetemp() / "stored.csv"
     cells = pd.MultiIndex.from_product(
         [[0, 1 / 12, 70], [1990, 2000.5], labels], names=["age", "year", axis]
@@ -238,6 +255,7 @@ def test_the_stored_format_reads_back_exactly(tmp_path_factory, labels, axis, se
 
 
 def test_version_1_of_the_stored_format(read, tmp_path):
+    """A literal file of version 1 gives its values, and is written back the same."""
     stored = "age,year,area,rate_per_year\n0,2000,'007,0.0\n0,2000,'=A1,1e-05\n0,2000,north,0.1\n"
     table = read(stored)
     assert table.strata == {"area": ("007", "=A1", "north")}
@@ -248,6 +266,7 @@ def test_version_1_of_the_stored_format(read, tmp_path):
 
 
 def test_size_limits(tmp_path):
+    """A file over the limit is refused, also if it is small until it is unpacked."""
     with (tmp_path / "big.csv").open("wb") as file:
         file.truncate(2**28 + 1)
     with zipfile.ZipFile(
@@ -261,6 +280,7 @@ def test_size_limits(tmp_path):
 
 
 def test_a_missing_extra_says_what_to_install(tmp_path, monkeypatch):
+    """Without openpyxl, the error names the package and the extra."""
     LONG.to_excel(tmp_path / "a.xlsx")
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(ImportError, match=r"pip install openpyxl.*\[excel\]"):

@@ -32,11 +32,13 @@ def read(path):
 
 @pytest.mark.parametrize("gap", ",;\t")
 def test_rs_row_names_before_an_empty_last_column(read, gap):
+    """R's quoted row names do not shift the written columns."""
     df = read('"age","time","note"\n"1",61,1.5,\n"2",70,2.5,\n'.replace(",", gap))
     assert df[["age", "time"]].equals(CLEAN[["age", "time"]])
 
 
 def test_row_names_or_a_trailing_separator(read):
+    """A trailing separator gives the written columns, and a doubtful case is refused."""
     assert read("age,time\n61,1.5,\n70,2.5,\n").equals(CLEAN[["age", "time"]])
     assert read("id,age\n1,61,\n2,70,\n")["age"].tolist() == [61, 70]
     with pytest.raises(ValueError, match="R's row names"):
@@ -45,12 +47,14 @@ def test_row_names_or_a_trailing_separator(read):
 
 @pytest.mark.parametrize("late", ["012", '"012"', "12345678901234567"])
 def test_a_code_far_down_keeps_its_column_text(read, late):
+    """A code past the sampled rows stays as it was written."""
     df = read("age,code\n" + "61,12\n" * 900 + f"70,{late}\n")
     assert df["code"].unique().tolist() == ["12", late.strip('"')]
     assert df["age"].dtype == np.int64
 
 
 def test_a_first_decimal_comma_far_down(read):
+    """1,5 past the sampled rows is 1.5."""
     assert read("age;time\n" + "61;2\n" * 900 + "70;1,5\n")["time"].iloc[-1] == 1.5
 
 
@@ -66,6 +70,7 @@ def test_a_first_decimal_comma_far_down(read):
     ],
 )
 def test_units_and_closing_notes(read, path, body):
+    """With a row of units or a footer, CSV and Excel still give the frame CLEAN."""
     pd.testing.assert_frame_equal(read(f"age,date,time\n{body}"), CLEAN)
     cells = [[cell or None for cell in line.split(",")] for line in body.splitlines()]
     book = path.with_suffix(".xlsx")
@@ -77,6 +82,7 @@ def test_units_and_closing_notes(read, path, body):
 
 @pytest.mark.parametrize("row", ["unknown,,", "P3,NA,NA", "71,,"])
 def test_a_patient_with_gaps_is_no_note(read, row):
+    """All three written patients are kept, though the last has empty cells."""
     assert len(read(f"age,date,time\n{ROWS}{row}\n")) == 3
 
 
@@ -84,12 +90,14 @@ def test_a_patient_with_gaps_is_no_note(read, row):
     "dates", [(20010125, 20010201), (25012001, "01022001"), (1252001, 2012001)]
 )
 def test_dates_as_digits(read, dates):
+    """Digits give the written dates in a named column, and stay numbers elsewhere."""
     content = "age,date\n61,{}\n70,{}\n".format(*dates)
     assert read(content, dates="date")["date"].astype(str).tolist() == ["2001-01-25", "2001-02-01"]
     assert read(content)["date"].dtype.kind != "M"
 
 
 def test_seers_ages(read):
+    """SEER's ages, such as 63 years, give their numbers."""
     assert read("Age recode,x\n63 years,1\n00 years,2\n")["age_recode"].tolist() == [63, 0]
 
 
@@ -103,6 +111,7 @@ def test_seers_ages(read):
 )
 @pytest.mark.parametrize("month", ["1996-02", "02/1996", "Feb 1996", "199602", "19960299"])
 def test_partial_dates(read, month, rule, days):
+    """Each rule gives its documented day, and no rule is an error."""
     content = f"age,date\n1,{month}\n2,1995\n3,1994-08-26\n"
     assert read(content, dates="date", partial_dates=rule)["date"].astype(str).tolist() == days
     with pytest.raises(ValueError, match="gives no day in 2 rows.*partial_dates"):
@@ -110,10 +119,12 @@ def test_partial_dates(read, month, rule, days):
 
 
 def test_an_exit_that_has_not_come(read):
+    """9999-12-31 is kept as written."""
     assert read("age,left\n1,2001-01-25\n2,9999-12-31\n")["left"][1].year == 9999
 
 
 def test_value_labels_make_categories_only_of_codes(path):
+    """A labelled sex becomes categories; an age with one labelled code stays numbers."""
     df = pd.DataFrame({"age": np.int16([61, 70, 75, 999]), "sex": np.int8([2, 1, 1, 2])})
     labels = {"age": {999: "unknown"}, "sex": {1: "female", 2: "male"}}
     for write in (
@@ -142,6 +153,7 @@ def test_value_labels_make_categories_only_of_codes(path):
     ],
 )
 def test_statas_dates_get_no_day_that_they_lack(path, shown, count, expected, middle):
+    """Stata's counts give the periods that its formats define, and days only by a rule."""
     pd.DataFrame({"dx": [count, np.nan], "x": np.int8(1)}).to_stata(path, write_index=False)
     path.write_bytes(path.read_bytes().replace(b"%10.0g\0", shown.encode().ljust(7, b"\0")))
     assert read_cohort(path)["dx"].astype(str).fillna("NaT").tolist() == [expected, "NaT"]
@@ -151,16 +163,19 @@ def test_statas_dates_get_no_day_that_they_lack(path, shown, count, expected, mi
 
 @pytest.mark.parametrize("write", [pyreadstat.write_sav, pyreadstat.write_xport])
 def test_spss_and_sas_transport(path, write):
+    """Both formats read back as the frame that pyreadstat wrote."""
     write(CLEAN.assign(date=CLEAN["date"].dt.date), path)
     pd.testing.assert_frame_equal(read_cohort(path), CLEAN, check_dtype=False)
 
 
 @pytest.mark.parametrize("name", ["cohort.xls", "cohort.sas7bdat"])
 def test_old_excel_and_sas(name):
+    """The files that xlwt and haven wrote give the frame CLEAN."""
     pd.testing.assert_frame_equal(read_cohort(REFERENCE / name), CLEAN, check_dtype=False)
 
 
 def test_parquets_lists_and_index(path):
+    """An index, lists and the year 9999 read back as they were written."""
     df = CLEAN.assign(drugs=[["a", "b"], []], seen=[datetime.date(9999, 12, 31)] * 2)
     df.set_index("age", drop=False).to_parquet(path)
     result = read_cohort(path)

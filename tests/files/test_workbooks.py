@@ -62,6 +62,7 @@ def ods(tmp_path):
 
 
 def test_opendocuments_types_and_repeats(ods):
+    """Typed and repeated cells give the values that their XML states."""
     typed = [
         cell("26.08.94", 'o:value-type="date" o:date-value="1994-08-26"'),
         cell("12096:00", 'o:value-type="time" o:time-value="PT12096H00M00S"'),
@@ -77,6 +78,7 @@ def test_opendocuments_types_and_repeats(ods):
 
 
 def test_a_merged_cell_fills_its_rows(xlsx, ods):
+    """The written label holds for just the rows that its merged cell covers."""
     rows = [HEADER, ["North", 60, 1], *([None, 61 + k, 1] for k in range(5))]
     covered = [row("<t:covered-table-cell/>", 61 + k, 1) for k in range(5)]
     first = row(cell("North", 't:number-rows-spanned="5"'), 60, 1)
@@ -85,11 +87,13 @@ def test_a_merged_cell_fills_its_rows(xlsx, ods):
 
 
 def test_a_patient_two_rows_high_is_one_patient(xlsx):
+    """The two written patients come back, and no third."""
     path = xlsx([HEADER, ["North", 60, 1], [], ["South", 70, 2]], ["A2:A3", "B2:B3", "C2:C3"])
     assert read_cohort(path)["age"].tolist() == [60, 70]
 
 
 def test_formulas_with_no_stored_value(xlsx, ods):
+    """Their cells are named: in an error for a cohort, and a warning for a life table."""
     formula = cell("", 't:formula="of:=[.B2]"')
     for path in (
         xlsx([HEADER, ["North", 60, "=B2"], ["South", 70, "=B3"]]),
@@ -103,6 +107,7 @@ def test_formulas_with_no_stored_value(xlsx, ods):
 
 @pytest.mark.parametrize("stored", [60, 0])
 def test_a_stored_value_is_read_unless_it_only_holds_the_place(xlsx, stored):
+    """A formula gives its stored value, but a placeholder of 0 is refused."""
     path = xlsx([HEADER, ["North", 60, "=B2"]])
     with zipfile.ZipFile(path) as archive:
         parts = {name: archive.read(name) for name in archive.namelist()}
@@ -118,6 +123,7 @@ def test_a_stored_value_is_read_unless_it_only_holds_the_place(xlsx, stored):
 
 @pytest.mark.parametrize("read", [read_cohort, read_rate_table])
 def test_a_stray_cell_is_named_before_the_sheet_is_built(xlsx, ods, read):
+    """A far cell, or a vast repeat, gets the error of the size limit."""
     stray = row(cell("", 't:number-columns-repeated="16383"'), "x")
     for path in (
         xlsx([HEADER, ["North", 60, 1]], XFD1048576="x"),
@@ -131,5 +137,6 @@ def test_a_stray_cell_is_named_before_the_sheet_is_built(xlsx, ods, read):
 
 
 def test_numeric_cells_as_text(xlsx):
+    """Under `text`, numbers are as a spreadsheet shows them."""
     path = xlsx([HEADER, ["North", 60, 8140], ["South", 70, None], ["East", 80, 8140.3]])
     assert read_cohort(path, text=["code"])["code"].fillna("").tolist() == ["8140", "", "8140.3"]

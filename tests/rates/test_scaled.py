@@ -1,3 +1,5 @@
+"""Multiplying a table's rates by factors."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,11 +18,13 @@ def by(name, values):
 
 
 def test_a_number_raises_survival_to_its_power():
+    """A factor k gives the closed form S to the power k."""
     survival = [table.life(55, 1995, sex="male").sf(20) for table in (TABLE, TABLE.scaled(1.5))]
     assert survival[1] == pytest.approx(survival[0] ** 1.5, rel=1e-12)
 
 
 def test_factors_by_every_kind_of_axis(tmp_path):
+    """Each hazard is the original one times the factor of its age, year and strata."""
     levels = [["yes", "no"], [1900, 1995], ["M", "F"], [70, 0]]
     index = pd.MultiIndex.from_product(levels, names=["smokes", "year", "sex", "age"])
     factor = pd.Series(np.linspace(0.5, 3, 16), index)
@@ -55,5 +59,6 @@ def test_factors_by_every_kind_of_axis(tmp_path):
     ],
 )
 def test_refusals(factor, message):
+    """Each unusable factor gets the error that names its fault."""
     with pytest.raises(ValueError, match=message):
         TABLE.scaled(factor)

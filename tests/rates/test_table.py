@@ -1,3 +1,5 @@
+"""`RateTable`: building one, looking up hazards, remaining life, and joining."""
+
 import pickle
 
 import numpy as np
@@ -21,6 +23,7 @@ def frame():
 
 
 def test_every_cell_is_found_whatever_the_order_of_rows(frame):
+    """Each hazard is the frame's own rate, and tables compare by content."""
     table = RateTable.from_frame(frame.sample(frac=1, random_state=0))
     found = table.hazard(frame["age"], frame["year"], sex=frame["sex"], area=frame["area"])
     assert_allclose(found, frame["rate"], rtol=0)
@@ -29,6 +32,7 @@ def test_every_cell_is_found_whatever_the_order_of_rows(frame):
 
 
 def test_cells_change_on_1_january_and_edges_extend(frame):
+    """On either side of each edge, the hazard is the frame's rate for that cell."""
     table = RateTable.from_frame(frame).select(sex="male", area=1)
     dates = ["1800-01-01", "1994-12-31", "1995-01-01", "1995-12-31", "1996-01-01", "2100-01-01"]
     assert_allclose(table.hazard(0.5, dates), [0.01, 0.01, 0.05, 0.05, 0.09, 0.09])
@@ -37,6 +41,7 @@ def test_cells_change_on_1_january_and_edges_extend(frame):
 
 @pytest.mark.parametrize(("name", "value"), [("qx", 1 - np.exp(-0.2)), ("prob", np.exp(-0.2))])
 def test_probabilities_become_hazards(name, value):
+    """The hazard is -log(1 - q) or -log p, over the band's width if that is asked for."""
     yearly = pd.DataFrame({"age": [0, 1], "year": 2000, name: value})
     assert RateTable.from_frame(yearly).hazard(0, 2000) == pytest.approx(0.2)
     banded = yearly.assign(age=[0, 5])
@@ -59,11 +64,13 @@ def test_probabilities_become_hazards(name, value):
     ],
 )
 def test_bad_tables_are_refused(frame, spoil, message):
+    """Each spoilt frame gets the error that names its fault."""
     with pytest.raises(ValueError, match=message):
         RateTable.from_frame(spoil(frame))
 
 
 def test_a_table_cannot_be_changed_from_outside(frame):
+    """After writes to what it returned, the table still has the frame's rate."""
     table = RateTable.from_frame(frame)
     table.ages[:] = 0
     long = table.to_frame()
@@ -72,6 +79,7 @@ def test_a_table_cannot_be_changed_from_outside(frame):
 
 
 def test_constant_hazard_is_exponential():
+    """Remaining life under a flat table is scipy's exponential distribution."""
     life, truth = flat_table(0.1).life(50, 2000), stats.expon(scale=10)
     times, shares = [-1, 0, 0.5, 30, np.inf, np.nan], [-0.1, 0, 0.3, 1, 1.1]
     for name in ("sf", "cdf", "pdf"):
@@ -82,6 +90,7 @@ def test_constant_hazard_is_exponential():
 
 
 def test_life_matches_direct_integration(colrec):
+    """Survival and mean life equal those of the slow implementation in slow.py."""
     some = colrec.head(6)
     life = load_rate_table("slopop").life(some["age"], some["date"], sex=some["sex"])
     people, times = slow.People(SLOPOP, some), np.array([0.3, 7, 45])
@@ -95,6 +104,7 @@ def test_life_matches_direct_integration(colrec):
 
 
 def test_nobody_dies_at_rate_zero():
+    """With no mortality, life is infinite and survival stays 1."""
     life = flat_table(0.0).life(50, 2000)
     assert (life.mean(), life.ppf(0.5), life.sf(np.inf)) == (np.inf, np.inf, 1)
 
@@ -104,10 +114,12 @@ def test_nobody_dies_at_rate_zero():
     [("slopop", 104 * 45 * 2), ("survexp.us", 16500), ("survexp_usr", 33000), ("survexp_mn", 9680)],
 )
 def test_bundled_tables_have_the_size_of_rs(name, shape):
+    """Each has as many cells as R's table."""
     assert len(load_rate_table(name).to_frame()) == shape
 
 
 def test_tables_join_across_years_and_strata(frame):
+    """The parts of a table join to the table itself, and conflicting rates are refused."""
     whole = RateTable.from_frame(frame)
     for column in ("year", "area"):
         parts = [RateTable.from_frame(part) for _, part in frame.groupby(column)]
@@ -117,6 +129,7 @@ def test_tables_join_across_years_and_strata(frame):
 
 
 def test_joining_keeps_every_hazard_and_reports_other_years():
+    """Each country's hazards equal its own table's, and what was filled is said."""
     tables = {"SI": load_rate_table("slopop"), "US": load_rate_table("survexp_us")}
     with pytest.warns(RateTableWarning) as caught:
         joined = RateTable.concat(tables, axis="country")
@@ -129,6 +142,7 @@ def test_joining_keeps_every_hazard_and_reports_other_years():
 
 
 def test_plot_has_a_line_for_each_stratum_and_year():
+    """The lines carry their labels, and the table's own rates."""
     ax = load_rate_table("slopop").plot(years=[1990, 2010])
     assert [line.get_label() for line in ax.lines][:2] == ["female, 1990", "female, 2010"]
     assert_allclose(

@@ -1,3 +1,5 @@
+"""`RateTableTransformer`, and its column in frames and pipelines."""
+
 import pickle
 
 import numpy as np
@@ -27,17 +29,20 @@ def five_years(df, rates=None):
     ],
 )
 def test_the_column_survives_pandas(colrec, handle):
+    """After each operation, the estimate equals that from the untransformed frame."""
     placed = RateTableTransformer("slopop").fit_transform(colrec)
     assert "population" not in colrec
     assert five_years(handle(placed)) == pytest.approx(five_years(colrec, "slopop"), rel=1e-12)
 
 
 def test_the_column_alone(colrec):
+    """Without `passthrough`, the one column is "population"."""
     rates = RateTableTransformer("slopop", passthrough=False).fit(colrec)
     assert list(rates.transform(colrec)) == list(rates.get_feature_names_out()) == ["population"]
 
 
 def test_conflicts_are_refused(colrec):
+    """No table, two tables or two columns each get the error that says so."""
     placed, other = (RateTableTransformer(t).transform(colrec) for t in ("slopop", "survexp_us"))
     for df, rates, message in [
         (colrec, None, "no rate table"),
@@ -51,6 +56,7 @@ def test_conflicts_are_refused(colrec):
 
 
 def test_scaling_ahead_of_the_transformer_is_caught(colrec):
+    """Standardised ages are refused, with the advice to move the scaler."""
     from sklearn.preprocessing import StandardScaler
 
     scaler = ColumnTransformer(
@@ -63,6 +69,7 @@ def test_scaling_ahead_of_the_transformer_is_caught(colrec):
 
 
 def test_a_score_with_late_entry_is_that_of_the_whole_cohort_from_there():
+    """The score is minus the Brier score of conditional survival, computed directly."""
     df = make_cohort(3000, censoring=None, random_state=0)
     fitter, later = PoharPermeFitter("slopop").fit(df, outcome(df)), df[df["time"] > 2]
     survival = fitter.predict_survival_function(later, True, times=[2, 6])
@@ -72,6 +79,7 @@ def test_a_score_with_late_entry_is_that_of_the_whole_cohort_from_there():
 
 
 def test_pandas_output_keeps_each_column_under_its_name(colrec):
+    """Under scikit-learn's pandas output, reordered input gives the same frame."""
     X = colrec[["age", "date", "sex"]].assign(a=colrec["stage"] == 3, b=colrec["site"] == "colon")
     rates = RateTableTransformer("slopop").set_output(transform="pandas").fit(X)
     expected = rates.transform(X)
@@ -83,6 +91,7 @@ def test_pandas_output_keeps_each_column_under_its_name(colrec):
 
 @pytest.mark.parametrize("as_step", [False, True])
 def test_max_age_is_in_the_unit_of_the_ages(as_step):
+    """A limit in months equals the same follow-up cut by hand."""
     df = make_cohort(300, age=(60, 79), random_state=0)
     left = 80 - df["age"]
     cut = df.assign(time=np.minimum(df["time"], left), status=df["status"] * (df["time"] <= left))
@@ -94,6 +103,7 @@ def test_max_age_is_in_the_unit_of_the_ages(as_step):
 
 
 def test_a_transformed_frame_can_be_described(colrec):
+    """pandas' `describe` counts the three rows and the two distinct patients."""
     placed = RateTableTransformer("slopop").transform(colrec.iloc[[0, 1, 1]])
     described = placed.describe(include="all")["population"]
     assert described[["count", "unique", "top"]].tolist() == [3, 2, placed["population"].iloc[1]]
