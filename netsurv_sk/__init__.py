@@ -23,9 +23,12 @@ from netsurv_sk._fitters.models.lifelines_regression import ExcessHazardFitter
 from netsurv_sk._fitters.models.parametric import ParametricNetSurvival
 from netsurv_sk._fitters.models.regression import ExcessHazardRegression
 from netsurv_sk._fitters.nonparametric.crude import CrudeMortalityFitter
-from netsurv_sk._fitters.nonparametric.dependent import CopulaPoharPerme, WeightedKaplanMeierFitter
 from netsurv_sk._fitters.nonparametric.life_table import LifeTableFitter
-from netsurv_sk._fitters.nonparametric.pohar_perme import PoharPermeFitter
+from netsurv_sk._fitters.nonparametric.pohar_perme import (
+    CopulaPoharPerme,
+    PoharPermeFitter,
+    WeightedKaplanMeierFitter,
+)
 from netsurv_sk._fitters.nonparametric.reference import ReferenceAdjustedFitter
 from netsurv_sk._fitters.nonparametric.relative import (
     EdererIFitter,

@@ -53,9 +53,7 @@ def _validation_set(
     """
     fitted, X = innermost(model, X)
     study = fitted.study
-    patients = Patients.like(
-        study.rules, score_call({"X": X, "y": y, "sample_weight": sample_weight})
-    )
+    patients = Patients.like(study.rules, score_call(X, y, sample_weight))
     cohort = patients.in_period if within_period else patients.recorded
     times = query_times(time, "time")
     if times.size != 1 or not 0 < times[0] < np.inf:

@@ -1,1 +1,1 @@
-"""The faces that lifelines and scikit-learn see: options in, a method built, frames out."""
+"""The public estimators, which turn a user's options into a method, and its curve into frames."""

@@ -1,61 +1,78 @@
-"""What every fitter shares: one `fit` for lifelines' calls and scikit-learn's."""
+"""`Fitter`, the base class of every estimator, with one `fit` for lifelines and scikit-learn.
 
+A fit has three steps, which the public functions also use one by one (see `unwrap.py`).
+
+1. `_reading` adds the estimator's rate table and limits to the rules that the patients are read by.
+2. `_plan` checks the options, and returns a `Study`: the cohort, and the `_method` to apply to it.
+3. `Fitted` computes the study's curve, and `_keep` stores it.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-from sklearn.base import BaseEstimator
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 from sklearn.utils.metadata_routing import UNUSED
 
+from netsurv_sk._columns.types import Column, FrameLike, Period, Times
+from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError, choose
 from netsurv_sk._core.progress import waiting
-from netsurv_sk._curves.uncertainty.intervals import CI_METHODS, Interval
-from netsurv_sk._fitters.fitted import Ability, Fitted
+from netsurv_sk._curves.uncertainty.intervals import CI_METHODS, CiMethod, Interval
+from netsurv_sk._fitters.fitted import Fitted, FittedStateMixin
+from netsurv_sk._fitters.frames import event_frame
 from netsurv_sk._fitters.study import Study, in_words
+from netsurv_sk._hosts import BaseEstimator
 from netsurv_sk._intake.calls import fit_call
 from netsurv_sk._intake.patients import Patients
 from netsurv_sk._methods.method import Method
 from netsurv_sk._population.at_exit import NO_TABLE
 
 
-class Fitter(Ability, BaseEstimator):
-    """Goes from a call to the curve: it reads the patients, plans a study, and keeps its fit."""
+class Fitter(FittedStateMixin, BaseEstimator):
+    """An estimator of net survival. A subclass declares its options, and defines `_method`."""
 
+    # This tells scikit-learn that these arguments of `fit` are not metadata to be routed.
     __metadata_request__fit: ClassVar = dict.fromkeys(
         ["covariates", "durations", "event_observed", "timeline", "label", "alpha", "ci_labels"],
         UNUSED,
     )
 
-    alpha: Any
-    ci_method: str
-    max_age: Any
-    max_time: Any
-    _takes_cause: ClassVar[bool] = False
-    _takes_unknown_cause: ClassVar[bool] = False
-    _takes_rates_at_exit: ClassVar[bool] = False
-    label: str | None = None
+    # The options that every subclass has.
     rate_table: Any
+    alpha: Any
+    ci_method: CiMethod
+    max_age: float | None
+    max_time: float | None
+    label: str | None = None
+
     _default_label: ClassVar[str]
+    _takes_cause: ClassVar[bool] = False
+    _takes_unknown_cause: ClassVar[bool] = False  # whether a death's cause may be missing
+    _takes_rates_at_exit: ClassVar[bool] = False
 
     def fit(
         self,
-        X: Any = None,
-        y: Any = None,
-        covariates: Any = None,
+        X: Column | FrameLike | None = None,
+        y: Column | None = None,
+        covariates: FrameLike | None = None,
         *,
-        durations: Any = None,
-        event_observed: Any = None,
-        entry: Any = None,
-        weights: Any = None,
-        sample_weight: Any = None,
-        cause: Any = None,
-        sampling_weights: Any = None,
-        cluster: Any = None,
-        id: Any = None,
-        period: Any = None,
-        timeline: Any = None,
+        durations: Column | None = None,
+        event_observed: Column | None = None,
+        entry: Column | None = None,
+        weights: Column | None = None,
+        sample_weight: Column | None = None,
+        cause: Column | None = None,
+        sampling_weights: Column | None = None,
+        cluster: Column | None = None,
+        id: Column | None = None,
+        period: Period | None = None,
+        timeline: Times | None = None,
         label: str | None = None,
         alpha: float | None = None,
-        ci_labels: Any = None,
+        ci_labels: Sequence[str] | None = None,
     ) -> Self:
         """Fit as in lifelines, ``fit(T, E, covariates)``, or as in scikit-learn, ``fit(X, y)``.
 
@@ -103,7 +120,22 @@ class Fitter(Ability, BaseEstimator):
         self
         """
         self.__dict__.pop("_result", None)  # a failed fit must not leave the last one's answers
-        patients = self._reading(Patients.of(fit_call(locals())))
+        call = fit_call(
+            X,
+            y,
+            sample_weight,
+            covariates=covariates,
+            durations=durations,
+            event_observed=event_observed,
+            entry=entry,
+            weights=weights,
+            cause=cause,
+            sampling_weights=sampling_weights,
+            cluster=cluster,
+            id=id,
+            period=period,
+        )
+        patients = self._reading(Patients.of(call))
         with waiting("Fitting" if getattr(self, "progress", True) else None):
             study = self._plan(patients)
             if alpha is not None:
@@ -113,13 +145,13 @@ class Fitter(Ability, BaseEstimator):
             return self._keep(Fitted(study, patients.rows.frame, timeline, ci_labels))
 
     def _reading(self, patients: Patients) -> Patients:
-        """The patients under this estimator's rules. A wrapper may have brought the rate table."""
+        """Return the patients under this estimator's rules. A wrapper may have given the table."""
         table = self.rate_table if patients.rules.rate_table is None else patients.rules.rate_table
         patients = patients.under(rate_table=table, unknown_causes=self._takes_unknown_cause)
         return patients.limited(self.max_age, self.max_time)
 
     def _plan(self, patients: Patients) -> Study:
-        """What is to be done with the `patients`, whoever's rules they are read by."""
+        """Check the options, and return the study of these `patients`."""
         cohort = patients.cohort
         if cohort.cause is not None and not self._takes_cause:
             raise InputError(
@@ -130,17 +162,22 @@ class Fitter(Ability, BaseEstimator):
         if not (cohort.population.has_table or self._takes_rates_at_exit):
             raise InputError(NO_TABLE, argument="rate_table")
         choose(self.ci_method, "ci_method", CI_METHODS)
-        method, interval = self._method(patients), Interval(self.alpha, self.ci_method)
-        names = self._default_label, in_words(self._default_label, method.copula)
-        label, legend = names if self.label is None else (self.label, self.label)
+        method = self._method(patients)
+        interval = Interval(self.alpha, self.ci_method)
+        if self.label is None:
+            label, legend = self._default_label, in_words(self._default_label, method.copula)
+        else:
+            label = legend = self.label
         return Study(method, cohort, patients.lasting_rules(), interval, label, legend)
 
     def _method(self, patients: Patients) -> Method:
-        """The method that the options describe, if it can support them and the patients."""
+        """Return the method that the options describe, or raise if it cannot take the patients."""
         raise NotImplementedError
 
     def _keep(self, fitted: Fitted) -> Self:
-        self._result, self.n_features_in_ = fitted, len(fitted.columns)
+        """Store the result of a fit."""
+        self._result = fitted
+        self.n_features_in_ = len(fitted.columns)
         return self
 
     def fit_interval_censoring(self, *args: Any, **kwargs: Any) -> Self:
@@ -154,13 +191,28 @@ class Fitter(Ability, BaseEstimator):
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters as in scikit-learn, nested ones such as ``copula__tau`` included."""
-        unset = params.get("copula", getattr(self, "copula", "")) is None
-        if unset and any(name.startswith("copula__") for name in params):
+        has_no_copula = params.get("copula", getattr(self, "copula", "")) is None
+        if has_no_copula and any(name.startswith("copula__") for name in params):
             raise InputError("To set the copula's τ, give the estimator a family: copula=Frank().")
         return super().set_params(**params)
 
     @property
-    def feature_names_in_(self) -> Any:
+    def _label(self) -> str:
+        """The estimate's name, which lifelines' tables of numbers at risk read."""
+        return self._study.label
+
+    @property
+    def timeline(self) -> Floats:
+        """The times of the result frames."""
+        return self._fitted.timeline
+
+    @property
+    def event_table(self) -> pd.DataFrame:
+        """Entries, deaths and censorings at each time, laid out as in lifelines."""
+        return self._once("event_table", lambda: event_frame(self._study.cohort))
+
+    @property
+    def feature_names_in_(self) -> NDArray[np.object_]:
         """The names of the covariates' columns, as in scikit-learn."""
         if not all(isinstance(name, str) for name in self._fitted.columns):
             raise AttributeError("The covariates were fitted without names for their columns.")

@@ -1,4 +1,4 @@
-"""What `fit` leaves behind: a study's curve, its warnings, and the labels of its results."""
+"""What `fit` leaves behind: the curve, the warnings that are still to be given, and its frames."""
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache
@@ -14,7 +14,7 @@ from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.errors import EstimateWarning, InputError, warn
 from netsurv_sk._core.progress import waiting
 from netsurv_sk._core.units import ROUNDING
-from netsurv_sk._curves.curve import Estimate
+from netsurv_sk._curves.curve import Estimate, Note
 from netsurv_sk._curves.reliability.rules import (
     EARLIER,
     clearly_reliable,
@@ -23,124 +23,177 @@ from netsurv_sk._curves.reliability.rules import (
 )
 from netsurv_sk._fitters.study import Study
 
-MOST_WARNINGS = 10
+MAX_WARNINGS = 10  # at one call
 TOO_FEW = "At no time are there enough patients at risk for its interval to be trusted."
 
 
 class Fitted:
-    """Results are made when first asked for, since frames cost more than the arithmetic."""
+    """A study's estimated curve.
+
+    Its frames are made only when they are asked for, since they cost more than the arithmetic.
+    Each of the curve's notes becomes a warning once, when the user first reaches its time.
+
+    Attributes
+    ----------
+    study : Study
+    curve : Curve
+    index, columns : Index
+        Those of the covariates as the user gave them.
+    chosen : ndarray or None
+        The `timeline` that the user gave.
+    ci_labels : pair of str or None
+        The user's names for the limits' columns.
+    kept : dict
+        Results that have been computed, by name.
+    """
 
     def __init__(
         self, study: Study, frame: pd.DataFrame, timeline: Any = None, ci_labels: Any = None
     ) -> None:
         if ci_labels is not None and len(ci_labels) != 2:
             raise InputError("ci_labels must hold two names: the lower and the upper limit's.")
-        if not len(observed := study.cohort.observed()):
+        observed = study.cohort.observed()
+        if not len(observed):
             raise InputError(
                 "Nobody is followed within the period. Check its dates.", argument="period"
             )
-        self.study, self.ci_labels, (self.index, self.columns) = study, ci_labels, frame.axes
+        self.study = study
+        self.ci_labels = ci_labels
+        self.index, self.columns = frame.axes
         self.chosen = None if timeline is None else np.unique(query_times(timeline, "timeline"))
         self.curve = study.method.curve(
             observed, np.empty(0) if self.chosen is None else self.chosen
         )
         self.kept: dict[str, Any] = {}
-        self._notes = self._unsaid = [*late_start(observed), *self.curve.all_notes()]
+        self._notes: list[Note] = [*late_start(observed), *self.curve.all_notes()]
+        self._pending_notes = self._notes
         self.warn_until(np.inf if self.chosen is None else self.chosen.max(initial=0), fitting=True)
 
     def warn_until(self, time: float, fitting: bool = False) -> None:
-        """Give, once, each warning about the estimate up to `time`."""
-        due = [note for note in self._unsaid if note.time <= time and (note.at_fit or not fitting)]
-        self._unsaid = [note for note in self._unsaid if note not in due]
-        for note in due[:MOST_WARNINGS]:
+        """Give the warnings about the curve up to `time` that have not been given yet.
+
+        While `fitting`, some wait until that part of the curve is asked for.
+        """
+        due = [n for n in self._pending_notes if n.time <= time and (n.at_fit or not fitting)]
+        self._pending_notes = [note for note in self._pending_notes if note not in due]
+        for note in due[:MAX_WARNINGS]:
             warn(note.text_with_rows(self.index), EstimateWarning, note.advice)
 
     def asked(self, times: Any, name: str = "times") -> Floats:
-        """The times at which a result is wanted, once the user has been warned about them."""
+        """Read the times that the user asks for, and give any warnings that concern them."""
         values = query_times(times, name)
         self.warn_until(values.max(initial=0))
         warn_if_interpolated(self.curve.display.interpolated(values, self.curve.end))
         return values
 
     def judged(self, times: Any, whose: str = "the") -> Floats:
-        """As `asked`, for a result with an interval, which an unreliable range would belie."""
+        """Do as `asked` does, and also warn of any time at which an interval is unreliable.
+
+        The warning speaks of `whose` curve, such as "the first".
+        """
         values = self.asked(times)
-        known = values[(values > 0) & (values <= self.curve.end)]
-        if not len(known) or clearly_reliable(self.curve, known.max()):
+        within = values[(values > 0) & (values <= self.curve.end)]
+        if not len(within) or clearly_reliable(self.curve, within.max()):
             return values
         until = self.reliable_until * (1 + ROUNDING)
-        explained = any(note.casts_doubt and note.time <= until for note in self._notes)
-        if len(late := known[known > until]) and not explained:
-            facts = f"The time {late.min():g} lies in {whose} curve's unreliable range"
+        too_late = within[within > until]
+        is_explained = any(note.casts_doubt and note.time <= until for note in self._notes)
+        if len(too_late) and not is_explained:
+            facts = f"The time {too_late.min():g} lies in {whose} curve's unreliable range"
             warn(f"{facts}, from {until:g}.", EstimateWarning, EARLIER if until else TOO_FEW)
         return values
 
     @cached_property
     def reliable_until(self) -> float:
+        """The time from which the estimate fails the rules of reliability."""
         return reliable_until(self.curve, self.own_timeline)
 
     @cached_property
     def own_timeline(self) -> Floats:
+        """The times at which this kind of curve is shown unless the user chooses others."""
         return self.curve.display.timeline(self.curve.cohort, self.curve.end)
 
     @property
     def timeline(self) -> Floats:
+        """The times of the result frames."""
         return self.own_timeline if self.chosen is None else self.chosen
 
     @cached_property
     def on_timeline(self) -> Estimate:
-        curve, times = self.curve, self.timeline
+        """The estimate at every time of the `timeline`."""
+        times = self.timeline
         self.warn_until(times.max(initial=0))
-        return self.along(curve.times if np.array_equal(times, curve.times) else times)
+        # A curve recognises its own array of times, and then needs no search.
+        return self.along(self.curve.times if np.array_equal(times, self.curve.times) else times)
 
     def along(self, times: Floats) -> Estimate:
-        """Exact on a timeline that the user gave."""
+        """Return the estimate at many `times`. Its variance is exact on a user's timeline."""
         return self.curve.along(times) if self.chosen is None else self.curve.at(times)
 
     def design(self, frame: pd.DataFrame) -> Floats:
-        """Other patients' covariates, as the curve takes them."""
+        """Return other patients' covariates in the form that the curve predicts from."""
         return self.curve.design_for(self.study.encode(frame))
 
     def by_row(self, times: Floats, influence: Callable[[Floats], Iterator[Floats]]) -> Floats:
-        """A curve's `influence` per unit of `weights`, by the user's rows and then by time."""
-        cohort, (rising, places) = self.curve.cohort, np.unique(times, return_inverse=True)
+        """Return the derivatives in each of the user's rows' `weights`, as (n_rows, ..., n_times).
+
+        `influence` yields, for each of some increasing times, an array whose last axis has the rows
+        that are ever at risk. The user's other rows get 0.
+        """
         if not len(times):
             raise InputError("Give at least one time.", argument="times")
+        cohort = self.curve.cohort
+        distinct, positions = np.unique(times, return_inverse=True)
         with waiting("Influence"):
-            columns = np.array(list(influence(rising)))
+            by_time = np.array(list(influence(distinct)))
         if cohort.sampling_weight is not None:
-            columns *= cohort.sampling_weight
+            by_time *= cohort.sampling_weight
         if len(cohort) < len(self.index):
-            seen, columns = columns, np.zeros((*columns.shape[:-1], len(self.index)))
-            columns[..., cohort.rows] = seen
-        return (columns if np.array_equal(rising, times) else columns[places]).T
+            all_rows = np.zeros((*by_time.shape[:-1], len(self.index)))
+            all_rows[..., cohort.rows] = by_time
+            by_time = all_rows
+        if not np.array_equal(distinct, times):
+            by_time = by_time[positions]
+        return by_time.T
 
     def series(self, times: Any, label: str | None, at: Callable[[Floats], Floats]) -> pd.Series:
+        """Return the function `at` of the user's `times`, as a labelled series."""
         name = self.study.label if label is None else label
         return pd.Series(at(self.asked(times)), index=np.atleast_1d(times), name=name, copy=True)
 
     def frame(self, values: Floats) -> pd.DataFrame:
+        """Return `values` on the timeline, as a frame of one column."""
         return pd.DataFrame({self.study.label: values}, pd.Index(self.timeline, name="timeline"))
 
     def limits_frame(self, times: Floats, limits: tuple[Floats, Floats]) -> pd.DataFrame:
-        label, level = self.study.label, 1 - self.study.alpha
-        names = _columns(*(f"{label}_{side}_{level:g}" for side in ("lower", "upper"))).copy()
-        return pd.DataFrame(
-            np.array(limits).T,
-            index=pd.Index(times, name="timeline"),
-            columns=names if self.ci_labels is None else list(self.ci_labels),
-            copy=False,
-        )
+        """Return the lower and upper `limits` at `times`, with the column names of lifelines."""
+        if self.ci_labels is None:
+            columns = _limit_columns(f"{self.study.label}", 1 - self.study.alpha).copy()
+        else:
+            columns = list(self.ci_labels)
+        index = pd.Index(times, name="timeline")
+        return pd.DataFrame(np.array(limits).T, index=index, columns=columns, copy=False)
 
 
 @lru_cache(64)
-def _columns(*names: str) -> pd.Index:
-    """pandas takes as long over these as over the rest of a frame."""
-    return pd.Index(names)
+def _limit_columns(label: str, level: float) -> pd.Index:
+    """Return the limits' column names. pandas takes as long over these as over all else."""
+    return pd.Index([f"{label}_lower_{level:g}", f"{label}_upper_{level:g}"])
 
 
-class Ability:
-    """The root of every mixin: it finds what `fit` left."""
+def warn_if_interpolated(times: Floats) -> None:
+    """Warn of these `times`, if there are any, which lie between a life table's breaks."""
+    if len(times):
+        warn(
+            f"The life table has no break at time {times[0]:g}, so its estimate there lies on a "
+            "straight line between two.",
+            EstimateWarning,
+            "Add such times to {breaks}.",
+        )
+
+
+class FittedStateMixin:
+    """Gives a fitter and its mixins the result of the last `fit`, or else says there is none."""
 
     _result: Fitted
 
@@ -159,19 +212,9 @@ class Ability:
         return self._fitted.study
 
     def _once(self, name: str, make: Callable[[], Any]) -> Any:
-        """A result that is kept until the next fit."""
+        """Return the result of `make`, which is kept under `name` until the next fit."""
         kept = self._fitted.kept
         if name in kept:
             return kept[name]
         with waiting("Working" if getattr(self, "progress", True) else None):
             return kept.setdefault(name, make())
-
-
-def warn_if_interpolated(times: Floats) -> None:
-    if len(times):
-        warn(
-            f"The life table has no break at time {times[0]:g}, so its estimate there lies on a "
-            "straight line between two.",
-            EstimateWarning,
-            "Add such times to {breaks}.",
-        )

@@ -1,4 +1,4 @@
-"""All that a fitter hands on once it has read its options and the patients."""
+"""A `Study`: all that a fitter hands on once it has read its options and the patients."""
 
 import copy
 from collections.abc import Callable
@@ -21,10 +21,12 @@ from netsurv_sk._methods.method import Method
 from netsurv_sk._plots.axes import time_label
 from netsurv_sk._population.people import Population
 
+# How a legend shows the words of a default label such as "copula_PP_estimate".
 SPELT_OUT = {"PP": "Pohar Perme", "KM": "Kaplan-Meier", "copula": "", "estimate": ""}
 
 
 def no_covariates(frame: pd.DataFrame) -> Floats:
+    """Return the empty design matrix of an estimator that takes no covariates."""
     return np.empty((len(frame), 0))
 
 
@@ -34,10 +36,11 @@ class Study:
 
     method: Method
     cohort: Cohort
-    rules: Rules
-    interval: Interval
-    label: str
+    rules: Rules  # by which the cohort was read, and by which other patients will be
+    interval: Interval  # the level and the scale of the confidence limits
+    label: str  # the name of the estimate in frames
     legend: Any  # the user's label, or else the method in words
+    # Turns a frame of covariates into the rows of the design matrix.
     encode: Callable[[pd.DataFrame], Floats] = no_covariates
 
     def __post_init__(self) -> None:
@@ -49,23 +52,27 @@ class Study:
 
     @property
     def level(self) -> str:
+        """The confidence level in words, such as "95%"."""
         return f"{100 * (1 - self.alpha):g}%"
 
     @property
     def time_label(self) -> str:
+        """The label of a plot's time axis."""
         return time_label(self.cohort.population.time_unit)
 
     def place(self, frame: pd.DataFrame) -> Population:
-        """Other patients' places in the rate table."""
-        self.check_unit(population := in_table(frame, self.rules.rate_table))
+        """Place other patients in the study's rate table, at the study's rate factor."""
+        population = in_table(frame, self.rules.rate_table)
+        self.check_unit(population)
         return population.scaled(self.rules.rate_factor)
 
     def scaled(self, factor: float) -> "Study":
-        """The same study, with the population's rates multiplied."""
+        """Return the same study, with the population's rates multiplied."""
         rules = replace(self.rules, rate_factor=self.rules.rate_factor * factor)
         return replace(self, cohort=self.cohort.scaled(factor), rules=rules)
 
     def check_unit(self, population: Population) -> None:
+        """Refuse other patients whose unit of time is not the study's."""
         fitted = self.cohort.population
         if population.time_unit != fitted.time_unit:
             raise InputError(
@@ -75,13 +82,13 @@ class Study:
 
 
 def frozen_copula(copula: Copula | None) -> Copula:
-    """A checked copy, which `set_params` cannot reach."""
+    """Return a checked copy of the `copula`, which a later `set_params` cannot change."""
     check_copula(copula)
     return Independence() if copula is None else copy.deepcopy(copula)
 
 
 def in_words(label: str, copula: Copula | None) -> str:
-    """A default label, with any dependence, for a legend."""
+    """Return a default `label` as a legend shows it, followed by any dependence."""
     title = " ".join(filter(None, (SPELT_OUT.get(word, word) for word in label.split("_"))))
     if copula is not None and not is_independent(copula):
         title += ", " + repr(copula).replace("tau=", "τ = ")

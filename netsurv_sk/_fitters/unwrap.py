@@ -1,4 +1,8 @@
-"""How functions reach into users' estimators, which may sit in scikit-learn's wrappers."""
+"""How the public functions use an estimator's private steps.
+
+An estimator may also sit inside a pipeline or a search, or behind `ExcessHazardFitter`. No other
+module outside `_fitters` touches an estimator's underscore names.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -15,7 +19,7 @@ from netsurv_sk._intake.patients import OUTCOME, Patients
 
 
 def read_for(estimator: Any, call: Mapping[str, Any]) -> Patients:
-    """The patients of a public function's `call`, under the `estimator`'s rules."""
+    """Return the patients of a public function's `call`, under the `estimator`'s rules."""
     if not isinstance(estimator, SurvivalFitter):
         hint = " Pass its last step, with the covariates transformed by the others."
         raise TypeError(
@@ -26,25 +30,25 @@ def read_for(estimator: Any, call: Mapping[str, Any]) -> Patients:
 
 
 def study_of(estimator: Fitter, patients: Patients) -> Study:
-    """What `estimator` would do with patients that are read already. It is not changed."""
+    """Return what `estimator` would do with patients who are read already. It is not changed."""
     return estimator._plan(patients)
 
 
 def fit_to(estimator: Any, patients: Patients, timeline: Any = None) -> Any:
-    """The `estimator`, fitted to patients that are read already."""
+    """Fit the `estimator` to patients who are read already, and return it."""
     return estimator._keep(Fitted(estimator._plan(patients), patients.rows.frame, timeline))
 
 
 def fitted_of(fitter: Any) -> Fitted:
-    """The fit of one survival curve."""
-    fitter = getattr(fitter, "model_", fitter)  # lifelines' face holds its model
+    """Return the fit of a fitter of one survival curve."""
+    fitter = getattr(fitter, "model_", fitter)  # `ExcessHazardFitter` holds a regression
     if not isinstance(fitter, SurvivalFitter):
         raise TypeError(f"Give a fitted net survival fitter, not {type(fitter).__name__}.")
     return fitter._fitted
 
 
 def innermost(model: Any, X: Any) -> tuple[Fitted, Any]:
-    """The fit of a net survival model, and `X` as it takes it."""
+    """Return the fit inside any pipelines and searches, and `X` as their steps transform it."""
     if isinstance(model, Fitter):
         return model._fitted, X
     if isinstance(model, Pipeline):
@@ -59,7 +63,10 @@ def innermost(model: Any, X: Any) -> tuple[Fitted, Any]:
 
 
 def model_within(model: Any) -> tuple[ModelFitter, Callable[[Any, Patients], Any]]:
-    """The estimator that fits `model`, and the way from a fitted one back to its kind."""
+    """Return the estimator that does `model`'s fitting, and a function that converts back.
+
+    That function takes a fitted estimator and its patients, and gives an object of `model`'s class.
+    """
     if isinstance(model, ModelFitter):
         return model, lambda fitted, patients: fitted
     if not isinstance(model, ExcessHazardFitter):
@@ -68,8 +75,8 @@ def model_within(model: Any) -> tuple[ModelFitter, Callable[[Any, Patients], Any
             f"ParametricNetSurvival, not {type(model).__name__}."
         )
 
-    def dressed(fitted: Any, patients: Patients) -> ExcessHazardFitter:
+    def as_lifelines_fitter(fitted: Any, patients: Patients) -> ExcessHazardFitter:
         names = (patients.rows.name_of(patients.given.get(name)) for name in OUTCOME)
         return ExcessHazardFitter(**fitted.get_params(deep=False))._around(fitted, *names)
 
-    return model._regression(), dressed
+    return model._regression(), as_lifelines_fitter

@@ -1,5 +1,6 @@
 """From a registry's dates and codes to the fitters' inputs."""
 
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -8,23 +9,27 @@ import pandas as pd
 from netsurv_sk._columns.checks import reject, reject_missing
 from netsurv_sk._columns.dates import NO_END_DAY, age_on, last_day, ordered_days
 from netsurv_sk._columns.labels import UNKNOWN, plain
+from netsurv_sk._columns.partial import PartialDateRule
 from netsurv_sk._columns.rows import Rows, as_given
+from netsurv_sk._columns.types import Column, DateLike, FrameLike
 from netsurv_sk._core.arrays import Bools
 from netsurv_sk._core.errors import InputError, listing, warn
 from netsurv_sk._core.units import DAYS_PER_YEAR, to_datetime
 
+Codes = Hashable | Iterable[Hashable]  # one value of the status, or several
+
 
 def follow_up_from_dates(
-    registry: pd.DataFrame,
+    registry: FrameLike,
     *,
-    birth: Any,
-    diagnosis: Any,
-    exit: Any,
-    status: Any,
-    death_codes: Any,
-    closing_date: Any = None,
-    alive_codes: Any = None,
-    partial_dates: str | None = None,
+    birth: Column | None,
+    diagnosis: Column,
+    exit: Column,
+    status: Column,
+    death_codes: Codes,
+    closing_date: DateLike | None = None,
+    alive_codes: Codes | None = None,
+    partial_dates: PartialDateRule | None = None,
 ) -> pd.DataFrame:
     """Turn dates of birth, diagnosis and exit, and a status code, into a cohort.
 
@@ -78,19 +83,25 @@ def follow_up_from_dates(
     else:
         closing = last_day(closing_date, "closing_date")
         reject(start > closing, starts, "is after the closing date", "Remove these rows first.")
-        died, end = died & (end <= closing), np.minimum(end, closing)
-    made = {"time": (end - start) / DAYS_PER_YEAR, "status": died.astype(np.int64)}
+        died = died & (end <= closing)
+        end = np.minimum(end, closing)
+
+    new_columns = {"time": (end - start) / DAYS_PER_YEAR, "status": died.astype(np.int64)}
     if births:
-        made["age"] = age_on(start, born[0], starts, births[0])
-    made["date"] = to_datetime(start).astype("M8[ns]")
-    kept = {name: f"{name}_original" for name in made if name in rows.frame.columns}
-    if taken := [name for name in kept.values() if name in rows.frame.columns]:
+        new_columns["age"] = age_on(start, born[0], starts, births[0])
+    new_columns["date"] = to_datetime(start).astype("M8[ns]")
+    renamed = {name: f"{name}_original" for name in new_columns if name in rows.frame.columns}
+    taken = [name for name in renamed.values() if name in rows.frame.columns]
+    if taken:
         raise InputError(f"The columns {listing(taken)} are in the way. Rename or remove them.")
-    return as_given(registry).rename(columns=kept).assign(**made)
+    return as_given(registry).rename(columns=renamed).assign(**new_columns)
 
 
 def deaths(status: pd.Series, death_codes: Any, alive_codes: Any) -> Bools:
-    """Where `status` means death. A misspelt death must not pass for a survivor."""
+    """Return where `status` means death, making sure that no misspelt death passes for a survivor.
+
+    With `alive_codes`, any other status is an error. Without, several others get a warning.
+    """
     died = among(status, death_codes)
     counts = status[~died].value_counts()
     counts = counts[counts > 0]
@@ -105,7 +116,8 @@ def deaths(status: pd.Series, death_codes: Any, alive_codes: Any) -> Bools:
             )
         return died
     alive = {plain("", code) for code in _listed(alive_codes)}
-    if both := [code for code in _listed(death_codes) if plain("", code) in alive]:
+    both = [code for code in _listed(death_codes) if plain("", code) in alive]
+    if both:
         raise InputError(
             f"{listing(both)} cannot mean both dead and alive.", "Check {alive_codes}."
         )
@@ -120,11 +132,15 @@ def _listed(codes: Any) -> list[Any]:
 
 
 def among(status: pd.Series, death_codes: Any) -> Bools:
-    """Where `status` is one of `death_codes`, whatever its case, padding or type of number."""
+    """Return where `status` is one of `death_codes`, whatever its case, padding or type of number.
+
+    A code that never occurs is probably misspelt, and is reported.
+    """
     reject_missing(status)
     codes = _listed(death_codes)
     positions, labels = pd.factorize(status)
-    meanings, fatal = [plain("", label) for label in labels], [plain("", code) for code in codes]
+    meanings = [plain("", label) for label in labels]
+    fatal = [plain("", code) for code in codes]
     unknown = np.array([meaning in UNKNOWN and meaning not in fatal for meaning in meanings])
     reject(unknown[positions], status, "is missing", "Fill in or remove these rows.")
     absent = [code for code, meaning in zip(codes, fatal, strict=True) if meaning not in meanings]

@@ -1,11 +1,13 @@
-"""Censoring at an attained age, or at a time since diagnosis."""
+"""Cutting follow-up: at an attained age, at a time since diagnosis, or to a calendar period."""
 
+from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
+from netsurv_sk._columns.dates import last_day, one_day
 from netsurv_sk._core.errors import EstimateWarning, InputError, warn
 from netsurv_sk._kernels.search import snap
 
@@ -17,7 +19,7 @@ class Limits(NamedTuple):
     time: float = np.inf
 
     def within(self, max_age: Any, max_time: Any) -> "Limits":
-        """The stricter of these and a user's."""
+        """Return the stricter of these limits and a user's, which may be None."""
         for name, value in ("max_age", max_age), ("max_time", max_time):
             if value is not None and not (isinstance(value, Real) and float(value) > 0):
                 raise InputError(
@@ -26,9 +28,9 @@ class Limits(NamedTuple):
         return Limits(min(self.age, max_age or np.inf), min(self.time, max_time or np.inf))
 
     def censor(self, cohort: Cohort) -> Cohort:
-        """Every row, with its follow-up cut. Those already past the age get weight zero."""
+        """Return every row with its follow-up cut. Those already past the age get weight zero."""
         people = cohort.population
-        if min(self) == np.inf:
+        if self.age == self.time == np.inf:
             return cohort
         end: Any = self.time
         if self.age < np.inf:
@@ -42,12 +44,46 @@ class Limits(NamedTuple):
         return cut
 
     def apply(self, cohort: Cohort) -> Cohort:
-        """`censor`, with a warning that counts those whom it leaves out."""
+        """Do as `censor` does, and warn of how many patients it leaves out."""
         cut = self.censor(cohort)
-        if cut.frequency_weight is not cohort.frequency_weight and (past := cohort.size - cut.size):
+        if cut.frequency_weight is cohort.frequency_weight:  # so that nobody need be counted
+            return cut
+        n_past = cohort.size - cut.size
+        if n_past:
             warn(
-                f"{past:,g} of {cohort.size:,.0f} patients were past max_age={self.age:g} "
+                f"{n_past:,g} of {cohort.size:,.0f} patients were past max_age={self.age:g} "
                 "at diagnosis, so they are never at risk and the estimate leaves them out.",
                 EstimateWarning,
             )
         return cut
+
+
+def within_period(cohort: Cohort, period: Any) -> Cohort:
+    """Return the follow-up within a calendar `period`, for a period analysis.
+
+    Patients enter as it opens and are censored as it closes. Rows outside it get weight zero.
+    """
+    if isinstance(period, str) or np.ndim(period) != 1 or len(period) != 2:
+        raise InputError("period must be (first_day, last_day), as ('2010-01-01', '2014-12-31').")
+    first, last = one_day(period[0], "period"), last_day(period[1], "The period's last day")
+    if last < first:
+        raise InputError(f"The period {period!r} ends before it starts.")
+    # A death on either day counts. Entrants are at risk only after entry, so they enter on the eve.
+    opens = snap(cohort.population.time_until(first - 1), cohort.event_times)
+    closes = snap(cohort.population.time_until(last), cohort.event_times)
+    entry = np.maximum(opens, 0 if cohort.entry is None else cohort.entry)
+    time = np.clip(closes, 0, cohort.time)
+    # A patient who is diagnosed within the period counts even with no follow-up at all.
+    is_diagnosed_within = (entry == 0) & (opens < 0)
+    inside = (closes >= 0) & ((time > entry) | is_diagnosed_within)
+    dies = inside & (cohort.time <= closes)
+    return replace(
+        cohort,
+        time=time,
+        entry=np.minimum(entry, time),
+        event=cohort.event & dies,
+        cause=None if cohort.cause is None else cohort.cause * dies,
+        frequency_weight=cohort.frequency_weight * inside,
+        opens=first,
+        closes=last,
+    )

@@ -21,9 +21,11 @@ WEIGHTS = ("weights", "sampling_weights")
 
 @dataclass(frozen=True, eq=False)
 class Rules:
+    """All that decides how rows are read, beyond their own values."""
+
     rate_table: RateTableLike | RatesAtExit = None
     period: Any = None
-    rate_factor: float = 1.0
+    rate_factor: float = 1.0  # by which the population's rates are multiplied
     limits: Limits = Limits()  # noqa: RUF009
     timing: Timing = Timing()  # noqa: RUF009
     unknown_causes: bool = False  # whether a death may lack its cause
@@ -31,27 +33,32 @@ class Rules:
     names: Mapping[str, Any] = field(default_factory=dict)
 
     def found_in(self, rows: Rows) -> dict[str, Any]:
-        """Those of the fitted columns that other `rows` have too."""
+        """Return, by argument, the names of the fitted columns that other `rows` have too."""
         names = self.names.items()
         return {k: name for k, name in names if name is not None and name in rows.frame.columns}
 
     def weights_in_mean(self, rows: Rows, weights: Any) -> Floats:
-        """What other `rows` count for: `weights` or else the fitted columns, and each id once."""
+        """Return the weight of each of these `rows` in a mean over patients.
+
+        That is the `weights` given, or else the product of the fitted columns of weights. A patient
+        with several rows counts in the first alone.
+        """
         found = {k: named_column(rows.frame, name) for k, name in self.found_in(rows).items()}
         weight = read_weights(rows, weights)
         if weights is None:
             for argument in found.keys() & WEIGHTS:
                 weight *= non_negative(found[argument])
-            lost = [k for k in (*WEIGHTS, "id") if k in self.names and k not in found]
-            if lost and len(weight) > 1:
+            missing = [k for k in (*WEIGHTS, "id") if k in self.names and k not in found]
+            if missing and len(weight) > 1:
                 warn(
-                    f"The fit had `{lost[0]}`, but these rows have no such column, so each counts "
-                    "as one patient in the mean. Give `weights=`, or add the fitted column.",
+                    f"The fit had `{missing[0]}`, but these rows have no such column, so each "
+                    "counts as one patient in the mean. Give `weights=`, or add the fitted column.",
                     EstimateWarning,
                 )
         if "id" in found and "entry" in found:
             entry = pd.Series(numbers(found["entry"]))
-            weight *= entry.groupby(found["id"].to_numpy()).transform("min").eq(entry).to_numpy()
+            first_entry = entry.groupby(found["id"].to_numpy()).transform("min")
+            weight *= (entry == first_entry).to_numpy()
         elif "id" in found:
             weight *= ~found["id"].duplicated().to_numpy()
         if not weight.sum() > 0:
@@ -60,7 +67,7 @@ class Rules:
 
 
 def read_weights(rows: Rows, weights: Any) -> Floats:
-    """How many patients each row stands for."""
+    """Return how many patients each row stands for: its `weights`, or else 1."""
     if weights is None:
         return np.ones(len(rows.frame))
     return non_negative(rows.column(weights, "weights"))

@@ -1,4 +1,4 @@
-"""Standard populations: by age, and by any other columns."""
+"""Reading a standard population, by age and any other columns, and matching patients to it."""
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
@@ -16,26 +16,30 @@ from netsurv_sk._intake.patients import Patients
 from netsurv_sk._methods.standard import Standard
 from netsurv_sk._plots.labels import group_words
 
-# The International Cancer Survival Standards.
+# The International Cancer Survival Standards: each band's first age, and the three sets of shares.
 ICSS_AGES = (15, 45, 55, 65, 75)
 ICSS = {
     "icss1": (0.07, 0.12, 0.23, 0.29, 0.29),
     "icss2": (0.28, 0.17, 0.21, 0.20, 0.14),
     "icss3": (0.60, 0.10, 0.10, 0.10, 0.10),
 }
-FORM = "such as {15: 0.2, 55: 0.3, 70: 0.5}"
+EXAMPLE = "such as {15: 0.2, 55: 0.3, 70: 0.5}"
 AGE = re.compile(r"(?<![a-z])age", re.IGNORECASE)  # in "agegrp", but not in "stage"
 
 
 def standard_weights(standard: Any, columns: Iterable[Any]) -> pd.Series:
-    """Shares, indexed by those of the `columns` that the standard names, and last by ``age``."""
+    """Check the user's `standard`, and return its shares, which sum to 1.
+
+    The index has a level for each other column that the standard names, and then one for ``age``.
+    A single level is taken to be ages, unless it has the name of one of the cohort's `columns`.
+    """
     if isinstance(standard, str):
         name = standard.casefold().replace(" ", "")
         choose(name, "standard", ICSS)
         standard = dict(zip(ICSS_AGES, ICSS[name], strict=True))
     if not isinstance(standard, Mapping | pd.Series) or not len(standard):
         raise InputError(
-            f"`standard` must be a name, or map each band's first age to its weight, {FORM}."
+            f"`standard` must be a name, or map each band's first age to its weight, {EXAMPLE}."
         )
     given = standard if isinstance(standard, pd.Series) else pd.Series(dict(standard))
     index = given.index if given.index.nlevels > 1 else given.index.get_level_values(0)
@@ -54,12 +58,12 @@ def standard_weights(standard: Any, columns: Iterable[Any]) -> pd.Series:
             raise InputError(f"The standard's cell {cell} {problem}. {remedy}", argument="standard")
 
     ages = _numbers(cells.pop("age")) if "age" in cells else np.zeros(len(cells))
-    refuse(~np.isfinite(ages), "has no age", f"Give each band's first age as a number, {FORM}.")
+    refuse(~np.isfinite(ages), "has no age", f"Give each band's first age as a number, {EXAMPLE}.")
     weights = _numbers(given)
     remedy = "Give each cell a positive weight, or leave it and its patients out."
     refuse(~np.isfinite(weights), "has a missing weight, or one that is no number", remedy)
     refuse(weights <= 0, "has a weight that is negative or 0", remedy)
-    keys = [_key(cells.columns, labels) for labels in cells.to_numpy(object)]
+    keys = [_meaning(cells.columns, labels) for labels in cells.to_numpy(object)]
     refuse(pd.Series(zip(keys, ages, strict=True)).duplicated(), "is given twice", "Remove one.")
     # Counts and percentages are scaled; shares that miss 1 are more likely a slip.
     if abs(weights.sum() - 1) > 2e-3 and weights.sum() < 2:
@@ -68,7 +72,7 @@ def standard_weights(standard: Any, columns: Iterable[Any]) -> pd.Series:
 
 
 def read_standard(standard: Any, patients: Patients) -> Standard:
-    """The standard, once each of the patients is seen to have a cell in it."""
+    """Return the user's `standard`, once each of the `patients` is seen to have a cell in it."""
     age = getattr(patients.rules.rate_table, "age", None)  # a transformer's column, by any name
     weights = standard_weights(standard, [name for name in patients.rows.frame if name != age])
     *names, _ = weights.index.names
@@ -79,35 +83,43 @@ def read_standard(standard: Any, patients: Patients) -> Standard:
     hint = "It is a level of the standard, whose ages must be called `age`."
     columns = [named_column(patients.rows.frame, name, hint) for name in names]
     labels, members = patients.rows.groups(columns, "standard")
-    theirs = [cell[:-1] for cell in weights.index]
-    ours = list(labels) if names[1:] else [(label,) for label in labels]
-    every = [*theirs, *ours]
-    codes = pd.factorize(pd.Series([_key(names, each) for each in every]))[0]
-    words = tuple(group_words(names, every[k]) for k in np.unique(codes, return_index=True)[1])
-    shares = np.zeros((len(words), len(starts)))
-    layer = np.empty(len(patients.rows.frame), dtype=np.int32)
-    shares[codes[: len(theirs)], band] = weights
-    for code, rows in zip(codes[len(theirs) :], members, strict=True):
-        layer[rows] = code
-    found = Standard(starts, shares, tuple(map(str, names)), words, layer)
-    _check_match(found, patients)
+    # A layer is one combination of labels, however the standard and the cohort each spell it.
+    in_standard = [cell[:-1] for cell in weights.index]
+    in_cohort = list(labels) if len(names) > 1 else [(label,) for label in labels]
+    spellings = [*in_standard, *in_cohort]
+    layers = pd.factorize(pd.Series([_meaning(names, each) for each in spellings]))[0]
+    first_spellings = np.unique(layers, return_index=True)[1]
+    layer_names = tuple(group_words(names, spellings[k]) for k in first_spellings)
+
+    shares = np.zeros((len(layer_names), len(starts)))
+    shares[layers[: len(in_standard)], band] = weights
+    layer_of_row = np.empty(len(patients.rows.frame), dtype=np.int32)
+    for layer, rows in zip(layers[len(in_standard) :], members, strict=True):
+        layer_of_row[rows] = layer
+    found = Standard(starts, shares, tuple(map(str, names)), layer_names, layer_of_row)
+    _check_cells_match(found, patients)
     return found
 
 
-def _check_match(standard: Standard, patients: Patients) -> None:
-    cohort, width = patients.recorded, len(standard.starts)
-    seen, place = cohort.ever_at_risk(), standard.position(cohort)
-    if (lost := seen & (standard.shares.ravel()[place] == 0)).any():
+def _check_cells_match(standard: Standard, patients: Patients) -> None:
+    """Refuse patients with no cell, layers with no patient, and a patient in two layers."""
+    cohort = patients.recorded
+    is_at_risk = cohort.ever_at_risk()
+    position = standard.position(cohort)
+    layer, band = np.divmod(position, len(standard.starts))
+    has_no_cell = is_at_risk & (standard.shares.ravel()[position] == 0)
+    if has_no_cell.any():
+        row = has_no_cell.argmax()
         raise InputError(
-            f"There are patients in the age band {standard.name(*divmod(place[lost][0], width))}, "
+            f"There are patients in the age band {standard.name(layer[row], band[row])}, "
             "but the standard has no such cell. Give it a weight, or leave those patients out.",
             argument="standard",
-            rows=patients.rows.frame.index[lost],
+            rows=patients.rows.frame.index[has_no_cell],
         )
-    layer = place // width
-    for absent in np.setdiff1d(np.flatnonzero(standard.shares.any(axis=1)), layer[seen]):
+    empty = np.setdiff1d(np.flatnonzero(standard.shares.any(axis=1)), layer[is_at_risk])
+    if len(empty):
         raise InputError(
-            f"The standard has weights for {standard.layers[absent]}, but no patient is there. "
+            f"The standard has weights for {standard.layers[empty[0]]}, but no patient is there. "
             "Check the labels, or leave those cells out and scale the others.",
             argument="standard",
         )
@@ -118,10 +130,11 @@ def _check_match(standard: Standard, patients: Patients) -> None:
 
 
 def _numbers(values: pd.Series) -> Floats:
+    """Return the values as floats, with NaN for what is no number."""
     return pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
 
 
-def _key(names: Iterable[Any], labels: Iterable[Any]) -> tuple[Hashable, ...]:
-    """What the labels say, however they are spelt."""
+def _meaning(names: Iterable[Any], labels: Iterable[Any]) -> tuple[Hashable, ...]:
+    """Return what the `labels` of the columns `names` say, however they are spelt."""
     pairs = zip(names, labels, strict=True)
     return tuple(None if pd.isna(label) else plain(str(name), label) for name, label in pairs)

@@ -1,4 +1,4 @@
-"""Times that users ask for."""
+"""Reading the times at which a user asks for results."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from netsurv_sk._core.errors import InputError
 
 
 def check_given(given: float, times: Floats) -> float:
-    """The time that conditional survival starts from, which no time asked for may precede."""
+    """Return the time that conditional survival starts from, which none of `times` precedes."""
     start = query_times(given, "given").item()
     if (times < start).any():
         raise InputError(
@@ -22,7 +22,7 @@ def check_given(given: float, times: Floats) -> float:
 
 
 def read_times(times: Any) -> Floats:
-    """Distinct rising times, at least one."""
+    """Return the distinct times in increasing order. There must be at least one."""
     distinct = np.unique(query_times(times))
     if not len(distinct):
         raise InputError("Give at least one time.")
@@ -30,7 +30,7 @@ def read_times(times: Any) -> Floats:
 
 
 def read_horizons(horizon: Any, cohort: Cohort) -> Floats:
-    """The horizons asked for; by default, the end of follow-up."""
+    """Return the horizons asked for; by default, the end of follow-up."""
     horizons = query_times(cohort.time.max() if horizon is None else horizon, "horizon")
     if not len(horizons):
         raise InputError("Give at least one horizon, or None for the whole follow-up.")

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
 
 from netsurv_sk._columns.checks import non_negative, reject
 from netsurv_sk._columns.rows import named_column
@@ -14,6 +13,7 @@ from netsurv_sk._columns.units import OLDEST, per_year
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError, warn
 from netsurv_sk._core.units import TimeUnit
+from netsurv_sk._hosts import BaseEstimator
 from netsurv_sk._population.at_exit import AtExit
 
 # Rates per year. No population has any outside the first two, and adults pass the third by age 50.

@@ -11,7 +11,6 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
-from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from netsurv_sk._columns.dates import to_days
@@ -22,6 +21,7 @@ from netsurv_sk._columns.units import ages_in_years
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError, RateTableWarning, choose, warn
 from netsurv_sk._core.units import PER_YEAR, TimeUnit, new_year
+from netsurv_sk._hosts import BaseEstimator, TransformerMixin
 from netsurv_sk._population.people import Population
 from netsurv_sk._rates.bundled import load_rate_table
 from netsurv_sk._rates.column import PopulationArray, find_population
@@ -197,7 +197,7 @@ def as_table(table: RateTable | str) -> RateTable:
     return table
 
 
-def as_transformer(rate_table: RateTableTransformer | RateTable | str) -> RateTableTransformer:
+def as_transformer(rate_table: Any) -> RateTableTransformer:
     """Return the transformer that a ``rate_table=`` argument stands for."""
     if isinstance(rate_table, RateTableTransformer):
         return rate_table

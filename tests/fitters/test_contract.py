@@ -73,6 +73,7 @@ def same(a, b, rtol=1e-9):
 
 
 def test_every_way_of_calling_fit_agrees(case):
+    """Arrays, names, keywords and scikit-learn's (X, y) all give the same estimates."""
     df, fitted = case.df, case.fit()
     same(case.make("slopop").fit(case.X, case.y, **case.extra), fitted)
     same(case.make("slopop").fit("time", "status", df, **case.extra), fitted)
@@ -83,12 +84,14 @@ def test_every_way_of_calling_fit_agrees(case):
 
 
 def test_weights_count_patients(case):
+    """Weights give the estimates of the same rows repeated."""
     df = case.df.assign(weight=np.arange(600) % 3)
     same(case.fit(df, weights="weight"), case.fit(repeated(df)), rtol=1e-7)
     same(case.fit(df, sample_weight=df["weight"]), case.fit(df, weights="weight"))
 
 
 def test_late_entry_is_splitting_follow_up_or_is_refused(case):
+    """Follow-up that is split at one year gives the estimates of the unsplit."""
     df = case.df.assign(entry=0.0)
     later = df[df["time"] > 1].assign(entry=1.0)
     first = df.assign(status=df["status"] * (df["time"] <= 1), time=df["time"].clip(upper=1))
@@ -103,6 +106,7 @@ def test_late_entry_is_splitting_follow_up_or_is_refused(case):
 
 
 def test_the_unit_does_not_matter(case):
+    """Times in days and ages in months give the estimates in years."""
     days = case.df.assign(time=case.df["time"] * YEAR, age=case.df["age"] * 12)
     rates = ns.RateTableTransformer("slopop", time_unit="days", age_unit="months")
     in_days = case.fit(days, rates).summary_at_times(np.multiply(TIMES, YEAR))
@@ -110,6 +114,7 @@ def test_the_unit_does_not_matter(case):
 
 
 def test_input_is_neither_changed_nor_kept(case):
+    """The frame is as before the fit, and changing it later changes no estimate."""
     df = case.df.copy()
     fitted = case.fit(df)
     pd.testing.assert_frame_equal(df, case.df)
@@ -118,6 +123,7 @@ def test_input_is_neither_changed_nor_kept(case):
 
 
 def test_timeline_label_and_alpha(case):
+    """The limits on a given timeline are those at its times, and narrower at 90%."""
     fitted = case.fit(timeline=[4, 0.5, 2], label="mine", alpha=0.1)
     limits = fitted.confidence_interval_
     assert limits.index.tolist() == TIMES
@@ -132,11 +138,13 @@ def test_timeline_label_and_alpha(case):
 
 @UNRELIABLE
 def test_nothing_is_claimed_past_follow_up(case):
+    """Past the last exit the estimate is NaN, unless a parametric model extrapolates."""
     late = case.fit().summary_at_times([5.01])
     assert late.notna().all(axis=None) if "Parametric" in case.name else late.isna().all(axis=None)
 
 
 def test_clone_pickle_and_refit(case):
+    """A pickle keeps the fit, a clone drops it, and a second fit equals a fresh one."""
     fitted = case.fit()
     same(pickle.loads(pickle.dumps(fitted)), fitted)
     with pytest.raises(NotFittedError):
@@ -152,6 +160,7 @@ def test_clone_pickle_and_refit(case):
 
 
 def test_set_params_after_fit_changes_no_result(case):
+    """The estimates and the score stay those of an untouched fit."""
     fitted = case.fit()
     names = [name for name in fitted.get_params() if name.endswith(("rate_table", "copula__tau"))]
     fitted.set_params(**{name: 0.6 if "tau" in name else "survexp_us" for name in names})
@@ -171,11 +180,13 @@ def test_set_params_after_fit_changes_no_result(case):
     ],
 )
 def test_scikit_learns_own_checks(case, check):
+    """The fitter passes these checks of scikit-learn's."""
     assert getattr(estimator_checks, check)(case.name, case.make("slopop")) is None
 
 
 @pytest.mark.parametrize("output", ["default", "pandas"])
 def test_after_a_column_transformer(case, output):
+    """As a pipeline's last step, the fitter gives the results of a direct fit."""
     steps = [("scaled", StandardScaler(), ["age"])]
     steps.append(("rates", ns.RateTableTransformer("slopop"), ["age", "date", "sex"]))
     columns = ColumnTransformer(steps).set_output(transform=output)
@@ -187,6 +198,7 @@ def test_after_a_column_transformer(case, output):
 
 
 def test_cross_validation_with_workers_and_routed_weights(case):
+    """Routed weights reach the fit and the score in worker processes, as in a direct call."""
     weights = 1 + np.arange(600) % 2
     with sklearn.config_context(enable_metadata_routing=True):
         net = case.make(None).set_fit_request(sample_weight=True, cause=True)
@@ -201,6 +213,7 @@ def test_cross_validation_with_workers_and_routed_weights(case):
 
 
 def test_score_is_scikit_survivals_brier_score(case):
+    """The score is minus scikit-survival's `integrated_brier_score`."""
     fitted, times = case.fit(case.df[:400]), np.linspace(0.2, 4.5, 30)
     X, y = case.X[400:], case.y[400:]
     survival = fitted.predict_survival_function(X, return_array=True, times=times)
@@ -212,6 +225,7 @@ def test_score_is_scikit_survivals_brier_score(case):
 
 
 def test_predictions_join_net_and_population_survival(case):
+    """All-cause survival is the copula of net survival and the table's own survival."""
     fitted, X = case.fit(), case.X.head(20)
     life = ns.datasets.load_rate_table("slopop").life(X["age"], X["date"], sex=X["sex"])
     times = fitted.unique_times_[[50, 200]]
@@ -222,6 +236,7 @@ def test_predictions_join_net_and_population_survival(case):
 
 
 def test_plots_return_their_axis(case):
+    """The axis has the label of time, and the cohort's 600 patients at risk."""
     fitted = case.fit()
     ax = fitted.plot_cumulative_density(at_risk_counts=True)
     assert ax.get_xlabel() == "Years since diagnosis"
@@ -230,4 +245,5 @@ def test_plots_return_their_axis(case):
 
 @pytest.mark.parametrize("name", sorted({*ns.__all__, *ns.datasets.__all__} - {"datasets"}))
 def test_public_names_have_an_example(name):
+    """Each public name's docstring holds a doctest."""
     assert ">>>" in inspect.getdoc(getattr(ns, name, None) or getattr(ns.datasets, name))

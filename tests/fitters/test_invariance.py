@@ -115,6 +115,8 @@ ANALYSES = {name: fitted(name) for name in FITTERS} | {
 
 @pytest.mark.parametrize("name", ANALYSES)
 def test_the_form_of_the_input_does_not_matter(name):
+    """Each generated form of the cohort gives the results of the plain frame."""
+
     @settings(max_examples=12, phases=[Phase.generate])
     @given(forms())
     def check(form):
@@ -141,6 +143,7 @@ def by_hand(df, window):
 
 @pytest.mark.parametrize("name", FITTERS)
 def test_a_period_is_late_entry_and_censoring(name):
+    """A period gives the estimates of the same follow-up cut by hand."""
     case = Case(name)
     if name in ("EdererIFitter", "HakulinenFitter"):
         with pytest.raises(ValueError, match="cannot take late entry or a period"):
@@ -154,6 +157,8 @@ def test_a_period_is_late_entry_and_censoring(name):
 
 
 def test_a_period_in_the_tests_and_the_other_models():
+    """A period gives the tests, sweeps and models of the same follow-up cut by hand."""
+
     def results(df, entry=None, period=None):
         data, late = ("time", "status", df), {"entry": entry, "period": period}
         tests = {"rate_table": "slopop", "horizon": 3} | late
@@ -181,6 +186,7 @@ def test_a_period_in_the_tests_and_the_other_models():
 
 @pytest.mark.parametrize("kind", [ns.PoharPermeFitter, ns.LifeTableFitter])
 def test_a_period_without_new_patients(colrec, kind):
+    """A period with nobody in it is refused, and one with survivors alone gets a warning."""
     fitter = kind("slopop", max_time=10)
     with pytest.raises(ValueError, match="Nobody is followed within the period"):
         fitter.fit("time", "status", colrec, period=("1980-01-01", "1981-12-31"))

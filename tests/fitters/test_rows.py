@@ -29,6 +29,7 @@ def start_stop(df, at=1.0):
 
 
 def test_a_period_is_routed_to_each_fold_and_its_score(colrec):
+    """Cross-validation gives the scores of fitting and scoring each fold by hand."""
     y, folds = outcome(colrec), KFold(2, shuffle=True, random_state=0)
     by_fold = [
         regression().fit(colrec.iloc[a], y[a], period=WINDOW).score(colrec.iloc[b], y[b])
@@ -44,6 +45,7 @@ def test_a_period_is_routed_to_each_fold_and_its_score(colrec):
 
 @pytest.mark.parametrize("argument", ["weights", "sampling_weights"])
 def test_a_mean_takes_the_fitted_weights_or_says_that_it_cannot(colrec, argument):
+    """The mean is the weighted average of the patients' own predictions, or a warning says why not."""
     df = colrec.assign(w=1 + 2 * (colrec["age"] > 70))
     for column in "w", df["w"]:
         model = regression().fit("time", "status", df, **{argument: column})
@@ -58,12 +60,14 @@ def test_a_mean_takes_the_fitted_weights_or_says_that_it_cannot(colrec, argument
 
 
 def test_a_cohort_in_a_period_does_not_differ_from_itself(colrec):
+    """The contrast between a cohort and itself is exactly 0."""
     with quiet():
         model = regression(max_age=85).fit("time", "status", colrec, period=WINDOW)
     assert model.standardized(3, versus=colrec)["estimate"].item() == pytest.approx(0, abs=1e-12)
 
 
 def test_concordance_counts_every_pair_at_risk():
+    """The concordance equals a direct count over all pairs, with ties, weights and entry."""
     df = awkward_cohort(150, 0).assign(age=lambda d: d["age"].round(-1))
     df["time"], df["entry"] = np.ceil(df["time"] * 7) / 7, np.floor(df["entry"] * 7) / 7
     fitter = ns.ExcessHazardFitter("age", rate_table="slopop")
@@ -77,6 +81,8 @@ def test_concordance_counts_every_pair_at_risk():
 
 
 def test_a_report_on_completed_years_tests_and_fits_within_its_intervals(colrec):
+    """The report on completed years agrees with that on the exact times."""
+
     def report(df):
         options = {"times": 1, "by": "site", "logrank": True, "formula": "stage"}
         fitter = ns.LifeTableFitter("slopop", max_time=10)
@@ -92,6 +98,7 @@ def test_a_report_on_completed_years_tests_and_fits_within_its_intervals(colrec)
 
 
 def test_a_reports_regression_has_the_causes():
+    """The report's hazard ratios are those of the same regression fitted directly."""
     df = make_cohort(2000, random_state=0)
     fitter, data = ns.WeightedKaplanMeierFitter("slopop"), ("time", "status", df)
     report = ns.survival_report(fitter, *data, times=5, cause="cause", formula="age")
@@ -101,6 +108,7 @@ def test_a_reports_regression_has_the_causes():
 
 
 def test_a_sweep_of_a_model_tests_with_its_clusters():
+    """The sweep's test is `net_logrank_test` with the same clusters."""
     df = make_cohort(300, random_state=0).loc[np.repeat(range(300), 3)].reset_index()
     data, options = ("time", "status", df), {"cluster": "index"}
     model = ns.ParametricNetSurvival(rate_table="slopop")
@@ -110,6 +118,7 @@ def test_a_sweep_of_a_model_tests_with_its_clusters():
 
 
 def test_tau_with_copies_in_clusters_is_tau_of_one_copy():
+    """Three copies of each patient, as one cluster, agree with the cohort itself."""
     df = make_cohort(1500, age=(45, 85), copula=ns.Frank(0.3), random_state=0)
     model = regression("age", baseline="weibull", copula=ns.Frank())
     plain = ns.estimate_tau(model, "time", "status", df, "cause")
@@ -122,6 +131,7 @@ def test_tau_with_copies_in_clusters_is_tau_of_one_copy():
 
 
 def test_tau_of_a_penalised_model_and_of_lifelines_face():
+    """τ equals that of the plain regression which each of these models amounts to."""
     df = make_cohort(1500, age=(45, 85), copula=ns.Frank(0.3), random_state=0)
     data, options = ("time", "status", df, "cause"), {"baseline": "weibull", "copula": ns.Frank()}
     held_at_zero = ns.estimate_tau(regression("age", penalizer=1e4, **options), *data)
@@ -135,6 +145,7 @@ def test_tau_of_a_penalised_model_and_of_lifelines_face():
 
 
 def test_start_stop_rows_are_counted_by_patient(colrec, capsys):
+    """colrec split into 9,890 rows still counts as its 5,971 patients."""
     df = start_stop(colrec).assign(treated=lambda d: (d["start"] > 0) & (d["who"] % 2 == 0))
     rows = {"entry": "start", "id": "who"}
     table = ns.survival_table(ns.PoharPermeFitter("slopop"), "time", "status", df, times=5, **rows)
@@ -150,6 +161,7 @@ def test_start_stop_rows_are_counted_by_patient(colrec, capsys):
 
 
 def test_patients_may_move_between_the_groups_of_a_test(colrec):
+    """The log-rank test with `id` agrees with the test of the same rows without it."""
     df = start_stop(colrec).assign(treated=lambda d: (d["start"] > 0) & (d["who"] % 2 == 0))
     options = {"rate_table": "slopop", "horizon": 5, "entry": "start"}
     with_id = ns.net_logrank_test("time", "status", df, "treated", id="who", **options)
@@ -158,6 +170,7 @@ def test_patients_may_move_between_the_groups_of_a_test(colrec):
 
 
 def test_completed_years_may_be_split_too(colrec):
+    """The life table of split rows equals that of the unsplit."""
     df, fitter = colrec.assign(time=colrec["time"] // 1), ns.LifeTableFitter("slopop", max_time=9)
     whole = fitter.fit("time", "status", df).life_table_
     fitter.fit("time", "status", start_stop(df, 2.5), entry="start", id="who")
@@ -175,6 +188,7 @@ def test_completed_years_may_be_split_too(colrec):
     ],
 )
 def test_rows_of_one_id_must_fit_together(change, message):
+    """Each contradiction between a patient's two rows gets the error that names it."""
     first = {"time": 1, "status": 0, "start": 0, "age": 70.0, "date": 2000, "sex": "male"}
     first |= {"w": 1, "who": "a"}
     df = pd.DataFrame([first, first | {"start": 1, "time": 2} | change])
@@ -186,11 +200,14 @@ def test_rows_of_one_id_must_fit_together(change, message):
 
 
 def test_a_fit_keeps_no_column_that_it_does_not_use(colrec):
+    """A patient's name is not in the pickled model."""
     model = regression().fit("time", "status", colrec.assign(name="Jane Roe", w=1), weights="w")
     assert b"Jane Roe" not in pickle.dumps(model)
 
 
 def test_reports_in_threads_keep_their_own_warnings(colrec):
+    """Each of twelve simultaneous reports has the one warning about its own `max_age`."""
+
     def warnings_of(age):
         fitter = ns.PoharPermeFitter("slopop", max_age=age)
         return ns.survival_report(fitter, "time", "status", colrec, times=1)._contents.warnings
@@ -202,6 +219,7 @@ def test_reports_in_threads_keep_their_own_warnings(colrec):
 
 
 def test_the_held_out_score_is_that_of_the_rows_cut_to_the_period(colrec):
+    """A period gives the score of the same follow-up cut by hand."""
     opens, closes = (
         (pd.Timestamp(day) - colrec["date"]).dt.days / YEAR for day in ("1995-12-31", WINDOW[1])
     )

@@ -19,10 +19,10 @@ from netsurv_sk._core.errors import InputError, choose
 from netsurv_sk._curves.models.mean import ModelCurve
 from netsurv_sk._curves.models.measures import MEASURES, MeasureName
 from netsurv_sk._curves.uncertainty.intervals import Interval, limits_on
-from netsurv_sk._fitters.abilities.measures import ContrastName, MeasuresMixin
-from netsurv_sk._fitters.abilities.scores import LikelihoodScore
 from netsurv_sk._fitters.fitted import Fitted
 from netsurv_sk._fitters.frames import summary_frame
+from netsurv_sk._fitters.mixins.measures import ContrastName, MeasuresMixin
+from netsurv_sk._fitters.mixins.scores import LikelihoodScoreMixin
 from netsurv_sk._fitters.study import Study
 from netsurv_sk._fitters.survival import SurvivalFitter
 from netsurv_sk._intake.patients import Patients
@@ -54,7 +54,7 @@ class ReportedParams(NamedTuple):
     jacobian: Floats  # (reported, fitted)
 
 
-class ModelFitter(MeasuresMixin, LikelihoodScore, SurvivalFitter):
+class ModelFitter(MeasuresMixin, LikelihoodScoreMixin, SurvivalFitter):
     """A fitter by maximum likelihood. A subclass supplies its `_method` and reports its fit."""
 
     copula: Copula | None

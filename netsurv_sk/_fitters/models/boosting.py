@@ -13,11 +13,10 @@ from netsurv_sk._columns.types import RandomState
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError
-from netsurv_sk._fitters.abilities.measures import MeasuresMixin
-from netsurv_sk._fitters.abilities.predictions import PredictionsMixin
-from netsurv_sk._fitters.abilities.scores import LikelihoodScore
-from netsurv_sk._fitters.abilities.timeline import Timeline
 from netsurv_sk._fitters.base import Fitter
+from netsurv_sk._fitters.mixins.measures import MeasuresMixin
+from netsurv_sk._fitters.mixins.predictions import PredictionsMixin
+from netsurv_sk._fitters.mixins.scores import LikelihoodScoreMixin
 from netsurv_sk._fitters.models.lightgbm_settings import check_against_features, lightgbm_settings
 from netsurv_sk._fitters.study import Study, frozen_copula
 from netsurv_sk._intake.features import FeatureEncoder
@@ -35,7 +34,7 @@ DEFAULT_SETTINGS = {"extra_trees": True, "lambda_l2": 30.0, "max_delta_step": 2.
 
 
 @dataclass(repr=False, eq=False)
-class ExcessHazardBoosting(Fitter, PredictionsMixin, MeasuresMixin, LikelihoodScore, Timeline):
+class ExcessHazardBoosting(Fitter, PredictionsMixin, MeasuresMixin, LikelihoodScoreMixin):
     """Gradient-boosted trees on the excess hazard likelihood, under an assumed copula.
 
     The excess hazard is ``baseline(t) * exp(f(x))``, where f is a linear regression's predictor

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 from lifelines.exceptions import ProportionalHazardAssumptionError
-from lifelines.fitters import RegressionFitter
 from lifelines.statistics import StatisticalResult
 from lifelines.utils import CensoringType, string_rjustify
 from lifelines.utils.printer import Printer
@@ -24,9 +23,10 @@ from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import EstimateWarning, InputError, choose, warn
 from netsurv_sk._curves.models.measures import ConditionalLifetimes
 from netsurv_sk._curves.uncertainty.intervals import CiMethod
-from netsurv_sk._fitters.abilities.scores import HeldOut
+from netsurv_sk._fitters.mixins.scores import HeldOut
 from netsurv_sk._fitters.models.base import ModelFitter, RateFactor
 from netsurv_sk._fitters.models.regression import ExcessHazardRegression, Names, ResidualKind
+from netsurv_sk._hosts import RegressionFitter
 from netsurv_sk._methods.prediction_metrics import harrell_pairs
 from netsurv_sk._methods.regression import BaselineName
 from netsurv_sk._plots.axes import Axes

@@ -6,15 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from netsurv_sk._columns.types import Times
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._curves.uncertainty.intervals import Interval, plain_interval
-from netsurv_sk._fitters.abilities.predictions import PredictionsMixin
-from netsurv_sk._fitters.abilities.scores import BrierScore
-from netsurv_sk._fitters.abilities.timeline import Reliability, Timeline
 from netsurv_sk._fitters.base import Fitter
 from netsurv_sk._fitters.frames import CAUSES, summary_by_cause
-from netsurv_sk._fitters.nonparametric.base import NonParametricFitter, checked_inner_fitter
+from netsurv_sk._fitters.mixins.predictions import PredictionsMixin
+from netsurv_sk._fitters.mixins.scores import BrierScoreMixin
+from netsurv_sk._fitters.nonparametric.base import (
+    NonParametricFitter,
+    Variance,
+    checked_inner_fitter,
+)
 from netsurv_sk._fitters.nonparametric.reference import ReferenceAdjustedFitter
 from netsurv_sk._fitters.nonparametric.relative import EdererIIFitter
 from netsurv_sk._fitters.study import Study
@@ -28,7 +32,7 @@ from netsurv_sk._rates.transformer import RateTableLike, same_placing
 
 
 @dataclass(repr=False, eq=False)
-class CrudeMortalityFitter(Fitter, PredictionsMixin, BrierScore, Timeline, Reliability):
+class CrudeMortalityFitter(Fitter, PredictionsMixin, BrierScoreMixin):
     """Crude mortality: the probabilities of death from the disease and from other causes.
 
     The two always sum to one minus Kaplan-Meier. Intervals are on the plain scale.
@@ -47,6 +51,15 @@ class CrudeMortalityFitter(Fitter, PredictionsMixin, BrierScore, Timeline, Relia
         As in `PoharPermeFitter`. If the estimator uses the influence, so does this.
     max_age, max_time : float, optional
         As in `PoharPermeFitter`. The estimator's own limits hold too.
+
+    Attributes
+    ----------
+    cumulative_density_ : DataFrame
+        The probabilities ``disease`` and ``other``, on the timeline.
+    confidence_interval_ : DataFrame
+        Their lower and upper limits.
+    timeline, event_table, reliable_until_
+        As in `PoharPermeFitter`.
 
     References
     ----------
@@ -70,17 +83,16 @@ class CrudeMortalityFitter(Fitter, PredictionsMixin, BrierScore, Timeline, Relia
     label: str | None = None
     _: KW_ONLY
     estimator: NonParametricFitter | None = None
-    variance: str = "plug-in"
+    variance: Variance = "plug-in"
     max_age: float | None = None
     max_time: float | None = None
 
     @property
     def _inner(self) -> NonParametricFitter:
-        return (
-            EdererIIFitter()
-            if self.estimator is None
-            else checked_inner_fitter(self, self.estimator)
-        )
+        """The fitter that supplies the excess hazard."""
+        if self.estimator is None:
+            return EdererIIFitter()
+        return checked_inner_fitter(self, self.estimator)
 
     def _reading(self, patients: Patients) -> Patients:
         tables = [table for table in (self.rate_table, self._inner.rate_table) if table is not None]
@@ -90,7 +102,8 @@ class CrudeMortalityFitter(Fitter, PredictionsMixin, BrierScore, Timeline, Relia
 
     def _plan(self, patients: Patients) -> Study:
         study = self._inner._plan(patients)
-        robust, method = needs_influence(self.variance, study.cohort), study.method
+        is_robust = needs_influence(self.variance, study.cohort)
+        method = study.method
         if not isinstance(plug_in_method(method), HazardMethod):
             raise InputError(
                 "Crude mortality needs a continuous-time estimator, and has its own variance "
@@ -99,7 +112,7 @@ class CrudeMortalityFitter(Fitter, PredictionsMixin, BrierScore, Timeline, Relia
             )
         if isinstance(self.estimator, ReferenceAdjustedFitter):
             raise InputError("ReferenceAdjustedFitter has its own `crude_mortality`: use that.")
-        if robust and not method.robust:
+        if is_robust and not method.robust:
             method = Robust(method)
         interval = Interval(self.alpha, "plain")
         return replace(
@@ -113,27 +126,27 @@ class CrudeMortalityFitter(Fitter, PredictionsMixin, BrierScore, Timeline, Relia
     def _crude(self) -> CrudeCurve:
         return self._once("crude", lambda: CrudeCurve(self._curve))
 
-    def cumulative_density_at_times(self, times: Any) -> pd.DataFrame:
+    def cumulative_density_at_times(self, times: Times) -> pd.DataFrame:
         """The probabilities of having died by these times: columns ``disease`` and ``other``."""
         times = self._fitted.asked(times)
         return _by_cause(self._crude.probability(times), times, "time")
 
-    def _predicted(self, times: Any) -> Any:
+    def _predicted(self, times: Times) -> Any:
         probabilities = self.cumulative_density_at_times(times)
         return probabilities if np.ndim(times) else probabilities.iloc[0]
 
-    def confidence_interval_at_times(self, times: Any) -> pd.DataFrame:
+    def confidence_interval_at_times(self, times: Times) -> pd.DataFrame:
         """The lower and upper limits of both probabilities at these times."""
         times = self._fitted.asked(times)
         return self._limits_frame(self._crude.at(times), times, "time")
 
-    def summary_at_times(self, times: Any) -> pd.DataFrame:
+    def summary_at_times(self, times: Times) -> pd.DataFrame:
         """``estimate``, ``std_error``, ``lower`` and ``upper``, by cause and time."""
         times = self._fitted.judged(times)
-        split = self._crude.at(times)
-        return summary_by_cause(times, split.probability, split.variance, self._study.alpha)
+        estimate = self._crude.at(times)
+        return summary_by_cause(times, estimate.probability, estimate.variance, self._study.alpha)
 
-    def influence_at_times(self, times: Any) -> pd.DataFrame:
+    def influence_at_times(self, times: Times) -> pd.DataFrame:
         """Both probabilities' derivatives in each row's `weights`: patients by (cause, time)."""
         times = self._fitted.asked(times)
         values = self._fitted.by_row(times, self._crude.influence).reshape(
@@ -142,7 +155,7 @@ class CrudeMortalityFitter(Fitter, PredictionsMixin, BrierScore, Timeline, Relia
         columns = pd.MultiIndex.from_product([CAUSES, times], names=["cause", "time"])
         return pd.DataFrame(values, self._fitted.index, columns, copy=False)
 
-    def years_lost(self, horizon: Any) -> pd.DataFrame:
+    def years_lost(self, horizon: Times) -> pd.DataFrame:
         """The life lost to each cause up to each horizon, in the rate table's `time_unit`."""
         times = self._fitted.asked(horizon, "horizon")
         return _by_cause(self._crude.area(times), times, "horizon")
@@ -157,6 +170,14 @@ class CrudeMortalityFitter(Fitter, PredictionsMixin, BrierScore, Timeline, Relia
         """The limits of both probabilities on the timeline."""
         return self._limits_frame(self._on_timeline, self.timeline, "timeline")
 
+    @property
+    def reliable_until_(self) -> float:
+        """The time from which the estimate fails `survival_table`'s rules of reliability.
+
+        That is the end of follow-up if it never does, and 0 if it always does.
+        """
+        return self._fitted.reliable_until
+
     def plot(
         self,
         *,
@@ -166,10 +187,8 @@ class CrudeMortalityFitter(Fitter, PredictionsMixin, BrierScore, Timeline, Relia
         **kwargs: Any,
     ) -> Axes:
         """Stack the two probabilities over the times `loc`; `kwargs` go to ``stackplot``."""
-        shown, unit = (
-            self.cumulative_density_.loc[loc or slice(None)],
-            self._study.cohort.population.time_unit,
-        )
+        shown = self.cumulative_density_.loc[loc or slice(None)]
+        unit = self._study.cohort.population.time_unit
         counted = self if at_risk_counts else None
         return plot_causes(shown.dropna(), unit, self.reliable_until_, ax, counted, kwargs)
 
@@ -178,11 +197,12 @@ class CrudeMortalityFitter(Fitter, PredictionsMixin, BrierScore, Timeline, Relia
     @property
     def _on_timeline(self) -> CrudeEstimate:
         return self._once(
-            "split", lambda: self._crude.at(self.timeline, along=self._fitted.chosen is None)
+            "estimate", lambda: self._crude.at(self.timeline, along=self._fitted.chosen is None)
         )
 
-    def _limits_frame(self, split: CrudeEstimate, times: Floats, name: str) -> pd.DataFrame:
-        limits = plain_interval(split.probability, split.variance, self._study.alpha)
+    def _limits_frame(self, estimate: CrudeEstimate, times: Floats, name: str) -> pd.DataFrame:
+        """Return both causes' limits at `times`, under an index called `name`."""
+        limits = plain_interval(estimate.probability, estimate.variance, self._study.alpha)
         sides = [f"{side}_{1 - self._study.alpha:g}" for side in ("lower", "upper")]
         columns = {
             f"{cause}_{side}": limit[row]
@@ -193,4 +213,5 @@ class CrudeMortalityFitter(Fitter, PredictionsMixin, BrierScore, Timeline, Relia
 
 
 def _by_cause(values: Floats, times: Floats, name: str) -> pd.DataFrame:
+    """Return `values` of shape (2, n_times) as a frame with a column for each cause."""
     return pd.DataFrame(values.T, index=pd.Index(times, name=name), columns=CAUSES, copy=True)

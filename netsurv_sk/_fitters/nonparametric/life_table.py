@@ -2,19 +2,19 @@
 
 import copy
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 
+from netsurv_sk._columns.types import Times
 from netsurv_sk._core.errors import choose
 from netsurv_sk._curves.curve import Curve
 from netsurv_sk._curves.reliability.rules import reasons_for_doubt
-from netsurv_sk._curves.uncertainty.intervals import Interval
+from netsurv_sk._curves.uncertainty.intervals import CiMethod, Interval
 from netsurv_sk._curves.uncertainty.robust import plug_in_curve
-from netsurv_sk._fitters.frames import survival_frame
-from netsurv_sk._fitters.nonparametric.base import NonParametricFitter
-from netsurv_sk._fitters.nonparametric.columns import crude_columns
+from netsurv_sk._fitters.frames import crude_columns, survival_frame
+from netsurv_sk._fitters.nonparametric.base import CurveForm, NonParametricFitter
 from netsurv_sk._intake.coarse import IntervalTiming
 from netsurv_sk._intake.patients import Patients
 from netsurv_sk._methods.life_table import LifeTable
@@ -43,6 +43,13 @@ class LifeTableFitter(NonParametricFitter):
     ci_method : {"log-log", "log", "plain"}, default "log-log"
         "log-log" takes the limits of observed survival on that scale, and divides them by the
         expected survival, as Stata's strs does.
+
+    Attributes
+    ----------
+    life_table_ : DataFrame
+        A row for each interval, with its counts and its estimates.
+    survival_function_, confidence_interval_, timeline, event_table, reliable_until_
+        These and the others are as in `PoharPermeFitter`.
 
     References
     ----------
@@ -82,10 +89,10 @@ class LifeTableFitter(NonParametricFitter):
 
     _default_label = "life_table_estimate"
 
-    form: ClassVar[str] = "product-limit"  # type: ignore[misc]
-    ci_method: str = field(default="log-log", kw_only=True)
-    breaks: Any = field(default=None, kw_only=True)
-    method: str = field(default="pohar-perme", kw_only=True)
+    form: ClassVar[CurveForm] = "product-limit"  # type: ignore[misc]
+    ci_method: CiMethod = field(default="log-log", kw_only=True)
+    breaks: Times | None = field(default=None, kw_only=True)
+    method: Literal["pohar-perme", "ederer2"] = field(default="pohar-perme", kw_only=True)
 
     def _reading(self, patients: Patients) -> Patients:
         return super()._reading(patients).under(timing=IntervalTiming(copy.deepcopy(self.breaks)))
@@ -114,14 +121,15 @@ class LifeTableFitter(NonParametricFitter):
 
 
 def life_table_frame(fitted: Curve, interval: Interval) -> pd.DataFrame:
-    """See `LifeTableFitter.life_table_`."""
+    """Return `LifeTableFitter.life_table_` of a `fitted` life table, with either variance."""
     curve = plug_in_curve(fitted)
-    ends, whole = curve.breaks[1:], not curve.cohort.has_fractions
+    ends = curve.breaks[1:]
+    count_type = float if curve.cohort.has_fractions else np.int64
     net = fitted.at(ends)
     reasons = reasons_for_doubt(curve, ends, curve.support(ends), net.std_error)
     columns = {
         "start": curve.breaks[:-1],
-        **{name: getattr(curve.sums, name).astype(np.int64 if whole else float) for name in COUNTS},
+        **{name: getattr(curve.sums, name).astype(count_type) for name in COUNTS},
         "effective_at_risk": curve.sums.effective_at_risk,
         "interval_observed": curve.interval_observed,
         "interval_expected": curve.interval_expected,

@@ -1,11 +1,11 @@
 """All-cause survival under a common table of other causes."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from netsurv_sk._columns.types import Times
 from netsurv_sk._curves.uncertainty.robust import plug_in_curve
 from netsurv_sk._fitters.frames import summary_by_cause
 from netsurv_sk._fitters.nonparametric.base import NonParametricFitter
@@ -34,6 +34,11 @@ class ReferenceAdjustedFitter(NonParametricFitter):
         years. Its strata come from the columns that `rate_table` uses, or from those of their own
         names, unless a transformer names others.
 
+    Attributes
+    ----------
+    survival_function_, confidence_interval_, timeline, event_table, reliable_until_
+        These and the others are as in `PoharPermeFitter`.
+
     References
     ----------
     Lambert and others (2020). Reference-adjusted and standardized all-cause and crude
@@ -57,20 +62,20 @@ class ReferenceAdjustedFitter(NonParametricFitter):
     def _method(self, patients: Patients) -> Method:
         cohort = patients.cohort
         people = place_again(patients.rows.frame, cohort.population, self.reference)
-        if len(people.rates.years) > 1:
+        if len(people.rates.years) > 1:  # a table of one year is meant for all years
             people.warn_outside_table(cohort.time, cohort.frequency_weight, "reference table")
-        return self._wrap(
-            ReferenceAdjusted(self.form, tables=ReferenceTables.of(cohort.population, people)),
-            cohort,
-        )
+        tables = ReferenceTables.of(cohort.population, people)
+        return self._wrap(ReferenceAdjusted(self.form, tables=tables), cohort)
 
-    def crude_mortality(self, times: Any) -> pd.DataFrame:
+    def crude_mortality(self, times: Times) -> pd.DataFrame:
         """The probabilities of death from the disease and from the reference's other causes.
 
         They sum to one minus the curve. The rows are by ``cause`` and ``time``, and the columns
         those of `summary_at_times`; the standard errors always come from the influence.
         """
-        times, curve = self._fitted.judged(times), plug_in_curve(self._curve)
-        rising, places = np.unique(times, return_inverse=True)
-        values, variances = curve.crude(rising)
-        return summary_by_cause(times, values[:, places], variances[:, places], self._study.alpha)
+        times = self._fitted.judged(times)
+        distinct, positions = np.unique(times, return_inverse=True)
+        values, variances = plug_in_curve(self._curve).crude(distinct)
+        return summary_by_cause(
+            times, values[:, positions], variances[:, positions], self._study.alpha
+        )

@@ -1,11 +1,11 @@
 """Relative survival: observed survival over one of three expected survivals."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from netsurv_sk._columns.dates import last_day
+from netsurv_sk._columns.types import DateLike
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.units import DAYS_PER_YEAR, to_datetime
 from netsurv_sk._fitters.nonparametric.base import NonParametricFitter
@@ -23,6 +23,16 @@ class EdererIIFitter(NonParametricFitter):
     ----------
     rate_table, alpha, label, ci_method, form, variance, max_age, max_time
         As in `PoharPermeFitter`.
+
+    Attributes
+    ----------
+    survival_function_, confidence_interval_, timeline, event_table, reliable_until_
+        These and the others are as in `PoharPermeFitter`.
+
+    References
+    ----------
+    Ederer and Heise (1959). Instructions to IBM 650 programmers in processing survival
+    computations. Methodological note 10, National Cancer Institute.
 
     Examples
     --------
@@ -44,6 +54,16 @@ class EdererIFitter(NonParametricFitter):
     ----------
     rate_table, alpha, label, ci_method, form, variance, max_age, max_time
         As in `PoharPermeFitter`.
+
+    Attributes
+    ----------
+    survival_function_, confidence_interval_, timeline, event_table, reliable_until_
+        These and the others are as in `PoharPermeFitter`.
+
+    References
+    ----------
+    Ederer, Axtell and Cutler (1961). The relative survival rate: a statistical methodology.
+    National Cancer Institute Monograph 6.
 
     Examples
     --------
@@ -73,6 +93,16 @@ class HakulinenFitter(NonParametricFitter):
     closing_date : date, str or float, optional
         The study's last day. By default, the latest exit in the data.
 
+    Attributes
+    ----------
+    survival_function_, confidence_interval_, timeline, event_table, reliable_until_
+        These and the others are as in `PoharPermeFitter`.
+
+    References
+    ----------
+    Hakulinen (1982). Cancer survival corrected for heterogeneity in patient withdrawal.
+    Biometrics 38.
+
     Examples
     --------
     >>> from netsurv_sk.datasets import load_colrec
@@ -82,23 +112,24 @@ class HakulinenFitter(NonParametricFitter):
 
     _default_label = "Hakulinen_estimate"
 
-    closing_date: Any = field(default=None, kw_only=True)
+    closing_date: DateLike | None = field(default=None, kw_only=True)
 
     def _method(self, patients: Patients) -> Method:
         refuse_late_entry(patients.cohort.observed(), type(self).__name__)
-        cohort, limits = (
-            patients.recorded,
-            patients.rules.limits,
-        )  # the limits do not move its close
+        # `max_age` and `max_time` do not move the study's close, so this is the uncut follow-up.
+        cohort = patients.recorded
         population = cohort.population
-        exits = population.day + cohort.time * (DAYS_PER_YEAR / population.per_year)
-        closing = latest = exits[cohort.frequency_weight > 0].max()
+        exit_days = population.day + cohort.time * (DAYS_PER_YEAR / population.per_year)
+        exit_days = exit_days[cohort.frequency_weight > 0]
+        closing = latest = exit_days.max()
         if self.closing_date is not None:
             closing = last_day(self.closing_date, "closing_date")
         # A day's grace, since times in years were often made with 365.25.
-        if late := np.count_nonzero((exits > closing + 1) & (cohort.frequency_weight > 0)):
+        n_late = np.count_nonzero(exit_days > closing + 1)
+        if n_late:
             raise InputError(
-                f"{late:,} rows are followed past closing_date={self.closing_date!r}, up to "
-                f"{to_datetime(latest).astype('M8[D]')}. Give a later date, or censor them first."
+                f"{n_late:,} rows are followed past closing_date={self.closing_date!r}, up to "
+                f"{to_datetime(latest).astype('M8[D]')}. Give a later date, or censor them first.",
+                argument="closing_date",
             )
-        return self._wrap(Hakulinen(self.form, limits.age, closing), cohort)
+        return self._wrap(Hakulinen(self.form, patients.rules.limits.age, closing), cohort)

@@ -1,8 +1,11 @@
 """Net survival at a standard age distribution."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
+
+import pandas as pd
 
 from netsurv_sk._core.errors import InputError, choose
 from netsurv_sk._fitters.nonparametric.base import (
@@ -46,7 +49,20 @@ class AgeStandardized(RiskSetFitter):
     small_sample : bool, default False
         For "traditional": the limits of survival use Student's t, with Welch and Satterthwaite's
         degrees of freedom from the bands' effective sizes. Use it where few remain in a band
-        that carries much of the weight.
+        that has much of the weight.
+
+    Attributes
+    ----------
+    survival_function_, confidence_interval_, timeline, event_table, reliable_until_
+        These and the others are as in `PoharPermeFitter`.
+
+    References
+    ----------
+    Corazziari, Quinn and Capocaccia (2004). Standard cancer patient population for age
+    standardising survival ratios. European Journal of Cancer 40.
+
+    Brenner and others (2004). An alternative approach to age adjustment of cancer survival rates.
+    European Journal of Cancer 40.
 
     Examples
     --------
@@ -66,8 +82,8 @@ class AgeStandardized(RiskSetFitter):
     """
 
     estimator: NonParametricFitter
-    standard: Any = "icss1"
-    method: str = "traditional"
+    standard: str | Mapping[Any, float] | pd.Series = "icss1"
+    method: Literal["traditional", "individual"] = "traditional"
     _: KW_ONLY
     max_age: float | None = None
     max_time: float | None = None
@@ -87,7 +103,8 @@ class AgeStandardized(RiskSetFitter):
     def _plan(self, patients: Patients) -> Study:
         choose(self.method, "method", ("traditional", "individual"))
         choose(self.small_sample, "small_sample", (False, True))
-        individual, least = self.method == "individual", self.merge_below
+        individual = self.method == "individual"
+        least = self.merge_below
         if least is not None and not (isinstance(least, Real) and least >= 1):
             raise InputError(
                 "", "{merge_below} must be a number of patients, from 1.", "merge_below"
@@ -95,9 +112,14 @@ class AgeStandardized(RiskSetFitter):
         if individual and self.small_sample:
             raise InputError("", "{small_sample} is for the traditional method alone.", "method")
         inner = self.estimator
-        study, standard = inner._plan(patients), read_standard(self.standard, patients)
-        options = standard, individual, least or 0, bool(self.small_sample)
-        method = wrap_inside_robust(study.method, lambda each: Standardized(each, *options))
+        study = inner._plan(patients)
+        standard = read_standard(self.standard, patients)
+        method = wrap_inside_robust(
+            study.method,
+            lambda each: Standardized(
+                each, standard, individual, least or 0, bool(self.small_sample)
+            ),
+        )
         label = inner.label or f"standardized_{study.label}"
         legend = inner.label or f"{study.legend}, age-standardised"
         return replace(study, method=method, label=label, legend=legend)

@@ -21,7 +21,7 @@ from netsurv_sk._curves.models.measures import (
     measure_by_patient,
 )
 from netsurv_sk._curves.uncertainty.intervals import limits_on
-from netsurv_sk._fitters.fitted import Ability
+from netsurv_sk._fitters.fitted import FittedStateMixin
 from netsurv_sk._fitters.frames import summary_frame
 from netsurv_sk._intake.times import check_given
 from netsurv_sk._methods.method import case_mix
@@ -31,7 +31,7 @@ from netsurv_sk._population.people import Population
 ContrastName: TypeAlias = Literal["difference", "ratio"]
 
 
-class MeasuresMixin(Ability):
+class MeasuresMixin(FittedStateMixin):
     """`predict_summary` and `standardized`, for a fitter whose curve is a `ModelCurve`."""
 
     def predict_summary(

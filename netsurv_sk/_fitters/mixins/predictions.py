@@ -20,7 +20,7 @@ from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.threads import chunks
-from netsurv_sk._fitters.fitted import Ability, Fitted
+from netsurv_sk._fitters.fitted import Fitted, FittedStateMixin
 from netsurv_sk._population.people import Population
 
 # A risk score is the mean probability of death at so many even times.
@@ -46,7 +46,7 @@ class StepFunction:
         return np.append(self.start, self.y)[np.searchsorted(self.x, wanted, side="right")]
 
 
-class PredictionsMixin(Ability):
+class PredictionsMixin(FittedStateMixin):
     """`predict` and the predictions of each patient's curve, for any fitted curve."""
 
     # This tells scikit-learn that these arguments of `predict` are not metadata to be routed.

@@ -1,4 +1,8 @@
-"""How well a fit predicts other patients."""
+"""`score`: how well a fit predicts held-out patients, for scikit-learn's searches.
+
+Without causes of death, the score is minus the integrated Brier score of all-cause survival. With
+them, a model's is the mean log-likelihood.
+"""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -7,27 +11,31 @@ import numpy as np
 from sklearn.utils.metadata_routing import UNUSED
 
 from netsurv_sk._columns.checks import query_times
+from netsurv_sk._columns.types import Column, FrameLike, Period, Times
 from netsurv_sk._core.errors import EstimateWarning, InputError, warn
-from netsurv_sk._fitters.abilities.predictions import all_cause_survival, join_survival
-from netsurv_sk._fitters.fitted import Ability, Fitted
+from netsurv_sk._fitters.fitted import Fitted, FittedStateMixin
+from netsurv_sk._fitters.mixins.predictions import all_cause_survival, join_survival
 from netsurv_sk._intake.calls import score_call
 from netsurv_sk._intake.patients import Patients
 from netsurv_sk._methods.prediction_metrics import brier_scores, default_times
 
 
-class BrierScore(Ability):
+class BrierScoreMixin(FittedStateMixin):
+    """The `score` of the non-parametric fitters."""
+
+    # This tells scikit-learn that `times` is not metadata to be routed.
     __metadata_request__score: ClassVar = {"times": UNUSED}
 
     def score(
         self,
-        X: Any,
-        y: Any,
-        sample_weight: Any = None,
+        X: FrameLike,
+        y: np.ndarray,
+        sample_weight: Column | None = None,
         *,
-        entry: Any = None,
-        id: Any = None,
-        period: Any = None,
-        times: Any = None,
+        entry: Column | None = None,
+        id: Column | None = None,
+        period: Period | None = None,
+        times: Times | None = None,
     ) -> float:
         """Minus the integrated Brier score of all-cause survival: higher is better.
 
@@ -57,23 +65,27 @@ class BrierScore(Ability):
         -------
         float
         """
-        return HeldOut(self._fitted, score_call(locals())).brier(times)
+        call = score_call(X, y, sample_weight, entry=entry, id=id, period=period)
+        return HeldOut(self._fitted, call).brier(times)
 
 
-class LikelihoodScore(Ability):
+class LikelihoodScoreMixin(FittedStateMixin):
+    """The `score` of the models."""
+
+    # This tells scikit-learn that `times` is not metadata to be routed.
     __metadata_request__score: ClassVar = {"times": UNUSED}
 
     def score(
         self,
-        X: Any,
-        y: Any,
-        sample_weight: Any = None,
+        X: FrameLike,
+        y: np.ndarray,
+        sample_weight: Column | None = None,
         *,
-        entry: Any = None,
-        id: Any = None,
-        period: Any = None,
-        times: Any = None,
-        cause: Any = None,
+        entry: Column | None = None,
+        id: Column | None = None,
+        period: Period | None = None,
+        times: Times | None = None,
+        cause: Column | None = None,
     ) -> float:
         """How well other patients are predicted: higher is better.
 
@@ -98,7 +110,8 @@ class LikelihoodScore(Ability):
         -------
         float
         """
-        held_out = HeldOut(self._fitted, score_call(locals()))
+        call = score_call(X, y, sample_weight, entry=entry, id=id, period=period, cause=cause)
+        held_out = HeldOut(self._fitted, call)
         cohort = held_out.cohort
         if (cohort.cause is not None or not cohort.population.has_table) and times is None:
             return held_out.likelihood()
@@ -113,16 +126,13 @@ class LikelihoodScore(Ability):
 
 
 class HeldOut:
-    """The patients of a `call`, read by the rules of a fit."""
+    """The patients of a `call` to score a fit, read by that fit's rules."""
 
     def __init__(self, fitted: Fitted, call: Mapping[str, Any]) -> None:
-        study, rules = fitted.study, fitted.study.rules
+        rules = fitted.study.rules
         patients = Patients.like(rules, call)
-        if (
-            "entry" in rules.names
-            and "entry" not in patients.given
-            and fitted.curve.cohort.entry is not None
-        ):
+        had_late_entry = "entry" in rules.names and fitted.curve.cohort.entry is not None
+        if had_late_entry and "entry" not in patients.given:
             warn(
                 "The fit had late entry but the score has none, so it takes everyone as followed "
                 "from diagnosis. Give y a field 'entry', or route `entry` as metadata.",
@@ -130,16 +140,19 @@ class HeldOut:
             )
         design = fitted.design(patients.rows.frame)
         cohort = rules.limits.censor(patients.in_period).differing_in(*design.T).observed()
-        study.check_unit(cohort.population)
+        fitted.study.check_unit(cohort.population)
         if not len(cohort):
             raise InputError(
                 "None of these patients is followed within the period.", argument="period"
             )
-        self.fitted, self.cohort, self.design = fitted, cohort, design[cohort.rows]
+        self.fitted = fitted
+        self.cohort = cohort
+        self.design = design[cohort.rows]
 
-    def brier(self, times: Any) -> float:
-        """Minus the integrated Brier score."""
-        fitted, test, end = self.fitted, self.cohort, self.fitted.curve.end
+    def brier(self, times: Times | None) -> float:
+        """Return minus the Brier score, averaged over `times` by the trapezoidal rule."""
+        fitted, test = self.fitted, self.cohort
+        end = fitted.curve.end
         train = fitted.curve.cohort.by_patient().observed()
         grid = default_times(test, train) if times is None else np.unique(query_times(times))
         if grid[-1] > max(end, train.time.max()):
@@ -152,25 +165,21 @@ class HeldOut:
             )
         survival = all_cause_survival(fitted, self.design, test.population, grid, held_from=end)
         if test.entry is not None:
+            # A late entrant is scored on survival conditional on reaching the time of entry.
             entry = np.minimum(test.entry, end)
-            net, population = (
-                fitted.curve.own(self.design, entry),
-                np.exp(-test.population.cumulative_hazard(entry)),
-            )
+            net = fitted.curve.own(self.design, entry)
+            population = np.exp(-test.population.cumulative_hazard(entry))
             survival /= join_survival(fitted.study.method.copula, net, population)[:, None]
         # Another period censors in another way, which only its own patients can show.
-        alike = (train.opens, train.closes) == (test.opens, test.closes)
-        scores = brier_scores(train if alike else test, test, survival, grid)
+        is_same_period = (train.opens, train.closes) == (test.opens, test.closes)
+        scores = brier_scores(train if is_same_period else test, test, survival, grid)
         if len(grid) == 1:
             return -float(scores[0])
         return -float(np.trapezoid(scores, grid) / (grid[-1] - grid[0]))
 
     def likelihood(self) -> float:
-        """A model's mean log-likelihood, per patient."""
+        """Return a model's log-likelihood, divided by the weighted number of patients."""
         curve: Any = self.fitted.curve
         weight = self.cohort.weight
-        return float(
-            weight
-            @ curve.log_likelihoods(self.cohort, self.design)
-            / (weight @ self.cohort.is_first_row)
-        )
+        total = weight @ curve.log_likelihoods(self.cohort, self.design)
+        return float(total / (weight @ self.cohort.is_first_row))

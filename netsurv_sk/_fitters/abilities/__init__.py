@@ -1,1 +1,0 @@
-"""Small mixins, each one thing that a fitted estimator can do. A public class lists its own."""
