@@ -16,6 +16,15 @@ class HasColumns(Protocol):
     def columns(self) -> Any: ...
 
 
+class HasSurvivalCurve(Protocol):
+    """Any fitted univariate fitter, of this package or of lifelines."""
+
+    @property
+    def timeline(self) -> Any: ...
+
+    def survival_function_at_times(self, times: Any) -> pd.Series: ...
+
+
 # One value for each patient: the values themselves, or the name of a column that holds them.
 Column: TypeAlias = Hashable | ArrayLike
 # One row for each patient.

@@ -5,14 +5,14 @@ the names that lifelines' univariate fitters use. Past the curve's end, values a
 """
 
 from collections.abc import Callable
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from lifelines.utils import CensoringType
 
 from netsurv_sk._columns.checks import query_times
-from netsurv_sk._columns.types import RandomState, Times
+from netsurv_sk._columns.types import HasSurvivalCurve, RandomState, Times
 from netsurv_sk._core.arrays import Bools, Floats
 from netsurv_sk._core.errors import EstimateWarning, InputError, warn
 from netsurv_sk._core.units import ROUNDING
@@ -32,15 +32,6 @@ from netsurv_sk._hosts import NonParametricUnivariateFitter
 from netsurv_sk._intake.times import check_given
 from netsurv_sk._plots.axes import Axes
 from netsurv_sk._plots.curves import Shown, add_expected, plot_curve
-
-
-class HasSurvivalCurve(Protocol):
-    """Any fitted univariate fitter, of this package or of lifelines."""
-
-    @property
-    def timeline(self) -> Any: ...
-
-    def survival_function_at_times(self, times: Any) -> pd.Series: ...
 
 
 class SurvivalFitter(Fitter, PredictionsMixin, NonParametricUnivariateFitter):
