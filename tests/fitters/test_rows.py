@@ -45,7 +45,7 @@ def test_a_period_is_routed_to_each_fold_and_its_score(colrec):
 
 @pytest.mark.parametrize("argument", ["weights", "sampling_weights"])
 def test_a_mean_takes_the_fitted_weights_or_says_that_it_cannot(colrec, argument):
-    """The mean is the weighted average of the patients' own predictions, or a warning says why not."""
+    """The mean is the weighted average of the patients' predictions, or a warning says why not."""
     df = colrec.assign(w=1 + 2 * (colrec["age"] > 70))
     for column in "w", df["w"]:
         model = regression().fit("time", "status", df, **{argument: column})
