@@ -9,7 +9,7 @@ from netsurv_sk._reports.contents import Contents
 
 MOST_IN_FULL = 8
 SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z])")
-ADVICE = "Use ", "To mend", "No `", "The earlier part"  # which is for the analyst
+ADVICE = "Use ", "To prevent this", "No `", "The earlier part"  # which is for the analyst
 BAND = r"\d[\d.+-]*( to under [\d.]+)?( \(.*?\))?"
 GENERAL = {
     rf"in the age band {BAND}(?=[ .,])": "in an age band",

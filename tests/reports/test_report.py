@@ -261,3 +261,12 @@ def test_many_groups_get_several_panels_and_empty_ones_a_flag(df, tmp_path):
     assert all(
         words in page.text for words in ("(missing)", "Nobody is at risk.", "1998-01-01 through")
     )
+
+
+def test_the_short_notes_leave_out_the_advice_on_a_diverging_curve(df, tmp_path):
+    """Our table's reasons hold advice for the analyst, which the page's short notes leave out."""
+    fitter, options = ns.PoharPermeFitter("slopop"), {"times": [10, 15, 20], "by": ["stage", "sex"]}
+    report = ns.survival_report(fitter, "time", "status", df, **options)
+    assert report.tables["survival"]["reason"].str.contains("To prevent this").any()
+    report.save(tmp_path / "r.html")
+    assert "To prevent this" not in Page(tmp_path / "r.html").text
