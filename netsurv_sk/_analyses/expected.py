@@ -1,12 +1,16 @@
-"""What the rate table alone says about a cohort."""
+"""What the rate table alone says about a cohort, with no follow-up.
 
-from typing import Any
+Patient i has the frequency weight w_i and the population survival S_Pi(t). The expected sample size
+is Σ w_i S_Pi(t), and life expectancy is Σ w_i ∫ S_Pi(t) dt / Σ w_i.
+"""
 
 import numpy as np
 import pandas as pd
 
+from netsurv_sk._analyses.arguments import Grouping
 from netsurv_sk._columns.checks import query_times
 from netsurv_sk._columns.rows import Rows
+from netsurv_sk._columns.types import Column, FrameLike, Times
 from netsurv_sk._core.arrays import Floats, Ints, ratio
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.threads import chunks, thread_map
@@ -15,14 +19,16 @@ from netsurv_sk._intake.rules import read_weights
 from netsurv_sk._population.people import Population
 from netsurv_sk._rates.transformer import RateTableLike
 
+VALUES_PER_TASK = 2**18  # of S_Pi(t), which bounds the memory that a task takes
+
 
 def expected_sample_size(
-    covariates: Any,
-    times: Any,
+    covariates: FrameLike,
+    times: Times,
     *,
     rate_table: RateTableLike = None,
-    groups: Any = None,
-    weights: Any = None,
+    groups: Grouping | None = None,
+    weights: Column | None = None,
 ) -> pd.DataFrame:
     """How many patients would be alive at each time, were it not for the disease.
 
@@ -54,22 +60,35 @@ def expected_sample_size(
     0.0   2682.0  3289.0
     10.0  1715.0  1920.0
     """
-    population, count, labels, members = _read(covariates, rate_table, groups, weights)
-    times = query_times(times)
-    size = 1 + 2**18 // max(len(times), 1)
-    tasks = [(g, rows[part]) for g, rows in enumerate(members) for part in chunks(len(rows), size)]
+    rows = Rows(covariates)
+    population = _read_population(rows, rate_table)
+    weight = read_weights(rows, weights)
+    labels, members = rows.groups(groups, "groups")
+    at = query_times(times)
 
-    def alive(task: tuple[int, Ints]) -> Floats:
-        return np.einsum("i,it->t", count[task[1]], population.take(task[1]).survival(times))
+    rows_per_task = 1 + VALUES_PER_TASK // max(len(at), 1)
+    tasks = [
+        (group, group_rows[chunk])
+        for group, group_rows in enumerate(members)
+        for chunk in chunks(len(group_rows), rows_per_task)
+    ]
 
-    totals = np.zeros((len(times), len(labels)))
-    for (group, _), total in zip(tasks, thread_map(alive, tasks), strict=True):
-        totals[:, group] += total
-    return pd.DataFrame(totals, index=pd.Index(times, name="time"), columns=labels)
+    def number_alive(task: tuple[int, Ints]) -> Floats:
+        _, task_rows = task
+        return np.einsum("i,it->t", weight[task_rows], population.take(task_rows).survival(at))
+
+    totals = np.zeros((len(at), len(labels)))
+    for (group, _), alive in zip(tasks, thread_map(number_alive, tasks), strict=True):
+        totals[:, group] += alive
+    return pd.DataFrame(totals, index=pd.Index(at, name="time"), columns=labels)
 
 
 def life_expectancy(
-    covariates: Any, *, rate_table: RateTableLike = None, groups: Any = None, weights: Any = None
+    covariates: FrameLike,
+    *,
+    rate_table: RateTableLike = None,
+    groups: Grouping | None = None,
+    weights: Column | None = None,
 ) -> pd.DataFrame:
     """The patients' mean remaining life at diagnosis, were it not for the disease.
 
@@ -93,22 +112,25 @@ def life_expectancy(
     female             17.0
     male               15.0
     """
-    population, count, labels, members = _read(covariates, rate_table, groups, weights)
-    life = population.mean_life()
-    if endless := np.count_nonzero(np.isinf(life)):
+    rows = Rows(covariates)
+    population = _read_population(rows, rate_table)
+    weight = read_weights(rows, weights)
+    labels, members = rows.groups(groups, "groups")
+
+    mean_life = population.mean_life()
+    n_infinite = np.count_nonzero(np.isinf(mean_life))
+    if n_infinite:
         raise InputError(
-            f"{endless:,} patients would live for ever, because the rate table's oldest age has "
+            f"{n_infinite:,} patients would live for ever, because the rate table's oldest age has "
             "a rate of 0 in its last year. Give that cell a rate."
         )
-    totals = np.array([[(count[rows] * life[rows]).sum(), count[rows].sum()] for rows in members])
-    means = ratio(totals[:, 0], totals[:, 1], empty=np.nan)
-    return pd.DataFrame({"life_expectancy": means}, index=labels)
+    total_life = np.array([(weight[group] * mean_life[group]).sum() for group in members])
+    sizes = np.array([weight[group].sum() for group in members])
+    return pd.DataFrame({"life_expectancy": ratio(total_life, sizes, empty=np.nan)}, index=labels)
 
 
-def _read(
-    covariates: Any, rate_table: RateTableLike, groups: Any, weights: Any
-) -> tuple[Population, Floats, pd.Index, list[Ints]]:
-    rows = Rows(covariates)
+def _read_population(rows: Rows, rate_table: RateTableLike) -> Population:
+    """Return the patients' places in the rate table, and warn of any diagnosed outside it."""
     population = place_rows(rows, rate_table)
     population.warn_diagnosed_outside_table()
-    return population, read_weights(rows, weights), *rows.groups(groups, "groups")
+    return population

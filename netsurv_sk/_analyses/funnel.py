@@ -1,4 +1,17 @@
-"""Units, such as regions or hospitals, against the whole that they make up."""
+"""Funnel plots: units, such as regions or hospitals, against the whole that they make up.
+
+Unit u has the share p_u of the patients and the net survival S_u. The whole is S = Σ p_u S_u. Let
+V_u be the variance that S_u would have if the unit did not differ from the whole. The unit is part
+of the whole, so its distance from the whole has the variance
+
+    Var(S_u - S) = (1 - 2 p_u) V_u + Σ_v p_v² V_v.
+
+Its distance from a known target has the variance V_u. A unit's precision is one over that variance,
+and its limits are the centre ± z / √precision.
+
+See Quaresma, Coleman and Rachet (2014), Statistics in Medicine 33, whose limits are on the
+log(-log) scale.
+"""
 
 from numbers import Real
 
@@ -9,13 +22,13 @@ from netsurv_sk._analyses.results import check_group_names
 from netsurv_sk._core.arrays import Floats, ratio
 from netsurv_sk._core.errors import EstimateWarning, InputError, listing, warn
 from netsurv_sk._plots.axes import Axes
-from netsurv_sk._plots.funnel import LEVELS, draw_funnel, funnel_limits
-from netsurv_sk._plots.groups import groups_in
+from netsurv_sk._plots.groups import FUNNEL_LEVELS, draw_funnel, funnel_limits, read_group_columns
 from netsurv_sk._plots.labels import group_words
 
-NEEDED = ("patients", "observed_survival", "expected_survival", "net_survival", "std_error")
-LIMITS = [f"{side}_{level:g}" for level in LEVELS for side in ("lower", "upper")]
-ADDED = ("whole", "precision", *LIMITS, "outside")
+# The columns of a survival table that a funnel needs, and those that `against_whole` adds.
+NEEDED_COLUMNS = ("patients", "observed_survival", "expected_survival", "net_survival", "std_error")
+LIMIT_COLUMNS = [f"{side}_{level:g}" for level in FUNNEL_LEVELS for side in ("lower", "upper")]
+FUNNEL_COLUMNS = ("whole", "precision", *LIMIT_COLUMNS, "outside")
 
 
 def plot_funnel(
@@ -57,57 +70,85 @@ def plot_funnel(
     >>> [text.get_text() for text in plot_funnel(table, 5).texts]
     ['1995', '1998']
     """
-    check_group_names(by := groups_in(table, NEEDED), ADDED, "by")
-    if not (isinstance(time, Real) and (chosen := np.isclose(table["time"], time, 1e-9, 0)).any()):
-        raise InputError(
-            f"The table has no time {time!r}. Give one of {listing(table['time'].unique())}.",
-            argument="time",
-        )
+    by = read_group_columns(table, NEEDED_COLUMNS)
+    check_group_names(by, FUNNEL_COLUMNS, "by")
+    rows = _rows_at(table, time)
     if target is not None and not (isinstance(target, Real) and 0 < float(target) <= 1):
         raise InputError(f"target must be a survival above 0 and up to 1, not {target!r}.")
-    units = against_whole(table[chosen], target)
-    if (lost := units["precision"].isna()).all():
+
+    units = against_whole(rows, target)
+    left_out = units["precision"].isna()
+    if left_out.all():
         raise InputError(
             f"At time {time:g} there is nothing to compare. A funnel needs two units with an "
             "estimate, and some deaths: give the table `by`, or use another time."
         )
-    if lost.any():
-        names = [group_words(by, labels) for labels in units[lost][by].itertuples(index=False)]
+    if left_out.any():
+        names = [group_words(by, labels) for labels in units[left_out][by].itertuples(index=False)]
         warn(f"No estimate at time {time:g}, so no point, for {listing(names)}.", EstimateWarning)
-    name = "Whole" if target is None else "Target"
-    return draw_funnel(units, by, table.attrs.get("time_unit"), name, ax)
+    centre_name = "Whole" if target is None else "Target"
+    return draw_funnel(units, by, table.attrs.get("time_unit"), centre_name, ax)
+
+
+def _rows_at(table: pd.DataFrame, time: float) -> pd.DataFrame:
+    """Return the table's rows at `time`, which must be one of its times."""
+    if isinstance(time, Real):
+        is_at_time = np.isclose(table["time"], time, rtol=1e-9, atol=0)
+        if is_at_time.any():
+            return table[is_at_time]
+    raise InputError(
+        f"The table has no time {time!r}. Give one of {listing(table['time'].unique())}.",
+        argument="time",
+    )
 
 
 def against_whole(units: pd.DataFrame, target: float | None = None) -> pd.DataFrame:
-    """Rows of a table at one time, with the whole's estimate, their limits, and who is outside."""
-    numbers = units[list(NEEDED)].to_numpy(float, na_value=np.nan)
-    known = np.isfinite(numbers).all(axis=1)
-    centre, variance = np.full((2, len(units)), np.nan)
-    if known.sum() > (target is None):
-        centre[:], variance[known] = _under_no_difference(numbers[known], target)
+    """Return a survival table's rows at one time, with the `FUNNEL_COLUMNS` added.
+
+    ``whole`` is the centre of the funnel, which is the `target` if there is one. ``outside`` names
+    the widest limit that the unit passes, as "below 95%", or is empty. A unit with no estimate has
+    no precision.
+    """
+    numbers = units[list(NEEDED_COLUMNS)].to_numpy(float, na_value=np.nan)
+    has_estimate = np.isfinite(numbers).all(axis=1)
+    centre = np.full(len(units), np.nan)
+    variance = np.full(len(units), np.nan)
+    fewest_units = 2 if target is None else 1
+    if has_estimate.sum() >= fewest_units:
+        centre[:], variance[has_estimate] = _centre_and_variances(numbers[has_estimate], target)
     precision = ratio(np.ones(len(units)), variance, np.nan)
-    limits, outside = [], np.full(len(units), "", object)
-    for level in LEVELS:
+
+    limits = []
+    outside = np.full(len(units), "", object)
+    for level in FUNNEL_LEVELS:  # the wider limits come last, and overwrite the narrower
         lower, upper = funnel_limits(centre, precision, level)
         limits += [lower, upper]
         outside[units["net_survival"] < lower] = f"below {level:g}%"
         outside[units["net_survival"] > upper] = f"above {level:g}%"
-    return units.assign(**dict(zip(ADDED, (centre, precision, *limits, outside), strict=True)))
+    columns = (centre, precision, *limits, outside)
+    return units.assign(**dict(zip(FUNNEL_COLUMNS, columns, strict=True)))
 
 
-def _under_no_difference(numbers: Floats, target: float | None) -> tuple[float, Floats]:
-    """The centre, and the variance of each unit's distance from it."""
-    size, observed, expected, net, error = numbers.T
+def _centre_and_variances(numbers: Floats, target: float | None) -> tuple[float, Floats]:
+    """Return the centre, and the variance of each unit's distance from it, if no unit differs.
+
+    `numbers` has a row for each unit, with the `NEEDED_COLUMNS`.
+    """
+    size, observed, expected, net, std_error = numbers.T
     share = size / size.sum()
     whole = share @ net
     centre = whole if target is None else target
     if not whole > 0:
         return centre, np.zeros(len(net))
-    # A unit's own error moves with its estimate as a binomial one does, so move it to the centre.
-    alive = expected * min(share @ observed / (share @ expected) * centre / whole, 1)
-    # It is never under that of a plain share, though it seems so where an age band has no deaths.
-    each = np.maximum(ratio(error**2, observed * (1 - observed)), 1 / (size * expected**2))
-    variance = each * alive * (1 - alive)
+
+    # Like a binomial one, a unit's variance is proportional to O (1 - O), where O is its observed
+    # survival. So it is moved to the O that the unit would have with the centre's net survival.
+    relative_survival = share @ observed / (share @ expected) * centre / whole
+    observed_at_centre = expected * min(relative_survival, 1)
+    # The factor is never under that of a plain proportion of the unit's patients, though the
+    # estimate says so where an age band has no deaths.
+    factor = np.maximum(ratio(std_error**2, observed * (1 - observed)), 1 / (size * expected**2))
+    variance = factor * observed_at_centre * (1 - observed_at_centre)
     if target is not None:
         return centre, variance
-    return centre, variance * (1 - 2 * share) + share**2 @ variance  # it is part of the whole
+    return centre, variance * (1 - 2 * share) + share**2 @ variance

@@ -1,18 +1,24 @@
-"""One tidy table of net survival over groups and times."""
+"""The survival table: net survival by group and time, as a registry publishes it.
+
+`survival_table` reads the patients and splits them into groups. `tabulate` shares the groups among
+threads or workers, and joins their rows into one frame.
+"""
 
 from collections import defaultdict
-from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from joblib import effective_n_jobs
+from numpy.typing import ArrayLike
 
-from netsurv_sk._analyses.periods import Groups, groups_of
+from netsurv_sk._analyses.arguments import Grouping, PatientArguments
+from netsurv_sk._analyses.periods import TableGroups, split_into_groups
 from netsurv_sk._analyses.results import check_group_names
 from netsurv_sk._analyses.suppression import Suppression
 from netsurv_sk._cohort import Cohort
+from netsurv_sk._columns.types import Column, FrameLike, Period, Times
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import EstimateWarning, InputError, warn
 from netsurv_sk._core.parallel import parallel_map
@@ -27,13 +33,14 @@ from netsurv_sk._curves.uncertainty.intervals import Interval, published_limits
 from netsurv_sk._fitters.fitted import warn_if_interpolated
 from netsurv_sk._fitters.models.base import ModelFitter
 from netsurv_sk._fitters.nonparametric.columns import CRUDE, crude_columns
+from netsurv_sk._fitters.survival import SurvivalFitter
 from netsurv_sk._fitters.unwrap import read_for
 from netsurv_sk._intake.times import check_given, read_times
 from netsurv_sk._methods.method import Method
 from netsurv_sk._plots.labels import group_words
 
-COUNTS = ("patients", "deaths", "at_risk")
-ESTIMATES = (
+COUNT_COLUMNS = ("patients", "deaths", "at_risk")
+ESTIMATE_COLUMNS = (
     "observed_survival",
     "expected_survival",
     "net_survival",
@@ -42,30 +49,32 @@ ESTIMATES = (
     "upper",
     "effective_size",
 )
-N_TASKS = 16  # enough for a progress bar; the small groups of each are estimated in batches
-MOST_REMARKS = 5
-TITLE = "Survival table"
+# The groups are shared among at most this many tasks. That is enough for a progress bar, and leaves
+# each task enough small groups to estimate them in batches.
+N_TASKS = 16
+MOST_REMARKS = 5  # that the one warning about the groups spells out
+PROGRESS_TITLE = "Survival table"
 
 
 def survival_table(
-    estimator: Any,
-    durations: Any,
-    event_observed: Any,
-    covariates: Any,
+    estimator: SurvivalFitter,
+    durations: Column,
+    event_observed: Column,
+    covariates: FrameLike,
     *,
-    times: Any,
-    by: Any = None,
-    period: Any = None,
+    times: Times,
+    by: Grouping | None = None,
+    period: Period | None = None,
     given: float | None = None,
-    entry: Any = None,
-    weights: Any = None,
-    cause: Any = None,
-    sampling_weights: Any = None,
-    cluster: Any = None,
-    id: Any = None,
+    entry: Column | None = None,
+    weights: Column | None = None,
+    cause: Column | None = None,
+    sampling_weights: Column | None = None,
+    cluster: Column | None = None,
+    id: Column | None = None,
     crude: bool = False,
     min_size: float = 10,
-    trend: Any = None,
+    trend: ArrayLike | None = None,
     suppress: int | None = None,
     n_jobs: int | None = None,
     progress: bool = True,
@@ -141,172 +150,252 @@ def survival_table(
     0  female   5.0      2682          0.45       False
     1    male   5.0      3289          0.43       False
     """
-    patients = read_for(estimator, call := locals())
-    request = Request.of(call)
-    with waiting(TITLE if progress else None):
-        return tabulate(groups_of(estimator, patients, by, trend), request)[0]
+    arguments = PatientArguments(
+        durations=durations,
+        event_observed=event_observed,
+        covariates=covariates,
+        entry=entry,
+        weights=weights,
+        cause=cause,
+        sampling_weights=sampling_weights,
+        cluster=cluster,
+        id=id,
+        period=period,
+    )
+    patients = read_for(estimator, arguments)
+    request = TableRequest(
+        times=read_times(times),
+        by=by,
+        given=given,
+        crude=crude,
+        min_size=min_size,
+        trend=trend,
+        suppress=Suppression.of(suppress),
+        n_jobs=n_jobs,
+        progress=progress,
+    ).checked_for(estimator)
+    with waiting(request.progress_title):
+        return tabulate(split_into_groups(estimator, patients, by, trend), request).frame
 
 
-class Request(NamedTuple):
-    """What `survival_table` is asked for, beside the patients."""
+class TableRequest(NamedTuple):
+    """The arguments of `survival_table` that describe the table, and not the patients."""
 
     times: Floats
-    by: Any
+    by: Grouping | None
     given: float | None
     crude: bool
     min_size: float
-    trend: Any
+    trend: ArrayLike | None
     suppress: Suppression
     n_jobs: int | None
     progress: bool
 
-    @classmethod
-    def of(cls, call: Mapping[str, Any]) -> Self:
-        times, suppress = read_times(call["times"]), Suppression.of(call["suppress"])
-        request = cls(*(call[name] for name in cls._fields))._replace(
-            times=times, suppress=suppress
-        )
-        if request.crude and isinstance(call["estimator"], ModelFitter):
+    def checked_for(self, estimator: SurvivalFitter) -> Self:
+        """Refuse options that do not go together or with the `estimator`, and check `given`."""
+        if self.crude and isinstance(estimator, ModelFitter):
             raise InputError("For a model's crude probabilities, use its `standardized` method.")
-        if request.given is None:
-            return request
-        if request.crude:
+        if self.given is None:
+            return self
+        if self.crude:
             raise InputError(
                 "Crude probabilities count from diagnosis, and", "cannot take {given}."
             )
-        return request._replace(given=check_given(request.given, times))
+        return self._replace(given=check_given(self.given, self.times))
+
+    @property
+    def number_columns(self) -> tuple[str, ...]:
+        """The names of the table's columns of numbers, in order."""
+        crude = CRUDE if self.crude else ()
+        return ("time", *COUNT_COLUMNS, *ESTIMATE_COLUMNS, *crude)
+
+    @property
+    def progress_title(self) -> str | None:
+        """The title of the progress bar, or None for no bar."""
+        return PROGRESS_TITLE if self.progress else None
 
 
-def tabulate(groups: Groups, request: Request) -> tuple[pd.DataFrame, Display]:
-    """The table, and how its curves are to be drawn."""
-    (study, keys, parts), times = groups, request.times
-    cohort, names = study.cohort, _number_columns(request)
-    words = ["approach"] * (request.trend is not None) + ["unreliable", "reason"]
-    check_group_names(keys.columns, (*names, *words), "by")
+class SurvivalTable(NamedTuple):
+    """The frame that `survival_table` returns, and how its curves are drawn."""
 
-    results = _in_tasks(study.method, parts, study.interval, request._replace(by=None))
-    _warn_of_remarks(keys, results, request.suppress)
-    drawn = [result.display for result in results if result.display] or [Display()]
-    asked = np.append(times, request.given or 0)
-    warn_if_interpolated(drawn[0].interpolated(asked, cohort.time.max()))
+    frame: pd.DataFrame
+    display: Display
+
+
+class _GroupRows(NamedTuple):
+    """One group's rows of the table."""
+
+    numbers: Floats  # of shape (n_number_columns, n_times)
+    doubts: list[str]  # why the estimate at each time is unreliable, or "" if it is not
+    row_note: str = ""  # what each row says besides, such as that age bands were merged
+    remarks: tuple[str, ...] = ()  # what goes into a warning, and not into the rows
+    display: Display | None = None  # None if the group has no curve
+
+
+# From the groups' rows to the frame
+
+
+def tabulate(groups: TableGroups, request: TableRequest) -> SurvivalTable:
+    """Estimate every group, and return the table."""
+    cohort, times = groups.study.cohort, request.times
+    text_columns = ["unreliable", "reason"]
+    if request.trend is not None:
+        text_columns.append("approach")
+    check_group_names(groups.keys.columns, (*request.number_columns, *text_columns), "by")
+
+    results = _estimate_in_tasks(groups, request)
+    _warn_of_remarks(groups.keys, results, request.suppress)
+    # All the curves come from one method, so any of them says how to draw them.
+    display = next((result.display for result in results if result.display), Display())
+    times_used = np.append(times, request.given or 0)
+    warn_if_interpolated(display.interpolated(times_used, cohort.time.max()))
 
     numbers = np.concatenate([result.numbers for result in results], axis=1)
-    table = pd.DataFrame(dict(zip(names, numbers, strict=True)))
-    doubts = [reason for result in results for reason in result.reasons]
-    said = [(reason, result.about) for result in results for reason in result.reasons]
+    table = pd.DataFrame(dict(zip(request.number_columns, numbers, strict=True)))
+    has_hidden_count = [False] * len(table)
     if request.suppress.least:
-        table, hidden = request.suppress.columns(table)
-        said = [
-            (request.suppress.text(reason), f"{about} {request.suppress.of_counts * small}")
-            for (reason, about), small in zip(said, hidden, strict=True)
-        ]
+        table, hidden_rows = request.suppress.mask_counts(table)
+        has_hidden_count = hidden_rows.tolist()
     elif not cohort.has_fractions:
-        table = table.astype(dict.fromkeys(COUNTS, np.int64))
+        table = table.astype(dict.fromkeys(COUNT_COLUMNS, np.int64))
     if request.trend is not None:
         table["approach"] = np.repeat(groups.approaches, len(times))
-    reasons = pd.Series(
-        [f"{reason} {about.strip()}".strip() for reason, about in said], dtype=object
+    table = table.assign(
+        unreliable=[bool(doubt) for result in results for doubt in result.doubts],
+        reason=_reasons(results, has_hidden_count, request.suppress),
     )
-    table = table.assign(unreliable=list(map(bool, doubts)), reason=reasons)
-    table = pd.concat([groups.repeated(len(times)), table], axis=1)
+    table = pd.concat([groups.repeated_keys(len(times)), table], axis=1)
     table.attrs["time_unit"] = cohort.population.time_unit
-    return table, drawn[0]
+    return SurvivalTable(table, display)
 
 
-def _number_columns(request: Request) -> tuple[str, ...]:
-    return ("time", *COUNTS, *ESTIMATES, *CRUDE * request.crude)
+def _reasons(
+    results: list[_GroupRows], has_hidden_count: list[bool], suppress: Suppression
+) -> pd.Series:
+    """Return the column ``reason``: each row's doubts, its group's note, and what is hidden."""
+    rows = [(doubt, result.row_note) for result in results for doubt in result.doubts]
+    reasons = []
+    for (doubt, note), is_hidden in zip(rows, has_hidden_count, strict=True):
+        sentences = [suppress.redact(doubt), note, suppress.counts_reason if is_hidden else ""]
+        reasons.append(" ".join(filter(None, sentences)).strip())
+    return pd.Series(reasons, dtype=object)
 
 
-class Group(NamedTuple):
-    """One group's columns of numbers, each time's reasons for doubt, and what else to say."""
-
-    numbers: Floats
-    reasons: list[str]
-    about: str = ""  # in each of its rows
-    remarks: tuple[str, ...] = ()  # in a warning
-    display: Display | None = None
-
-
-def _warn_of_remarks(keys: pd.DataFrame, results: list[Group], suppress: Suppression) -> None:
-    labels, whose = keys.astype(object).to_numpy(), defaultdict(list)
+def _warn_of_remarks(keys: pd.DataFrame, results: list[_GroupRows], suppress: Suppression) -> None:
+    """Give one warning for all the groups' remarks, with each distinct remark once."""
+    labels = keys.astype(object).to_numpy()
+    groups_by_remark = defaultdict(list)
     for g, result in enumerate(results):
-        for text in result.remarks:
-            whose[suppress.text(text)].append(group_words(list(keys), tuple(labels[g])))
-    said = []
-    for text, (first, *more) in whose.items():
-        others = f", and {len(more)} more" * bool(more)
-        said.append(f"Group {first}{others}: {text}" if first else text)
-    if said:
-        rest = sum(map(len, list(whose.values())[MOST_REMARKS:]))
-        like = f" The same holds in {rest} more groups." * bool(rest)
-        warn(" ".join(said[:MOST_REMARKS]) + like, EstimateWarning)
+        for remark in result.remarks:
+            name = group_words(list(keys), tuple(labels[g]))
+            groups_by_remark[suppress.redact(remark)].append(name)
+    if not groups_by_remark:
+        return
+
+    remarks = list(groups_by_remark.items())
+    sentences = []
+    for remark, (first, *others) in remarks[:MOST_REMARKS]:
+        and_more = f", and {len(others)} more" if others else ""
+        sentences.append(f"Group {first}{and_more}: {remark}" if first else remark)
+    n_left_out = sum(len(names) for _, names in remarks[MOST_REMARKS:])
+    if n_left_out:
+        sentences.append(f"The same holds in {n_left_out} more groups.")
+    warn(" ".join(sentences), EstimateWarning)
 
 
-def _in_tasks(
-    method: Method, cohorts: list[Cohort], interval: Interval, request: Request
-) -> list[Group]:
-    size = 1 + len(cohorts) // N_TASKS
-    shares = [cohorts[start : start + size] for start in range(0, len(cohorts), size)]
-    one = partial(_groups, interval=interval, request=request)
-    title = TITLE if request.progress else None
-    if method.supports_batches and size > 1 and effective_n_jobs(request.n_jobs) == 1:
-        # One thread can then finish its groups while another sums over its own.
-        each = partial(one, method)
-        done = thread_map(each if max(map(len, cohorts)) > CHUNK else in_turns(each), shares, title)
+# Estimating the groups
+
+
+def _estimate_in_tasks(groups: TableGroups, request: TableRequest) -> list[_GroupRows]:
+    """Return every group's rows, from tasks that each take some consecutive groups."""
+    method, cohorts = groups.study.method, groups.cohorts
+    per_task = 1 + len(cohorts) // N_TASKS
+    shares = [cohorts[start : start + per_task] for start in range(0, len(cohorts), per_task)]
+    # `by` may hold a label for every patient, which must not be sent to each worker.
+    estimate = partial(
+        _estimate_groups, interval=groups.study.interval, request=request._replace(by=None)
+    )
+    title = request.progress_title
+    if method.supports_batches and per_task > 1 and effective_n_jobs(request.n_jobs) == 1:
+        # On our own threads, one task can finish its groups while another is in a compiled loop.
+        task = partial(estimate, method)
+        all_are_small = max(map(len, cohorts)) <= CHUNK
+        done = thread_map(in_turns(task) if all_are_small else task, shares, title)
     else:
         tasks = ((method, share) for share in shares)
-        done = parallel_map(one, tasks, len(shares), request.n_jobs, title, prefer="threads")
-    return [group for share in done for group in share]
+        done = parallel_map(estimate, tasks, len(shares), request.n_jobs, title, prefer="threads")
+    return [rows for share in done for rows in share]
 
 
-def _groups(
-    method: Method, cohorts: list[Cohort], interval: Interval, request: Request
-) -> list[Group]:
-    cohorts, times, given = [cohort.observed() for cohort in cohorts], request.times, request.given
-    shown = [
-        each for each in cohorts if len(each) and not request.suppress.hides_group(each, given)
-    ]
-    wanted = times if given is None else np.append(times, given)
-    curves = dict(zip(shown, method.curves_for_groups(shown, wanted), strict=True))
-    return thread_map(lambda each: _group(each, curves.get(each), interval, request), cohorts)
-
-
-def _group(
-    cohort: Cohort, curve: Curve | ValueError | None, interval: Interval, request: Request
-) -> Group:
+def _estimate_groups(
+    method: Method, cohorts: list[Cohort], interval: Interval, request: TableRequest
+) -> list[_GroupRows]:
+    """Return the rows of one task's groups. An empty or suppressed group gets no curve."""
     times, given = request.times, request.given
-    numbers = np.full((len(_number_columns(request)), len(times)), np.nan)
+    cohorts = [cohort.observed() for cohort in cohorts]
+    shown = [
+        cohort
+        for cohort in cohorts
+        if len(cohort) and not request.suppress.hides_group(cohort, given)
+    ]
+    times_used = times if given is None else np.append(times, given)
+    curves = dict(zip(shown, method.curves_for_groups(shown, times_used), strict=True))
+    return thread_map(
+        lambda cohort: _group_rows(cohort, curves.get(cohort), interval, request), cohorts
+    )
+
+
+def _group_rows(
+    cohort: Cohort, curve: Curve | ValueError | None, interval: Interval, request: TableRequest
+) -> _GroupRows:
+    """Return one group's rows, from its `curve` or from the error that its fit raised."""
+    times, given = request.times, request.given
+    numbers = np.full((len(request.number_columns), len(times)), np.nan)
     numbers[0] = times
     if curve is None and len(cohort):
-        return Group(numbers, [request.suppress.of_group] * len(times))
-    numbers[1:4] = _counts(cohort, times, given)
-    if not isinstance(curve, Curve):  # the options were checked before, so it is this group's data
-        return Group(numbers, [str(curve or "Nobody is at risk.")] * len(times))
+        return _GroupRows(numbers, [request.suppress.group_reason] * len(times))
+
+    first_estimate = 1 + len(COUNT_COLUMNS)
+    numbers[1:first_estimate] = _counts(cohort, times, given)
+    if curve is None:
+        return _GroupRows(numbers, ["Nobody is at risk."] * len(times))
+    if not isinstance(curve, Curve):
+        # The options were checked before, so the error concerns this group's data alone.
+        return _GroupRows(numbers, [str(curve)] * len(times))
+
     net = curve.at(times) if given is None else blank_above_ceiling(curve.conditional(times, given))
     support = curve.support(times)
-    numbers[4:] = (
+    estimates = [
         curve.observed(times, given),
         curve.expected(times, given),
         net.survival,
         net.std_error,
         *published_limits(curve, times, net, interval, given),
         support.effective_size,
-        *(crude_columns(curve, times, interval.alpha).values() if request.crude else ()),
-    )
-    reasons = reasons_for_doubt(curve, times, support, net.std_error, given, request.min_size)
+    ]
+    if request.crude:
+        estimates += crude_columns(curve, times, interval.alpha).values()
+    numbers[first_estimate:] = estimates
+
+    doubts = reasons_for_doubt(curve, times, support, net.std_error, given, request.min_size)
     notes = [note for note in curve.all_notes() if not note.casts_doubt]
-    about = " ".join(note.text for note in notes if note.in_row)
+    row_note = " ".join(note.text for note in notes if note.in_row)
     remarks = tuple(note.text for note in notes if not note.in_row)
-    return Group(numbers, reasons, about, remarks, curve.display)
+    return _GroupRows(numbers, doubts, row_note, remarks, curve.display)
 
 
 def _counts(cohort: Cohort, times: Floats, given: float | None) -> Floats:
-    """Patients, deaths and the number at risk at each of `times`."""
-    count, time = cohort.frequency_weight, cohort.time
-    dying = count * cohort.event * (given is None or time > given * (1 + ROUNDING))
-    rows, patients = [], cohort.size
-    for horizon in times:
-        at_risk = (time >= horizon * (1 - ROUNDING)) & cohort.entered_by(horizon)
-        deaths = (dying * (time <= horizon * (1 + ROUNDING))).sum()
-        rows.append((patients, deaths, (count * at_risk).sum()))
-    return np.transpose(rows)
+    """Return the patients, the deaths so far and the number at risk, of shape (3, n_times).
+
+    If survival is conditional on reaching the time `given`, only later deaths count.
+    """
+    weight, exit_time, patients = cohort.frequency_weight, cohort.time, cohort.size
+    dying = weight * cohort.event
+    if given is not None:
+        dying = dying * (exit_time > given * (1 + ROUNDING))
+    counts = []
+    for time in times:
+        deaths = (dying * (exit_time <= time * (1 + ROUNDING))).sum()
+        is_at_risk = (exit_time >= time * (1 - ROUNDING)) & cohort.entered_by(time)
+        counts.append((patients, deaths, (weight * is_at_risk).sum()))
+    return np.transpose(counts)

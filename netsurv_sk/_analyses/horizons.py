@@ -1,4 +1,7 @@
-"""Whether a test's horizon lies where the curves behind it can be trusted."""
+"""Whether a test's horizons lie where the curves behind the test are reliable.
+
+A horizon is the time up to which a test counts follow-up.
+"""
 
 from collections.abc import Sequence
 
@@ -9,36 +12,52 @@ from netsurv_sk._core.errors import EstimateWarning, warn
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Curve, Support
 from netsurv_sk._curves.nonparametric.hazard import HazardCurve
-from netsurv_sk._curves.reliability.rules import EARLIER, critical_times, first_doubt, steep_rise
+from netsurv_sk._curves.reliability.rules import (
+    EARLIER,
+    Doubt,
+    critical_times,
+    first_doubt,
+    steep_rise,
+)
 
 
-def ending(curve: HazardCurve) -> tuple[float, str] | None:
-    """When and why a curve ends before its follow-up does."""
+def early_end(curve: HazardCurve) -> Doubt | None:
+    """Return when and why a curve ends before its follow-up does, or None if it does not."""
     if curve.divergence:
-        return curve.end, "its curve diverges under the weight of a few old patients"
+        return Doubt(curve.end, "its curve diverges under the weight of a few old patients")
     if curve.hazard.failure:
-        return curve.times[np.isnan(curve.hazard.jump).argmax()], curve.hazard.failure
+        first_unknown = np.isnan(curve.hazard.jump).argmax()
+        return Doubt(curve.times[first_unknown], curve.hazard.failure)
     return None
 
 
-def doubt_of(strata: Sequence[Curve], horizons: Floats) -> tuple[float, str] | None:
-    """When and why the curves of these `strata`, taken together, fail by the last horizon."""
-    heaviest = max(strata, key=lambda curve: curve.cohort.cumulative_hazard_at_exit.max())
-    times = critical_times(heaviest.cohort, horizons)
-    at_risk, size = np.nansum([curve.support(times)[:2] for curve in strata], axis=0)
+def pooled_doubt(strata: Sequence[Curve], horizons: Floats) -> Doubt | None:
+    """Return when and why one group's curves in its `strata` first become unreliable, if they do.
+
+    A stratified test adds up the strata, so they are judged together: their numbers at risk, their
+    effective sample sizes and their precisions (1 / variance) are summed.
+    """
+    # The stratum with the largest Pohar Perme weight is the likeliest to diverge.
+    most_weighted = max(strata, key=lambda curve: curve.cohort.cumulative_hazard_at_exit.max())
+    times = critical_times(most_weighted.cohort, horizons)
+    supports = [curve.support(times) for curve in strata]
+    pooled = Support(
+        at_risk=np.nansum([support.at_risk for support in supports], axis=0),
+        effective_size=np.nansum([support.effective_size for support in supports], axis=0),
+    )
     with np.errstate(divide="ignore"):
         precision = np.nansum([curve.at(times).std_error ** -2.0 for curve in strata], axis=0)
-        errors = np.where(precision > 0, precision**-0.5, np.nan)
-    return min(
-        [*steep_rise(heaviest), *first_doubt(times, Support(at_risk, size), errors)], default=None
-    )
+        std_error = np.where(precision > 0, precision**-0.5, np.nan)
+    return min([*steep_rise(most_weighted), *first_doubt(times, pooled, std_error)], default=None)
 
 
-def warn_of_horizon(doubt: tuple[float, str], horizons: Floats, whose: str = "") -> None:
-    time, reasons = doubt
-    horizon = horizons[horizons >= time * (1 - ROUNDING)].min()
+def warn_of_horizon(doubt: Doubt, horizons: Floats, group: str | None = None) -> None:
+    """Warn of the first of the `horizons` that the `doubt` concerns, naming any `group`."""
+    horizon = horizons[horizons >= doubt.time * (1 - ROUNDING)].min()
+    of_group = "" if group is None else f" of group {group}"
     warn(
-        f"The horizon {horizon:g} lies in an unreliable range{whose}. At time {time:g}: {reasons}",
+        f"The horizon {horizon:g} lies in an unreliable range{of_group}. "
+        f"At time {doubt.time:g}: {doubt.reason}",
         EstimateWarning,
         EARLIER,
     )

@@ -1,27 +1,36 @@
-"""Do the reported causes of death agree with the rate table?"""
+"""The test of whether the reported causes of death agree with the rate table.
 
+Z(t) is the cumulative hazard of the deaths that are reported from other causes, less the one that
+the rate table expects. If the causes are right, Z(t)² / Var Z(t) is χ² on one degree of freedom.
+`netsurv_sk._methods.misclassification` computes Z and its variance.
+"""
+
+from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from lifelines.statistics import StatisticalResult
 from scipy.special import chdtrc
 
-from netsurv_sk._analyses.horizons import doubt_of, ending, warn_of_horizon
-from netsurv_sk._analyses.results import chi_squared
+from netsurv_sk._analyses.arguments import PatientArguments, TestVariance
+from netsurv_sk._analyses.horizons import early_end, pooled_doubt, warn_of_horizon
+from netsurv_sk._analyses.results import chi_squared_result
+from netsurv_sk._columns.types import Column, FrameLike, Period, Times
 from netsurv_sk._copulas.base import Copula, check_copula, is_independent
-from netsurv_sk._core.arrays import ratio
+from netsurv_sk._core.arrays import Floats, ratio
 from netsurv_sk._core.errors import EstimateWarning, InputError, warn
 from netsurv_sk._core.progress import waiting
+from netsurv_sk._curves.nonparametric.hazard import HazardCurve
 from netsurv_sk._intake.patients import Patients
 from netsurv_sk._intake.times import read_horizons
 from netsurv_sk._methods.misclassification import Discrepancy, discrepancy
 from netsurv_sk._methods.robust import needs_influence
 from netsurv_sk._plots.axes import Axes
-from netsurv_sk._plots.misclassification import plot_process
+from netsurv_sk._plots.curves import plot_misclassification
 from netsurv_sk._rates.transformer import RateTableLike
 
+# The result's `direction` for a positive and for a negative Z.
 TOO_MANY = "more deaths reported from other causes than expected"
 TOO_FEW = "fewer deaths reported from other causes than expected"
 
@@ -48,40 +57,48 @@ class MisclassificationResult(StatisticalResult):
     ['z', 'std_error', 'test_statistic', 'p']
     """
 
-    _found: Discrepancy
+    _discrepancy: Discrepancy
 
     @cached_property
     def process(self) -> pd.DataFrame:
-        times, z, variance = self._found.times, self._found.z, self._found.variances()
+        """The test at every time up to the last horizon."""
+        z = self._discrepancy.z
+        variance = self._discrepancy.variances()
         statistic = ratio(z**2, variance, empty=np.nan)
-        columns = {"z": z, "std_error": np.sqrt(variance), "test_statistic": statistic}
-        return pd.DataFrame(columns | {"p": chdtrc(1, statistic)}, pd.Index(times, name="time"))
+        columns = {
+            "z": z,
+            "std_error": np.sqrt(variance),
+            "test_statistic": statistic,
+            "p": chdtrc(1, statistic),
+        }
+        return pd.DataFrame(columns, pd.Index(self._discrepancy.times, name="time"))
 
-    def plot(self, *, alpha: float = 0.05, ax: Any = None) -> tuple[Axes, Axes]:
+    def plot(self, *, alpha: float = 0.05, ax: Iterable[Axes] | None = None) -> tuple[Axes, Axes]:
         """Draw Z(t) in its pointwise band under correct reporting, and p(t) below it.
 
         `ax` is a pair of axes; by default, those of a new figure. They are returned.
         """
-        return plot_process(self.process, alpha, self._found.curve.cohort.population.time_unit, ax)
+        time_unit = self._discrepancy.curve.cohort.population.time_unit
+        return plot_misclassification(self.process, alpha, time_unit, ax)
 
 
 @waiting("Testing")
 def misclassification_test(
-    durations: Any,
-    event_observed: Any,
-    covariates: Any,
-    cause: Any,
+    durations: Column,
+    event_observed: Column,
+    covariates: FrameLike,
+    cause: Column,
     *,
     rate_table: RateTableLike = None,
     copula: Copula | None = None,
-    horizon: Any = None,
-    entry: Any = None,
-    weights: Any = None,
-    sampling_weights: Any = None,
-    cluster: Any = None,
-    id: Any = None,
-    period: Any = None,
-    variance: str = "plug-in",
+    horizon: Times | None = None,
+    entry: Column | None = None,
+    weights: Column | None = None,
+    sampling_weights: Column | None = None,
+    cluster: Column | None = None,
+    id: Column | None = None,
+    period: Period | None = None,
+    variance: TestVariance = "plug-in",
     max_age: float | None = None,
     max_time: float | None = None,
 ) -> MisclassificationResult:
@@ -123,26 +140,62 @@ def misclassification_test(
     >>> result.p_value < 0.001, result.direction
     (True, 'more deaths reported from other causes than expected')
     """
-    patients = Patients.of(locals())
+    arguments = PatientArguments(
+        durations=durations,
+        event_observed=event_observed,
+        covariates=covariates,
+        entry=entry,
+        weights=weights,
+        cause=cause,
+        sampling_weights=sampling_weights,
+        cluster=cluster,
+        id=id,
+        period=period,
+        rate_table=rate_table,
+        max_age=max_age,
+        max_time=max_time,
+    )
+    patients = Patients.of(arguments)
     check_copula(copula)
     if cause is None:
         raise InputError("Give `cause`: true where a death is reported as due to the disease.")
-    cohort, robust = patients.cohort, needs_influence(variance, patients.cohort)
+    cohort = patients.cohort
+    robust = needs_influence(variance, cohort)
     horizons = read_horizons(horizon, cohort.observed())
-    found = discrepancy(cohort, horizons, copula, robust)
-    z, squared, curve = found.z[found.steps], found.variance(found.steps), found.curve
-    if (squared == 0).any():
-        first = found.times[(found.plug_in > 0).argmax()]
-        message = f"The test is undefined, and NaN, before time {first:g}"
-        warn(f"{message}, when the first death from other causes is reported.", EstimateWarning)
-    if not is_independent(copula) and (end := ending(curve)):
-        warn(f"The test is NaN from time {end[0]:g}, because {end[1]}.", EstimateWarning)
-    elif doubt := doubt_of([curve], horizons):
-        warn_of_horizon(doubt, horizons)
 
-    direction = np.select([z > 0, z < 0], [TOO_MANY, TOO_FEW], "undefined")
-    facts = {"kind": MisclassificationResult, "z": z, "direction": direction}
-    statistic = ratio(z**2, squared, empty=np.nan)
-    result = chi_squared("misclassification_test", statistic, 1, horizon, horizons, copula, **facts)
-    result._found = found
+    process = discrepancy(cohort, horizons, copula, robust)
+    z = process.z[process.steps]
+    z_variance = process.variance(process.steps)
+    if (z_variance == 0).any():
+        first_death = process.times[(process.plug_in > 0).argmax()]
+        warn(
+            f"The test is undefined, and NaN, before time {first_death:g}, when the first death "
+            "from other causes is reported.",
+            EstimateWarning,
+        )
+    _warn_if_unreliable(process.curve, horizons, copula)
+
+    result = chi_squared_result(
+        MisclassificationResult,
+        "misclassification_test",
+        ratio(z**2, z_variance, empty=np.nan),
+        degrees_of_freedom=1,
+        horizon=horizon,
+        horizons=horizons,
+        copula=copula,
+        extra={"z": z, "direction": np.select([z > 0, z < 0], [TOO_MANY, TOO_FEW], "undefined")},
+    )
+    result._discrepancy = process
     return result
+
+
+def _warn_if_unreliable(curve: HazardCurve, horizons: Floats, copula: Copula | None) -> None:
+    """Warn if the net survival `curve` ends early, or is unreliable at one of the `horizons`."""
+    # Only under a copula do the test's weights depend on the curve, and so end with it.
+    end = None if is_independent(copula) else early_end(curve)
+    if end is not None:
+        warn(f"The test is NaN from time {end.time:g}, because {end.reason}.", EstimateWarning)
+        return
+    doubt = pooled_doubt([curve], horizons)
+    if doubt is not None:
+        warn_of_horizon(doubt, horizons)

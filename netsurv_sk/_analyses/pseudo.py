@@ -1,12 +1,17 @@
-"""Pseudo-observations of net survival."""
+"""Pseudo-observations of net survival, by the infinitesimal jackknife.
 
-from typing import Any
+Patient i's pseudo-observation at time t is S(t) + n U_i(t). Here S is the estimate, n is the number
+of patients, and the influence U_i is the derivative of S in the patient's weight. It approximates
+the jackknife's n S - (n - 1) S_(-i) with no further fits.
+"""
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from netsurv_sk._analyses.arguments import PatientArguments
 from netsurv_sk._columns.checks import query_times
+from netsurv_sk._columns.types import Column, FrameLike, Times
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.progress import waiting
 from netsurv_sk._fitters.nonparametric.base import RiskSetFitter
@@ -15,16 +20,16 @@ from netsurv_sk._fitters.unwrap import fit_to, fitted_of, read_for
 
 @waiting("Working")
 def pseudo_observations(
-    estimator: Any,
-    durations: Any,
-    event_observed: Any,
-    covariates: Any,
+    estimator: RiskSetFitter,
+    durations: Column,
+    event_observed: Column,
+    covariates: FrameLike,
     *,
-    times: Any,
-    weights: Any = None,
-    cause: Any = None,
+    times: Times,
+    weights: Column | None = None,
+    cause: Column | None = None,
 ) -> pd.DataFrame:
-    """Each patient's stand-in for being spared by the disease, as a target for any regressor.
+    """Each patient's pseudo-observation of net survival, as a target for any regressor.
 
     It is S + n·U, where S is the estimate and U the patient's influence on it. Values fall outside
     0 to 1, and their mean is the estimate. With `PoharPermeFitter`, their mean given the
@@ -60,16 +65,26 @@ def pseudo_observations(
             "The estimator must be a non-parametric net survival fitter, such as "
             f"PoharPermeFitter(...), not {type(estimator).__name__}."
         )
-    patients, times = read_for(estimator, locals()), query_times(times)
-    fitter = fit_to(clone(estimator), patients, times)
-    if np.isnan(estimate := fitter.survival_function_at_times(times).to_numpy()).any():
+    arguments = PatientArguments(
+        durations=durations,
+        event_observed=event_observed,
+        covariates=covariates,
+        weights=weights,
+        cause=cause,
+    )
+    patients = read_for(estimator, arguments)
+    at = query_times(times)
+    fitter = fit_to(clone(estimator), patients, at)
+    survival = fitter.survival_function_at_times(at).to_numpy()
+    if np.isnan(survival).any():
         raise InputError(
-            f"There is no estimate at time {times[np.isnan(estimate)].min():g}, since the curve "
+            f"There is no estimate at time {at[np.isnan(survival)].min():g}, since the curve "
             "ends before it. Give earlier times.",
             argument="times",
         )
-    fitted_of(fitter).judged(times)
+    fitted_of(fitter).judged(at)  # which warns of the unreliable times
+
     cohort = patients.cohort
-    values = fitter.influence_at_times(times) * cohort.frequency_weight.sum() + estimate
+    values = survival + fitter.influence_at_times(at) * cohort.frequency_weight.sum()
     values.iloc[~cohort.ever_at_risk()] = np.nan
     return values

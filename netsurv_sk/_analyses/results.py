@@ -1,19 +1,30 @@
 """The layout of results: the names of their columns, and lifelines' results of tests."""
 
-from typing import Any
+from collections.abc import Container, Hashable, Iterable, Mapping
+from typing import TypeVar
 
 import numpy as np
 from lifelines.statistics import StatisticalResult
 from scipy.special import chdtrc
 
+from netsurv_sk._columns.types import Times
+from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError
 
+Result = TypeVar("Result", bound=StatisticalResult)
 
-def check_group_names(names: Any, own: Any, argument: str) -> None:
-    """Refuse a grouping column whose name the result needs for one of its own."""
+
+def check_group_names(
+    names: Iterable[Hashable], reserved: Container[Hashable], argument: str
+) -> None:
+    """Refuse group columns that share a name, or have one that the result needs for itself.
+
+    `argument` is the name of the user's argument that gave the columns.
+    """
+    names = list(names)
     for name in names:
-        if name in own or list(names).count(name) > 1:
+        if name in reserved or names.count(name) > 1:
             raise InputError(
                 f"The result cannot hold two columns {name!r}: rename the one in",
                 f"{{{argument}}}.",
@@ -21,26 +32,34 @@ def check_group_names(names: Any, own: Any, argument: str) -> None:
             )
 
 
-def shaped(values: Any, horizon: Any) -> Any:
-    """One value for one horizon, and an array for a list of them."""
-    return values if np.ndim(horizon) else values[0].item()
-
-
-def chi_squared(
-    test: str,
+def chi_squared_result(
+    result_class: type[Result],
+    test_name: str,
     statistics: Floats,
-    freedom: int,
-    horizon: Any,
+    *,
+    degrees_of_freedom: int,
+    horizon: Times | None,
     horizons: Floats,
-    copula: Any,
-    names: Any = None,
-    kind: Any = StatisticalResult,
-    **facts: Any,
-) -> Any:
-    """lifelines' result, with a row for each of `names` or else for each horizon."""
-    rows = names or (horizons.tolist() if np.ndim(horizon) else None)
-    value = statistics if rows else statistics.item()
-    facts = {name: shaped(each, horizon) for name, each in {"horizon": horizons, **facts}.items()}
-    facts |= {"null_distribution": "chi squared", "degrees_of_freedom": freedom, "copula": copula}
-    p = chdtrc(freedom, value)
-    return kind(p if rows else float(p), value, name=rows, test_name=test, **facts)
+    copula: Copula | None,
+    row_names: list[tuple[Hashable, ...]] | None = None,
+    extra: Mapping[str, np.ndarray] | None = None,
+) -> Result:
+    """Return χ² `statistics` as lifelines' result, with a row for each name or each horizon.
+
+    `horizon` is the user's argument, and `horizons` is the array that was read from it. `extra`
+    holds further attributes, with a value for each horizon. A user who gave one horizon, and not a
+    list, gets numbers in place of arrays.
+    """
+    is_list = horizon is not None and np.ndim(horizon) > 0
+    attributes: dict[str, object] = {}
+    for name, values in {"horizon": horizons, **(extra or {})}.items():
+        attributes[name] = values if is_list else values[0].item()
+    attributes["null_distribution"] = "chi squared"
+    attributes["degrees_of_freedom"] = degrees_of_freedom
+    attributes["copula"] = copula
+
+    p = chdtrc(degrees_of_freedom, statistics)
+    if row_names is None and not is_list:
+        return result_class(p.item(), statistics.item(), test_name=test_name, **attributes)
+    rows = horizons.tolist() if row_names is None else row_names
+    return result_class(p, statistics, name=rows, test_name=test_name, **attributes)

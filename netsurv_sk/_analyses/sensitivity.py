@@ -1,43 +1,64 @@
-"""How far results move as the assumed dependence, and the population's rates, do."""
+"""Sensitivity analysis: net survival and its tests over a grid of assumptions.
 
-from collections.abc import Callable
+The data identify neither the dependence between the disease and other causes of death (Kendall's τ
+of a copula), nor whether the patients die of other causes at the table's rates (the rate factor
+that multiplies them). So each group's curve is estimated at each pair of values, and the log-rank
+test is repeated there. The pairs are always ordered by factor, and within each factor by τ.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import product
-from typing import Any
+from itertools import groupby, product
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc, chdtri
 from sklearn.base import clone
 
+from netsurv_sk._analyses.arguments import Grouping, PatientArguments
 from netsurv_sk._analyses.factors import at_factor, read_factors
-from netsurv_sk._analyses.logrank import Comparison
+from netsurv_sk._analyses.logrank import GroupComparison
 from netsurv_sk._analyses.results import check_group_names
-from netsurv_sk._analyses.sweep import Point, exact_at, reliable, warn_of_sweep
 from netsurv_sk._analyses.tipping import joint_tipping_points, tipping_points
+from netsurv_sk._columns.types import Column, FrameLike, Period, Times
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._copulas.families import Frank, Independence
 from netsurv_sk._core.arrays import Bools, Floats, Ints
 from netsurv_sk._core.errors import EstimateWarning, InputError, collected, listing, warn
 from netsurv_sk._core.progress import waiting
-from netsurv_sk._curves.curve import Curve
+from netsurv_sk._core.units import ROUNDING
+from netsurv_sk._curves.curve import Curve, Estimate
 from netsurv_sk._curves.nonparametric.hazard import HazardCurve
-from netsurv_sk._curves.uncertainty.intervals import published_limits
+from netsurv_sk._curves.reliability.rules import (
+    EARLIER,
+    Doubt,
+    critical_times,
+    first_doubt,
+    lasting_doubts,
+    late_start,
+    steep_rise,
+)
+from netsurv_sk._curves.uncertainty.intervals import Interval, published_limits
+from netsurv_sk._curves.uncertainty.robust import RobustCurve
 from netsurv_sk._fitters.fitted import warn_if_interpolated
 from netsurv_sk._fitters.models.base import estimates_rate_factor
 from netsurv_sk._fitters.study import Study
+from netsurv_sk._fitters.survival import SurvivalFitter
 from netsurv_sk._fitters.unwrap import read_for, study_of
+from netsurv_sk._intake.patients import Patients
 from netsurv_sk._intake.times import read_times
 from netsurv_sk._kernels.copula.cases import Case
+from netsurv_sk._methods.logrank import LogRankStatistics
 from netsurv_sk._methods.method import curves_up_to
-from netsurv_sk._plots.assumptions import plot_assumptions
 from netsurv_sk._plots.axes import Axes
-from netsurv_sk._plots.fans import plot_fans
 from netsurv_sk._plots.labels import group_words, time_words
+from netsurv_sk._plots.sensitivity import SignificanceRule, plot_assumptions, plot_fans
 
-CURVE_POINTS = 121
-COLUMNS = ("time", "estimate", "std_error", "lower", "upper")
+CURVE_POINTS = 121  # evenly spaced times, at which the result holds each curve
+VALUE_COLUMNS = ("time", "estimate", "std_error", "lower", "upper")
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +104,10 @@ class SensitivityResult:
     p_values: pd.DataFrame | None = field(repr=False)
     tipping_points: pd.DataFrame | None = field(repr=False)
     _time_unit: str = field(repr=False)
+    # Whether each row of `curves` is reliable. Only the plots need it, so it is computed for them.
     _reliable: Callable[[], Bools] = field(repr=False)
-    _by: list[Any] = field(repr=False)
-    _test: tuple[int, float] | None = field(repr=False)  # its degrees of freedom and level
+    _by: list[Hashable] = field(repr=False)  # the names of the group columns
+    _test: SignificanceRule | None = field(repr=False)
 
     def plot(self, *, ax: Axes | None = None, ci_show: bool = True) -> Axes:
         """Draw a fan of curves for each group, coloured by τ, over the envelope of intervals.
@@ -93,8 +115,8 @@ class SensitivityResult:
         A curve is dotted where it is unreliable. With `rate_factors`, the fan is at the one
         nearest 1 and the envelope is over all; with only one τ, the fan is over the factors.
         """
-        band = _envelope(self.curves, self._by) if ci_show else None
-        return plot_fans(self.curves, self._reliable(), band, self._by, self._time_unit, ax)
+        envelope = _envelope(self.curves, self._by) if ci_show else None
+        return plot_fans(self.curves, self._reliable(), envelope, self._by, self._time_unit, ax)
 
     def plot_assumptions(self, time: float | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw where a conclusion holds, over τ and the rate factor.
@@ -124,40 +146,46 @@ class SensitivityResult:
         'p between the groups, up to 5 years'
         """
         times = self.summary["time"].unique()
-        if (time := times[-1] if time is None else time) not in times.tolist():
+        if time is None:
+            time = times[-1]
+        if time not in times.tolist():
             raise InputError(
                 f"The analysis has no time {time!r}. Give one of its times: {listing(times)}.",
                 argument="time",
             )
-        varied = self.curves.columns[len(self._by) : -len(COLUMNS)].tolist()
-        rows = self.curves.assign(**{"#sound": self._reliable()})[self.curves["time"] == time]
-        points, when = rows.groupby(varied), time_words(time, self._time_unit)
+        assumptions = self.curves.columns[len(self._by) : -len(VALUE_COLUMNS)].tolist()
+        # The "#" keeps the name apart from those of the user's group columns.
+        rows = self.curves.assign(**{"#reliable": self._reliable()})
+        by_assumption = rows[rows["time"] == time].groupby(assumptions)
+        when = time_words(time, self._time_unit)
         if self.p_values is None:
-            values, label = points["estimate"].first(), f"Net survival at {when}"
+            values = by_assumption["estimate"].first()
+            label = f"Net survival at {when}"
         else:
-            values, label = self.p_values[time], f"p between the groups, up to {when}"
-        return plot_assumptions(values, points["#sound"].all(), label, self._test, ax)
+            values = self.p_values[time]
+            label = f"p between the groups, up to {when}"
+        return plot_assumptions(values, by_assumption["#reliable"].all(), label, self._test, ax)
 
 
 @waiting("Sweeping")
 def sensitivity_analysis(
-    estimator: Any,
-    durations: Any,
-    event_observed: Any,
-    covariates: Any,
+    estimator: SurvivalFitter,
+    durations: Column,
+    event_observed: Column,
+    covariates: FrameLike,
     *,
-    taus: Any,
-    times: Any,
-    rate_factors: Any = None,
-    groups: Any = None,
-    strata: Any = None,
-    entry: Any = None,
-    weights: Any = None,
-    cause: Any = None,
-    sampling_weights: Any = None,
-    cluster: Any = None,
-    id: Any = None,
-    period: Any = None,
+    taus: ArrayLike,
+    times: Times,
+    rate_factors: ArrayLike | None = None,
+    groups: Grouping | None = None,
+    strata: Grouping | None = None,
+    entry: Column | None = None,
+    weights: Column | None = None,
+    cause: Column | None = None,
+    sampling_weights: Column | None = None,
+    cluster: Column | None = None,
+    id: Column | None = None,
+    period: Period | None = None,
 ) -> SensitivityResult:
     """Estimate net survival, and compare groups, over ranges of Kendall's τ and a rate factor.
 
@@ -191,6 +219,10 @@ def sensitivity_analysis(
     -------
     SensitivityResult
 
+    References
+    ----------
+    Laverny (2025). Non-parametric estimation of net survival under dependence assumptions. JS2O.
+
     Examples
     --------
     >>> from netsurv_sk import CopulaPoharPerme, Frank
@@ -213,118 +245,317 @@ def sensitivity_analysis(
     0          1.0      0.44
     1          1.5      0.50
     """
-    patients = read_for(estimator, locals())
-    study, rows = study_of(estimator, patients), patients.rows
-    times, taus = read_times(times), np.unique(np.asarray(taus, dtype=np.float64))
-    if not len(taus):
-        raise InputError("Give at least one value in `taus`.")
+    arguments = PatientArguments(
+        durations=durations,
+        event_observed=event_observed,
+        covariates=covariates,
+        entry=entry,
+        weights=weights,
+        cause=cause,
+        sampling_weights=sampling_weights,
+        cluster=cluster,
+        id=id,
+        period=period,
+    )
+    patients = read_for(estimator, arguments)
+    study = study_of(estimator, patients)
+    horizons = read_times(times)
     if strata is not None and groups is None:
         raise InputError("`strata` stratifies the tests between groups: give `groups` too.")
-    joint = rate_factors is not None
-    factors = read_factors(rate_factors, estimator, patients).tolist() if joint else [1.0]
-    copulas = _copulas(estimator, study.method.copula, taus, joint)
-    cases = [Case(copula, factor) for factor, copula in product(factors, copulas)]
-    points = [Point(factor if joint else None, tau) for factor, tau in product(factors, taus)]
-    tried = pd.Index(taus, name="tau")
-    if joint:
-        tried = pd.MultiIndex.from_product([pd.Index(factors, name="rate_factor"), tried])
-    labels, members = rows.groups(groups, "groups")
+    sweep = _Sweep(estimator, patients, study, taus, rate_factors, horizons)
+    labels, members = patients.rows.groups(groups, "groups")
     by = [] if groups is None else list(labels.names)
-    check_group_names(by, (*tried.names, *COLUMNS, "lowest", "highest"), "groups")
+    check_group_names(by, (*sweep.index.names, *VALUE_COLUMNS, "lowest", "highest"), "groups")
 
-    plans = [(study, cases)]
-    if study.method.copula is None:  # planned anew, since such a method may hold the rates itself
-        with collected():
-            plans = [(study_of(estimator, at_factor(patients, k)), []) for k in factors]
-    fine = np.union1d(np.linspace(0, times[-1], CURVE_POINTS), times)
-    fitted, numbers, asked = [], [], np.searchsorted(fine, times)
-    solved: dict[int, list[HazardCurve]] = {}  # the groups' curves, where the tests give them too
-    if by and estimates_rate_factor(estimator):
-        warn(
-            "Each group's model estimates its own rate factor, but the tests take the table's "
-            "rates as they are. To test at the estimate, give that number as `rate_factor`.",
-            EstimateWarning,
-        )
-    if by:
-        comparison = Comparison.after(study, rows, groups, strata, times)
-        outcome = comparison.solve(cases, ready=fine)
-        if len(comparison.strata) == 1 and study.method.copula is not None:
-            solved = {
-                g: [each[k][0] for each in outcome.curves if each[k]]
-                for k, g in enumerate(comparison.present)
-            }
-    for g, among in enumerate(members):
-        name = f"Group {group_words(by, labels[g])}: " if by else ""
-        fitted += (own := _sweep(plans, among if by else None, fine, solved.get(g, []), name))
-        estimates = [exact_at(curve, fine, asked) for curve in own]
-        warn_of_sweep(own, estimates, points, fine, times, rows.frame.index, name)
-        numbers += [
-            (e.survival, e.std_error, *published_limits(curve, fine, e, study.interval))
-            for curve, e in zip(own, estimates, strict=True)
-        ]
-    warn_if_interpolated(fitted[0].display.interpolated(times, study.cohort.time.max()))
-    keys = labels.repeat(len(tried) * len(fine)).to_frame(index=False)[by]
-    keys = keys.join(
-        tried[np.tile(range(len(tried)), len(members))].repeat(len(fine)).to_frame(False)
+    tests = None
+    if groups is None:
+        fits = sweep.fit_group(rows=None, tested_curves=[], prefix="")
+    else:
+        _warn_if_factor_is_estimated(estimator)
+        comparison = GroupComparison.of_study(study, patients.rows, groups, strata, horizons)
+        solved = comparison.solve(sweep.cases, curve_times=sweep.curve_times)
+        tested = _reusable_curves(comparison, solved) if study.method.copula is not None else {}
+        fits = []
+        for g, rows in enumerate(members):
+            prefix = f"Group {group_words(by, labels[g])}: "
+            fits += sweep.fit_group(rows, tested.get(g, []), prefix)
+        tests = _summarise_tests(comparison, solved, sweep, study.alpha)
+    warn_if_interpolated(fits[0].curve.display.interpolated(horizons, study.cohort.time.max()))
+
+    curves = _curves_frame(fits, labels.to_frame(index=False)[by], sweep, study.interval)
+    summary = curves[curves["time"].isin(horizons)].reset_index(drop=True)
+    return SensitivityResult(
+        summary=summary,
+        curves=curves,
+        envelope=_envelope(summary, by),
+        p_values=None if tests is None else tests.p_values,
+        tipping_points=None if tests is None else tests.tipping_points,
+        _time_unit=study.cohort.population.time_unit,
+        _reliable=partial(_reliable_rows, fits, sweep.curve_times),
+        _by=by,
+        _test=None if tests is None else tests.rule,
     )
-    columns = np.tile(fine, len(fitted)), *np.hstack(numbers)
-    curves = keys.join(pd.DataFrame(dict(zip(COLUMNS, columns, strict=True))))
-    summary = curves[curves["time"].isin(times)].reset_index(drop=True)
-
-    p_values = tipping = test = None
-    if by:
-        statistics = comparison.statistics(cases, judged=outcome)
-        test, axes = (
-            (len(comparison.labels) - 1, study.alpha),
-            (tried, pd.Index(times, name="horizon")),
-        )
-        p_values = pd.DataFrame(chdtrc(test[0], statistics), *axes)
-        margins = pd.DataFrame(np.sqrt(statistics) - np.sqrt(chdtri(*test)), *axes)
-        tipping = (joint_tipping_points if joint else tipping_points)(margins)
-    unit, sound = study.cohort.population.time_unit, partial(reliable, fitted, fine, numbers)
-    envelope = _envelope(summary, by)
-    return SensitivityResult(summary, curves, envelope, p_values, tipping, unit, sound, by, test)
 
 
-def _copulas(estimator: Any, own: Copula | None, taus: Floats, joint: bool) -> list[Any]:
-    """The estimator's `own` family at each τ."""
-    if own is not None:
-        family = Frank() if isinstance(own, Independence) else own
+# The curves
+
+
+class _SweepPoint(NamedTuple):
+    """One pair of assumptions. The factor is None if the user varies τ alone."""
+
+    factor: float | None
+    tau: float
+
+
+class _SweepFit(NamedTuple):
+    """One group's curve under one pair of assumptions, and its estimate at the curves' times."""
+
+    curve: Curve
+    estimate: Estimate
+
+
+class _Sweep:
+    """The assumptions to try, and the way to fit a group under all of them.
+
+    `points` holds the pairs of assumptions for messages, `cases` holds them for the numerical
+    methods, and `index` labels them in frames. `horizons` are the user's times, and `curve_times`
+    adds a fine grid to them.
+    """
+
+    def __init__(
+        self,
+        estimator: SurvivalFitter,
+        patients: Patients,
+        study: Study,
+        taus: ArrayLike,
+        rate_factors: ArrayLike | None,
+        horizons: Floats,
+    ) -> None:
+        tau_values = np.unique(np.asarray(taus, dtype=np.float64))
+        if not len(tau_values):
+            raise InputError("Give at least one value in `taus`.")
+        self.varies_factor = rate_factors is not None
+        self.index = pd.Index(tau_values, name="tau")
+        if rate_factors is None:
+            factors = [1.0]
+            self.points = [_SweepPoint(None, tau) for tau in tau_values]
+        else:
+            factors = read_factors(rate_factors, estimator, patients).tolist()
+            self.points = [_SweepPoint(*pair) for pair in product(factors, tau_values)]
+            factor_index = pd.Index(factors, name="rate_factor")
+            self.index = pd.MultiIndex.from_product([factor_index, self.index])
+        copulas = _copulas(estimator, study.method.copula, tau_values, self.varies_factor)
+        self.cases = [Case(copula, factor) for factor, copula in product(factors, copulas)]
+
+        self.horizons = horizons
+        self.curve_times = np.union1d(np.linspace(0, horizons[-1], CURVE_POINTS), horizons)
+        self._row_labels = patients.rows.frame.index
+
+        # A method with a copula solves all the cases at once. Any other may hold the rates itself,
+        # so it gets a study of its own for each factor, and no cases.
+        self._studies: list[tuple[Study, list[Case]]] = [(study, self.cases)]
+        if study.method.copula is None:
+            with collected():  # the user has had the warnings about these patients already
+                self._studies = [
+                    (study_of(estimator, at_factor(patients, factor)), []) for factor in factors
+                ]
+
+    def fit_group(
+        self, rows: Ints | None, tested_curves: list[HazardCurve], prefix: str
+    ) -> list[_SweepFit]:
+        """Fit the group of these `rows`, or all patients, under each pair of assumptions.
+
+        `tested_curves` are any curves that the tests have already solved for the group. `prefix`
+        names the group in errors and warnings.
+        """
+        curves = []
+        for study, cases in self._studies:
+            cohort = study.cohort if rows is None else study.cohort.take(rows)
+            observed = cohort.observed()
+            try:
+                curves += curves_up_to(
+                    study.method, observed, self.curve_times, cases, tested_curves
+                )
+            except InputError as error:
+                raise error.within(prefix) from None
+        fits = [_SweepFit(curve, self._estimate(curve)) for curve in curves]
+        self._warn_of_group(fits, prefix)
+        return fits
+
+    def _estimate(self, curve: Curve) -> Estimate:
+        """Return the estimate at the curves' times, with exact variances at the horizons.
+
+        Along a fine grid, a variance that comes from the influence is interpolated.
+        """
+        estimate = curve.along(self.curve_times)
+        if not isinstance(curve, RobustCurve):
+            return estimate
+        log_variance = estimate.log_variance.copy()
+        at_horizons = np.searchsorted(self.curve_times, self.horizons)
+        log_variance[at_horizons] = curve.at(self.horizons).log_variance
+        return estimate.with_variance(log_variance)
+
+    def _warn_of_group(self, fits: list[_SweepFit], prefix: str) -> None:
+        """Give each warning about one group's curves once, with the assumptions it concerns."""
+        times = critical_times(fits[0].curve.cohort, self.horizons)
+        points_by_message: dict[tuple[str, str], list[_SweepPoint]] = {}
+        # Curves that first fail at the same horizon share the explanation of the first of them.
+        explanations: dict[str, str] = {}
+        for point, fit in zip(self.points, fits, strict=True):
+            messages = self._notes(fit.curve)
+            doubt = self._first_doubt(fit, times)
+            if doubt is not None and doubt.time <= self.horizons[-1]:
+                horizon = self.horizons[self.horizons >= doubt.time].min()
+                facts = f"The time {horizon:g} lies in an unreliable range."
+                why = f"{facts} At {_points_words([point])} and time {doubt.time:g}: {doubt.reason}"
+                messages.append((explanations.setdefault(facts, why), EARLIER))
+            for message in messages:
+                points_by_message.setdefault(message, []).append(point)
+        for (facts, advice), points in points_by_message.items():
+            warn(f"{prefix}At {_points_words(points)}: {facts}", EstimateWarning, advice)
+
+    def _notes(self, curve: Curve) -> list[tuple[str, str]]:
+        """Return the facts and the advice of each note on a curve, up to the last horizon."""
+        last = self.horizons[-1]
+        messages = [
+            (note.text_with_rows(self._row_labels), note.advice)
+            for note in (*late_start(curve.cohort), *curve.all_notes())
+            if note.time <= last
+        ]
+        if curve.cohort.time.max() <= curve.end < last * (1 - ROUNDING):
+            facts = f"Follow-up ends at time {curve.end:g}, so later estimates are NaN."
+            messages.append((facts, ""))
+        return messages
+
+    def _first_doubt(self, fit: _SweepFit, times: Floats) -> Doubt | None:
+        """Return when and why a curve first fails the rules of reliability, tried at `times`."""
+        curve = fit.curve
+        times = times[times <= curve.end * (1 + ROUNDING)]
+        std_error = np.interp(times, self.curve_times, fit.estimate.std_error)
+        doubts = [*steep_rise(curve), *first_doubt(times, curve.support(times), std_error)]
+        return min(doubts, default=None)
+
+
+def _copulas(
+    estimator: SurvivalFitter, copula: Copula | None, taus: Floats, varies_factor: bool
+) -> list[Copula | None]:
+    """Return the family of the estimator's `copula` at each τ, or [None] if it takes none."""
+    if copula is not None:
+        family = Frank() if isinstance(copula, Independence) else copula
         return [clone(family).set_params(tau=tau) for tau in taus.tolist()]
-    if taus.any() or not joint:
+    if taus.any() or not varies_factor:
+        unstandardized = getattr(estimator, "estimator", estimator)
         raise InputError(
-            f"{type(getattr(estimator, 'estimator', estimator)).__name__} assumes independence "
-            "and has no τ to vary. Use CopulaPoharPerme, or another estimator with a `copula`; "
-            "or give taus=[0] and vary `rate_factors`."
+            f"{type(unstandardized).__name__} assumes independence and has no τ to vary. Use "
+            "CopulaPoharPerme, or another estimator with a `copula`; or give taus=[0] and vary "
+            "`rate_factors`."
         )
     return [None]
 
 
-def _sweep(
-    plans: list[tuple[Study, list[Case]]],
-    among: Ints | None,
-    times: Floats,
-    solved: list[HazardCurve],
-    name: str,
-) -> list[Curve]:
-    """One group's curves, with its errors under its `name`."""
-    curves = []
-    for study, cases in plans:
-        part = (study.cohort if among is None else study.cohort.take(among)).observed()
-        try:
-            curves += curves_up_to(study.method, part, times, cases, solved)
-        except InputError as error:
-            raise error.within(name) from None
-    return curves
+def _points_words(points: Sequence[_SweepPoint]) -> str:
+    """Return words like "τ = 0, 0.3 with rate factor 1, 1.5; τ = 0.3 with rate factor 2"."""
+    factors_by_taus: dict[str, list[str]] = {}
+    for factor, with_factor in groupby(points, lambda point: point.factor):
+        taus = ", ".join(f"{point.tau:g}" for point in with_factor)
+        factors = factors_by_taus.setdefault(taus, [])
+        if factor is not None:
+            factors.append(f"{factor:g}")
+    return "; ".join(
+        f"τ = {taus} with rate factor {', '.join(factors)}" if factors else f"τ = {taus}"
+        for taus, factors in factors_by_taus.items()
+    )
 
 
-def _envelope(curves: pd.DataFrame, by: list[Any]) -> pd.DataFrame:
-    over_tau = curves.groupby([*by, "time"], dropna=False, observed=True, sort=False)
-    envelope = over_tau.agg(
+def _curves_frame(
+    fits: list[_SweepFit], group_keys: pd.DataFrame, sweep: _Sweep, interval: Interval
+) -> pd.DataFrame:
+    """Return a row for each group, pair of assumptions and time. `fits` are in that order."""
+    times, n_points = sweep.curve_times, len(sweep.index)
+    groups = group_keys.loc[group_keys.index.repeat(n_points * len(times))]
+    points = sweep.index[np.tile(range(n_points), len(group_keys))].repeat(len(times))
+    keys = groups.reset_index(drop=True).join(points.to_frame(index=False))
+    numbers = [
+        (estimate.survival, estimate.std_error, *published_limits(curve, times, estimate, interval))
+        for curve, estimate in fits
+    ]
+    columns = (np.tile(times, len(fits)), *np.hstack(numbers))
+    return keys.join(pd.DataFrame(dict(zip(VALUE_COLUMNS, columns, strict=True))))
+
+
+def _envelope(curves: pd.DataFrame, by: list[Hashable]) -> pd.DataFrame:
+    """Return the range of the estimates and limits over the assumptions, by group and time."""
+    same_time = curves.groupby([*by, "time"], dropna=False, observed=True, sort=False)
+    envelope = same_time.agg(
         lowest=("estimate", "min"),
         highest=("estimate", "max"),
         lower=("lower", "min"),
         upper=("upper", "max"),
     )
-    envelope[(over_tau["estimate"].count() < over_tau.size()).to_numpy()] = np.nan
+    some_curve_has_ended = same_time["estimate"].count() < same_time.size()
+    envelope[some_curve_has_ended.to_numpy()] = np.nan
     return envelope.reset_index()
+
+
+def _reliable_rows(fits: list[_SweepFit], times: Floats) -> Bools:
+    """Return, for each fit and time in turn, whether it comes before the curve's first doubt."""
+    reliable = []
+    positive = times[1:]  # the first time is 0
+    for curve, estimate in fits:
+        doubts = first_doubt(positive, curve.support(positive), estimate.std_error[1:])
+        reliable.append(times < min([*lasting_doubts(curve), *doubts]).time)
+    return np.concatenate(reliable)
+
+
+# The tests between groups
+
+
+class _SweepTests(NamedTuple):
+    """The tests' part of a `SensitivityResult`."""
+
+    p_values: pd.DataFrame
+    tipping_points: pd.DataFrame
+    rule: SignificanceRule
+
+
+def _warn_if_factor_is_estimated(estimator: SurvivalFitter) -> None:
+    """Warn that the tests do not use the rate factor that each group's model estimates."""
+    if estimates_rate_factor(estimator):
+        warn(
+            "Each group's model estimates its own rate factor, but the tests take the table's "
+            "rates as they are. To test at the estimate, give that number as `rate_factor`.",
+            EstimateWarning,
+        )
+
+
+def _reusable_curves(
+    comparison: GroupComparison, solved: LogRankStatistics
+) -> dict[int, list[HazardCurve]]:
+    """Return the curves that the tests solved under each case, by the position of their group.
+
+    With strata there are none, since each curve then holds only part of a group.
+    """
+    if len(comparison.strata) != 1:
+        return {}
+    return {
+        group: [by_group[position][0] for by_group in solved.curves if by_group[position]]
+        for position, group in enumerate(comparison.compared)
+    }
+
+
+def _summarise_tests(
+    comparison: GroupComparison, solved: LogRankStatistics, sweep: _Sweep, alpha: float
+) -> _SweepTests:
+    """Give the tests' warnings, and return their p-values and tipping points."""
+    comparison.warn_of_early_ends(sweep.cases, solved)
+    comparison.warn_of_few_deaths(solved)
+    statistics = solved.statistics.reshape(-1, len(sweep.horizons))
+    degrees = comparison.degrees_of_freedom
+    horizons = pd.Index(sweep.horizons, name="horizon")
+    margins = np.sqrt(statistics) - np.sqrt(chdtri(degrees, alpha))
+    find_tipping_points = joint_tipping_points if sweep.varies_factor else tipping_points
+    return _SweepTests(
+        p_values=pd.DataFrame(chdtrc(degrees, statistics), sweep.index, horizons),
+        tipping_points=find_tipping_points(pd.DataFrame(margins, sweep.index, horizons)),
+        rule=SignificanceRule(degrees, alpha),
+    )

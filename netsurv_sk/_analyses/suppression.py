@@ -1,4 +1,4 @@
-"""Hiding what could identify a patient: small counts, and all about small groups."""
+"""Suppression: hiding small counts, and all about small groups, which could identify a patient."""
 
 import re
 from numbers import Real
@@ -10,36 +10,42 @@ from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.units import ROUNDING
 
-# Messages about a curve give any count in brackets, and the times are often one patient's.
-FIGURES = {
-    r" \(#\)": "",
-    r"ends at time #": "ends early",
-    r"between times # and #": "for a while",
-    r"\btime #": "some time",
-}
-NUMBER = r"\d+(\.\d+)?(e[+-]\d+)?"
-# Each of these tells one of the counts beside it, all but exactly.
-TELLS = {
+# The columns of a survival table or a life table that count patients.
+COUNTS = ("patients", "deaths", "at_risk", "entrants", "withdrawals")
+# Other columns, each with the counts that could be worked out from it almost exactly.
+REVEALED_COUNTS = {
     "effective_size": ["at_risk"],
     "effective_at_risk": ["at_risk", "entrants", "withdrawals"],
-    **{name: ["at_risk", "deaths"] for name in ("interval_observed", "interval_net")},
+    "interval_observed": ["at_risk", "deaths"],
+    "interval_net": ["at_risk", "deaths"],
 }
-COUNTS = ("patients", "deaths", "at_risk", "entrants", "withdrawals")
+
+NUMBER = r"\d+(\.\d+)?(e[+-]\d+)?"
+# What replaces the figures in a message about a curve. Such a message gives any count in brackets,
+# and its times are often those of one patient's death.
+WITHOUT_FIGURES = {
+    rf" \({NUMBER}\)": "",
+    rf"ends at time {NUMBER}": "ends early",
+    rf"between times {NUMBER} and {NUMBER}": "for a while",
+    rf"\btime {NUMBER}": "some time",
+}
 
 
-def without_figures(text: str) -> str:
-    for figure, words in FIGURES.items():
-        text = re.sub(figure.replace("#", NUMBER), words, text)
-    return text
+def without_figures(message: str) -> str:
+    """Return a `message` about a curve without its counts and times."""
+    for pattern, replacement in WITHOUT_FIGURES.items():
+        message = re.sub(pattern, replacement, message)
+    return message
 
 
 class Suppression(NamedTuple):
-    """What is above 0 and under `least` is hidden; with 0, nothing is."""
+    """The rule that a count above 0 and under `least` is hidden. If `least` is 0, none is."""
 
     least: int
 
     @classmethod
-    def of(cls, option: Any) -> Self:
+    def of(cls, option: object) -> Self:
+        """Check the user's option `suppress`, and return its rule."""
         if option is None:
             return cls(0)
         if not (isinstance(option, Real) and float(option) >= 2 and float(option).is_integer()):
@@ -51,30 +57,47 @@ class Suppression(NamedTuple):
         return cls(int(float(option)))
 
     def hides(self, count: Any) -> Any:
+        """Return whether a count is hidden; for an array or a frame, whether each of them is."""
         return (count > 0) & (count < self.least * (1 - ROUNDING))
 
     def hides_group(self, cohort: Cohort, given: float | None = None) -> bool:
-        """A conditional estimate is one of those who are followed past `given`."""
-        parts = [cohort, cohort.take(cohort.time > given)] if given and self.least else [cohort]
-        return any(self.hides(part.size) for part in parts)
+        """Return whether a group is too small for any of its numbers to be shown.
+
+        Survival conditional on the time `given` rests on those who are followed past that time, so
+        there must be enough of them too.
+        """
+        if self.hides(cohort.size):
+            return True
+        if given and self.least:
+            return bool(self.hides(cohort.take(cohort.time > given).size))
+        return False
 
     @property
-    def of_group(self) -> str:
+    def group_reason(self) -> str:
+        """The reason in each row of a hidden group."""
         return f"Suppressed: fewer than {self.least} patients."
 
     @property
-    def of_counts(self) -> str:
+    def of_group(self) -> str:  # TEMPORARY
+        return self.group_reason
+
+    @property
+    def counts_reason(self) -> str:
+        """The reason in a row that has a hidden count."""
         return f"Suppressed: counts under {self.least}."
 
-    def text(self, text: str) -> str:
-        return without_figures(text) if self.least else text
+    def redact(self, message: str) -> str:
+        """Return a `message` about a curve as it may be published."""
+        return without_figures(message) if self.least else message
 
-    def columns(self, numbers: pd.DataFrame) -> tuple[pd.DataFrame, pd.Series]:
-        """The frame with its small counts missing, and which rows had one."""
-        small = self.hides(numbers.filter(COUNTS))
-        for name in TELLS.keys() & {*numbers}:
-            small[name] = small.filter(TELLS[name]).any(axis=1)
-        if "effective_size" in small:  # which can tell the number at risk in one age band
-            small["effective_size"] |= self.hides(numbers["effective_size"])
-        hidden = {name: numbers[name].mask(cells) for name, cells in small.items()}
-        return numbers.assign(**hidden), small.any(axis=1)
+    def mask_counts(self, numbers: pd.DataFrame) -> tuple[pd.DataFrame, pd.Series]:
+        """Return the `numbers` with NaN for small counts and what reveals them, and those rows."""
+        hidden = self.hides(numbers.filter(COUNTS))
+        for name, counts in REVEALED_COUNTS.items():
+            if name in numbers:
+                hidden[name] = hidden.filter(counts).any(axis=1)
+        if "effective_size" in hidden:
+            # A small one can reveal the number at risk in one age band, though the total is large.
+            hidden["effective_size"] |= self.hides(numbers["effective_size"])
+        masked = {name: numbers[name].mask(cells) for name, cells in hidden.items()}
+        return numbers.assign(**masked), hidden.any(axis=1)

@@ -1,26 +1,54 @@
-"""A registry's report, from Python."""
+"""`survival_report`: a registry's report of tables, figures, counts, warnings and methods.
+
+`Analysis` computes the tables, `words` writes the text, and `contents_of` joins the two. `page` and
+`workbook` turn those contents into files. The command line takes the same steps.
+"""
 
 import os
+from collections.abc import Hashable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TypedDict, Unpack
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from netsurv_sk._analyses.arguments import Grouping
+from netsurv_sk._columns.types import Column, FrameLike, Period, Times
 from netsurv_sk._core.errors import InputError, collected, warn
 from netsurv_sk._core.writing import write_whole
+from netsurv_sk._fitters.survival import SurvivalFitter
 from netsurv_sk._reports import words
 from netsurv_sk._reports.analysis import Analysis
-from netsurv_sk._reports.contents import Contents
+from netsurv_sk._reports.contents import ReportContents
 from netsurv_sk._reports.page import page
 from netsurv_sk._reports.workbook import workbook
 
-FORMATS = {".html": page, ".htm": page, ".xlsx": workbook}
+FORMATS = {".html": page, ".htm": page, ".xlsx": workbook}  # what writes a file of each suffix
+
+
+class SurvivalTableOptions(TypedDict, total=False):
+    """The options that `survival_report` passes on to `survival_table`."""
+
+    by: Grouping | None
+    period: Period | None
+    given: float | None
+    entry: Column | None
+    weights: Column | None
+    cause: Column | None
+    sampling_weights: Column | None
+    cluster: Column | None
+    id: Column | None
+    crude: bool
+    min_size: float
+    trend: ArrayLike | None
+    n_jobs: int | None
+    progress: bool
 
 
 class Report:
     """What `survival_report` returns."""
 
-    def __init__(self, contents: Contents) -> None:
+    def __init__(self, contents: ReportContents) -> None:
         self._contents = contents
 
     @property
@@ -36,25 +64,26 @@ class Report:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained page (``.html``), or a workbook (``.xlsx``)."""
         path = Path(path).expanduser()
-        if path.suffix.lower() not in FORMATS:
+        to_bytes = FORMATS.get(path.suffix.lower())
+        if to_bytes is None:
             raise InputError(f"Cannot write {path}: name a report .html or .xlsx.", argument="path")
-        write_whole({path: FORMATS[path.suffix.lower()](self._contents)})
+        write_whole({path: to_bytes(self._contents)})
 
 
 def survival_report(
-    estimator: Any,
-    durations: Any,
-    event_observed: Any,
-    covariates: Any,
+    estimator: SurvivalFitter,
+    durations: Column,
+    event_observed: Column,
+    covariates: FrameLike,
     *,
-    times: Any,
+    times: Times,
     title: str | None = None,
-    logrank: Any = None,
+    logrank: bool | Grouping | None = None,
     formula: str | None = None,
-    funnel: Any = None,
+    funnel: Hashable | None = None,
     suppress: int | None = None,
-    rate_factors: Any = None,
-    **options: Any,
+    rate_factors: ArrayLike | None = None,
+    **options: Unpack[SurvivalTableOptions],
 ) -> Report:
     """Make a report of tables, curves by group, counts, warnings and methods.
 
@@ -97,21 +126,20 @@ def survival_report(
     >>> list(report.tables)
     ['survival', 'life_table', 'logrank']
     """
-    data, logrank = (durations, event_observed, covariates), None if logrank is False else logrank
-    options["suppress"] = suppress
-    with collected() as said:
+    # The warnings are held back, so that the report can list them and the user gets each once.
+    with collected() as messages:
         analysis = Analysis(
-            {None: estimator},
-            data,
-            times,
-            options,
-            logrank,
-            formula,
+            estimators={None: estimator},
+            data=(durations, event_observed, covariates),
+            times=times,
+            options={**options, "suppress": suppress},
+            logrank=None if logrank is False else logrank,
+            formula=formula,
             funnel=funnel,
             rate_factors=rate_factors,
         )
         contents = contents_of(analysis, title)
-    distinct = {str(message): message for message in said}
+    distinct = {str(message): message for message in messages}
     for message in distinct.values():
         warn(message.facts, type(message), message.advice)
     return Report(contents.with_warnings(list(distinct)))
@@ -122,24 +150,30 @@ def contents_of(
     title: str | None,
     table_name: str | None = None,
     reference_name: str | None = None,
-    first_counts: dict[str, Any] | None = None,
-) -> Contents:
-    """Everything but the warnings, which each interface words its own way."""
-    tables, measure = analysis.tables, words.measure_and_method(analysis)[0]
-    return Contents(
+    first_counts: Mapping[str, float | str] | None = None,
+) -> ReportContents:
+    """Run the `analysis`, and return all of its report but the warnings.
+
+    Python and the command line word the warnings differently, so each adds its own. The command
+    also knows the names of the rate table and the reference table, and has `first_counts` of the
+    file that it read.
+    """
+    tables = analysis.tables
+    measure = words.measure_and_method(analysis).measure
+    return ReportContents(
         title=measure if title is None else title,
         measure=measure,
         meaning=words.meaning(analysis),
         time_unit=analysis.study.cohort.population.time_unit,
         level=1 - analysis.study.interval.alpha,
-        standardized=analysis.unstandardized is not analysis.estimator,
+        standardized=analysis.is_standardized,
         tables=tables,
         captions=words.captions(analysis),
         curves=analysis.curves(),
         counts=words.counts(analysis, first_counts or {}),
         methods=words.methods(analysis, table_name, reference_name),
         warnings=[],
-        least=analysis.request.suppress.least,
-        trend=analysis.request.trend is not None,
+        least_count=analysis.request.suppress.least,
+        has_trend=analysis.has_trend,
         funnel=analysis.funnel,
     )

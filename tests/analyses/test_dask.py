@@ -23,14 +23,14 @@ def test_a_table_is_identical_and_workers_get_only_their_groups(client, colrec):
     """A table on dask equals our local one, and each task holds the input's rows of a group."""
 
     def watch(dask_worker):
-        work, dask_worker.seen = groups._groups, []
+        work, dask_worker.seen = groups._estimate_groups, []
 
         def watched(method, cohorts, **options):
             rest = len(pickle.dumps((method, options)))
             dask_worker.seen += [(c.rows.tolist(), len(c.population), rest) for c in cohorts]
             return work(method, cohorts, **options)
 
-        groups._groups = watched
+        groups._estimate_groups = watched
 
     def table(**options):
         fitter, by = ns.CopulaPoharPerme("slopop", copula=ns.Frank(0.3)), ["stage", "sex"]

@@ -1,3 +1,5 @@
+"""The log-rank-type test, and the sensitivity analysis that repeats it over τ."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,6 +21,7 @@ def run(df, groups, rate_table="slopop", test=ns.net_logrank_test, **options):
     "row", reference("logrank.csv").to_dict("records"), ids=lambda r: r["model"]
 )
 def test_colrec_matches_rs_diff(colrec, row):
+    """The statistic and its degrees of freedom on colrec are those of R's relsurv::rs.diff."""
     strata = "sex" if "strata" in row["model"] else None
     result = run(colrec, row["model"].split()[0], strata=strata, horizon=4000 / YEAR)
     assert isinstance(result, StatisticalResult)
@@ -28,6 +31,7 @@ def test_colrec_matches_rs_diff(colrec, row):
 
 
 def test_the_52_published_p_values():
+    """The p-values over τ and horizons, and where they cross 0.05, are those of Laverny's table."""
     cache = {"data_home": shared("juliasurv/ccolon.csv").parent, "download": False}
     df, table = fetch_ccolon(**cache), fetch_rate_table("survexp_fr", **cache)
     published = reference("laverny_table_1.csv").set_index("tau")
@@ -55,6 +59,7 @@ def test_the_52_published_p_values():
 
 @pytest.mark.parametrize("copula", [ns.Independence(), Frank(0.5), ns.Clayton(-0.3)], ids=repr)
 def test_matches_the_slow_test_with_strata_late_entry_and_weights(copula):
+    """The statistic is the slow implementation's, and weights equal our test on repeated rows."""
     df = awkward_cohort(120, 2, max_time=2.5, excess=4).assign(group=np.arange(120) % 3)
     df["layer"] = (df.index < 50) & (df["group"] < 2)  # this stratum lacks a group
     z, covariance = slow.logrank(SLOPOP, df[~df["layer"]], 2.0, copula)
@@ -70,6 +75,7 @@ def test_matches_the_slow_test_with_strata_late_entry_and_weights(copula):
 
 
 def test_pairs_are_the_test_on_two_groups(colrec):
+    """A pair's statistic equals our test on those two groups alone."""
     options = {"strata": "sex", "copula": Frank(0.2), "horizon": [2, 4]}
     pairs = run(colrec, "stage", test=ns.pairwise_net_logrank_test, **options).summary
     two = run(colrec[colrec["stage"].isin([2, 99])], "stage", **options)
@@ -77,23 +83,27 @@ def test_pairs_are_the_test_on_two_groups(colrec):
 
 
 def test_one_group_is_refused(colrec):
+    """A single group is refused, with its label from the input."""
     with pytest.raises(ValueError, match="holds only 'male'"):
         run(colrec[colrec["sex"] == "male"], "sex")
 
 
 def test_no_deaths_or_no_overlap_is_undefined(colrec):
+    """With no death while the groups are at risk together, p is NaN, with a warning."""
     for options in ({"horizon": 0.5 / YEAR}, {"strata": "sex"}):
         with pytest.warns(EstimateWarning, match="undefined"):
             assert np.isnan(run(colrec, "sex", **options).p_value)
 
 
 def test_a_group_with_few_deaths_is_named(colrec):
+    """The warnings name the input's group of one patient."""
     thin = pytest.warns(EstimateWarning, match="unreliable range of group site = .missing.")
     with thin, pytest.warns(EstimateWarning, match="5 die by time 5 in group 'site = .missing"):
         run(colrec, colrec["site"].mask(colrec.index == 3), horizon=5)
 
 
 def test_sensitivity_names_the_group_whose_follow_up_ends():
+    """The warning names the group whose follow-up the input cuts short, and each τ."""
     df = make_cohort(400, max_time=6, random_state=0).query("sex == 'male' or time < 4")
     estimator = ns.CopulaPoharPerme("slopop", copula=ns.Independence())
     with pytest.warns(
@@ -105,6 +115,7 @@ def test_sensitivity_names_the_group_whose_follow_up_ends():
 
 
 def test_a_group_whose_curve_ends_is_named(colrec):
+    """A group whose curve ends under a copula is named in a warning, and p stays finite."""
     with pytest.warns(
         EstimateWarning, match="group sex = (fe)?male leaves the comparison at time 1"
     ):
@@ -112,6 +123,7 @@ def test_a_group_whose_curve_ends_is_named(colrec):
 
 
 def test_sensitivity_gives_each_fit_and_their_envelope(colrec):
+    """The summary equals our separate fits at each τ, and the envelope holds their extremes."""
     df = colrec.assign(sex2=colrec["sex"].mask(colrec.index % 3 == 0))
     estimator = ns.CopulaPoharPerme("slopop", copula=ns.Gumbel(0.9))
     result = ns.sensitivity_analysis(
@@ -129,6 +141,7 @@ def test_sensitivity_gives_each_fit_and_their_envelope(colrec):
 
 
 def test_the_envelope_is_unknown_where_a_curve_has_ended(colrec):
+    """The envelope is NaN at a time after one of the curves has diverged."""
     estimator = ns.CopulaPoharPerme("slopop")
     thin = pytest.warns(EstimateWarning, match="τ = 0: The time 15 lies in an unreliable")
     with thin, pytest.warns(EstimateWarning, match=r"τ = 0.3: The curve diverges after time 12"):
@@ -150,6 +163,7 @@ def test_the_envelope_is_unknown_where_a_curve_has_ended(colrec):
     ],
 )
 def test_sensitivity_takes_other_estimators(make):
+    """For models and standardised estimators, the results equal our direct fit and test."""
     df = make_cohort(800, max_time=6, random_state=0)
     result = ns.sensitivity_analysis(
         make(Frank()), "time", "status", df, taus=[0, 0.4], times=3, groups="sex"
@@ -162,6 +176,7 @@ def test_sensitivity_takes_other_estimators(make):
 
 
 def test_sensitivity_needs_an_estimator_with_a_copula(colrec):
+    """An estimator that assumes independence is refused if no rate factor is varied."""
     with pytest.raises(ValueError, match="Use CopulaPoharPerme"):
         ns.sensitivity_analysis(
             ns.PoharPermeFitter("slopop"), "time", "status", colrec, taus=[0], times=5

@@ -1,3 +1,5 @@
+"""What a registry publishes: suppression, standards, crude limits, trends and funnels."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,6 +26,7 @@ def table(df, estimator=PLAIN, **options):
 
 
 def test_suppression_hides_small_counts_and_groups_and_nothing_else():
+    """A suppressed table equals our full one, but for small counts and small groups."""
     df = awkward_cohort(150, 0).assign(site=["rare"] * 2 + ["common"] * 148)
     options = {"times": [0.05, 2, 5.9], "by": "site", "crude": True, "min_size": 100} | LATE
     full, hidden = table(df, **options), table(df, suppress=12, **options)
@@ -43,6 +46,7 @@ def test_suppression_hides_small_counts_and_groups_and_nothing_else():
 
 
 def test_a_conditional_estimate_of_few_survivors_is_hidden():
+    """A conditional estimate is hidden if only three of the input's patients reach its start."""
     df = patients([1.0] * 20 + [3, 4, 5], 1).assign(time=lambda d: d["time"] + d.index / 97)
     assert table(df, times=3.5, given=2, suppress=5)[NET].isna().all(axis=None)
 
@@ -69,6 +73,7 @@ def test_a_conditional_estimate_of_few_survivors_is_hidden():
     ],
 )
 def test_a_small_band_joins_its_smaller_neighbour(method, sizes, wider, said):
+    """Merging bands equals our estimate under a standard with the wider bands, and is reported."""
     age = np.repeat([30, 50, 60, 70, 80], sizes)
     df = patients(np.resize([0.53, 3.1, 0.71], len(age)), 1, age=age)
     merging = AgeStandardized(DEPENDENT, method=method, merge_below=3)
@@ -81,6 +86,7 @@ def test_a_small_band_joins_its_smaller_neighbour(method, sizes, wider, said):
 
 
 def test_merging_does_not_depend_on_the_times_asked_for():
+    """A band that is just large enough in the input is not merged at an early time."""
     df = awkward_cohort(200, 0)
     merging = AgeStandardized(PLAIN, BANDS, merge_below=(df["age"] >= 70).sum())
     assert "joined" not in table(df, merging, times=0.1, entry="entry")["reason"].item()
@@ -88,6 +94,7 @@ def test_merging_does_not_depend_on_the_times_asked_for():
 
 @pytest.mark.parametrize("inner", [DEPENDENT, INTERVALS])
 def test_a_standard_over_several_columns_weights_each_cells_own_fit(inner):
+    """The estimate and its error are the weighted sums over our fits to each cell."""
     df, options = awkward_cohort(600, 0), {"times": [1, 3]} | LATE
     with quiet():
         cells = table(df.assign(old=df["age"] >= 70), inner, by=["old", "sex"], **options)
@@ -97,6 +104,7 @@ def test_a_standard_over_several_columns_weights_each_cells_own_fit(inner):
 
 
 def test_a_standard_of_stage_alone_is_not_read_as_ages(colrec):
+    """Individual standardisation by stage equals our fit with the same sampling weights."""
     standard, df = colrec.value_counts(["stage"]), colrec[::5]
     weight = (colrec["stage"].value_counts() / df["stage"].value_counts())[df["stage"]].to_numpy()
     ours = table(df, AgeStandardized(PLAIN, standard, "individual"), times=2)
@@ -119,11 +127,13 @@ def test_a_standard_of_stage_alone_is_not_read_as_ages(colrec):
     ],
 )
 def test_a_bad_standard_is_refused_by_its_cell(standard, message):
+    """Each fault in the input's standard is refused, with the cell or level that has it."""
     with pytest.raises(ValueError, match=message):
         table(awkward_cohort(60, 0), AgeStandardized(PLAIN, standard), times=1)
 
 
 def test_a_standard_may_call_its_ages_as_the_data_do():
+    """A standard indexed by the data's name for age gives our table under the usual name."""
     df, fitter = awkward_cohort(60, 0), PoharPermeFitter(ns.RateTableTransformer("slopop", age="a"))
     named = AgeStandardized(fitter, pd.Series(BANDS).rename_axis("a"))
     ours = table(df.rename(columns={"age": "a"}), named, times=1)
@@ -131,6 +141,7 @@ def test_a_standard_may_call_its_ages_as_the_data_do():
 
 
 def test_a_patient_cannot_change_cell():
+    """A patient whose rows lie in two cells of the standard is refused, with the row."""
     df = patients([1.0, 2.5], 0, entry=[0, 1], id=1, stage=["a", "b"])
     standard = pd.Series({"a": 1, "b": 1}).rename_axis("stage")
     with pytest.raises(ValueError, match="changes its cell of the standard in row 1"):
@@ -138,6 +149,7 @@ def test_a_patient_cannot_change_cell():
 
 
 def test_small_samples_get_welch_and_satterthwaites_limits():
+    """The limits are SciPy's t interval, at the closed form of the degrees of freedom."""
     df = make_cohort(90, age=(50, 80), random_state=0)
     bands = table(df.assign(old=df["age"] >= 70), times=4, by="old")
     terms = (np.array([0.3, 0.7]) * bands["std_error"]) ** 2
@@ -156,6 +168,7 @@ def test_small_samples_get_welch_and_satterthwaites_limits():
 
 
 def test_a_conditional_life_table_keeps_its_log_log_limits():
+    """The limits of conditional survival follow the closed form on the log(-log) scale."""
     df, fitter = make_cohort(300, random_state=0), ns.LifeTableFitter(flat_table(0.0))
     net, error, *limits = table(df, fitter, times=4, given=1)[NET].iloc[0]
     reach = stats.norm.ppf(0.975) * error / (net * np.log(net))
@@ -169,6 +182,7 @@ def crude_errors(result):
 
 @pytest.mark.parametrize("inner", [None, ns.EdererIIFitter(variance="influence"), DEPENDENT])
 def test_crude_limits_are_those_of_the_crude_fitter(inner):
+    """A table's crude limits equal those of our crude fitter."""
     df = awkward_cohort(200, 0)
     fitter = ns.CrudeMortalityFitter("slopop", estimator=inner).fit("time", "status", df, **LATE)
     estimator = PLAIN if inner is None else inner.set_params(rate_table="slopop")
@@ -186,6 +200,7 @@ def test_crude_limits_are_those_of_the_crude_fitter(inner):
     ],
 )
 def test_crude_errors_are_the_derivatives_in_the_clusters_weights(estimator):
+    """The crude standard errors equal those from finite differences of our estimates."""
     df = make_cohort(120, age=(55, 85), excess=3, random_state=0)
     cluster, step = np.arange(120) % 3, 1e-4
     options = {"times": [1, 2], "crude": True, "cluster": cluster}
@@ -199,6 +214,7 @@ def test_crude_errors_are_the_derivatives_in_the_clusters_weights(estimator):
 
 
 def test_with_no_other_deaths_a_life_tables_crude_error_is_greenwoods():
+    """With population rates of 0, the disease's error is Greenwood's closed form."""
     df = make_cohort(300, random_state=0)
     rows = ns.LifeTableFitter(flat_table(0.0), max_time=5).fit("time", "status", df).life_table_
     size, deaths = rows["effective_at_risk"], rows["deaths"]
@@ -207,11 +223,13 @@ def test_with_no_other_deaths_a_life_tables_crude_error_is_greenwoods():
 
 
 def test_with_no_deaths_the_crude_limit_is_the_exact_binomial_one():
+    """With no deaths, the disease's upper limit is SciPy's exact binomial one."""
     row = table(patients([2.5] * 20, 0), PoharPermeFitter(flat_table(0.0)), times=1, crude=True)
     assert_allclose(row["crude_disease_upper"], stats.binomtest(0, 20).proportion_ci().high)
 
 
 def test_a_trend_is_each_periods_patients_and_then_a_period_analysis(colrec):
+    """Each period's rows equal our separate table, and the plot draws those rows."""
     df, options = colrec[::4], {"times": [1, 5], "by": "sex"}
     trend, year = table(df, DEPENDENT, trend=3, **options), df["date"].dt.year
     for name, approach, expected in [
@@ -237,6 +255,7 @@ def test_a_trend_is_each_periods_patients_and_then_a_period_analysis(colrec):
 
 
 def test_a_trend_says_what_it_leaves_out(colrec):
+    """A trend warns of earlier patients and of no period analysis, and refuses bad periods."""
     with pytest.warns(ns.NetSurvivalWarning, match="diagnosed before 1996"):
         assert table(colrec, times=1, trend=[1996, 1999])["period"][0] == "1996-1998"
     with pytest.warns(ns.NetSurvivalWarning, match="cannot take a period analysis"):
@@ -250,6 +269,7 @@ def test_a_trend_says_what_it_leaves_out(colrec):
 
 
 def test_with_no_other_deaths_a_funnel_is_the_binomial_one():
+    """With population rates of 0, the precisions and limits follow the binomial closed form."""
     sizes, deaths = np.array([400, 900, 1600, 100, 20, 2]), np.array([80, 140, 360, 45, 0, 1])
     rows = [(u, 1, 0.53, d) for u, d in enumerate(deaths)]
     rows += [(u, 0, 2.1, n) for u, n in enumerate(sizes - deaths)]

@@ -1,3 +1,5 @@
+"""Survival tables, age standardisation, period analysis and follow-up from dates."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,6 +21,7 @@ def table(df, estimator=None, **options):
 
 
 def test_statas_colon_figures():
+    """On the colon data, plain and standardised net survival are within 0.003 of Stata's."""
     df = ns.read_cohort(shared("stata/colon.dta"))
     df = df.assign(
         time=df["surv_mm"] / 12, status=df["status"].str.startswith("Dead"), date=df["dx"]
@@ -38,6 +41,7 @@ def test_statas_colon_figures():
 
 @pytest.mark.parametrize("analysis", ["standardised", "period"])
 def test_popepis_sire_figures(analysis):
+    """Standardised and period estimates, and their errors, are those of R's popEpi."""
     columns = {"birth": "bi_date", "diagnosis": "dg_date", "exit": "ex_date", "status": "status"}
     df = ns.follow_up_from_dates(reference("sire.csv.gz"), death_codes=[1, 2], **columns)
     rates = reference("popmort.csv.gz").rename(columns={"agegroup": "age", "haz": "rate"})
@@ -55,6 +59,7 @@ def test_popepis_sire_figures(analysis):
 
 
 def test_both_methods_against_the_slow_estimator():
+    """Traditional and individual standardisation agree with the slow implementation."""
     df, times = awkward_cohort(150, 0), np.array([1.0, 4.0])
     band = pd.cut(df["age"], [*BANDS, 200], right=False, labels=False)
     shares, columns = (
@@ -85,6 +90,7 @@ def test_both_methods_against_the_slow_estimator():
 
 @pytest.mark.parametrize("inner", [ns.EdererIFitter, ns.EdererIIFitter, PoharPermeFitter])
 def test_derived_results_are_the_bands_weighted(inner):
+    """Restricted means and conditional survival are the weighted means of our fits to each band."""
     df = make_cohort(900, age=(45, 85), max_time=5, random_state=0)
     bands = [
         inner("slopop").fit("time", "status", part)
@@ -100,6 +106,7 @@ def test_derived_results_are_the_bands_weighted(inner):
 
 @pytest.mark.parametrize("method", ["traditional", "individual"])
 def test_trouble_with_bands_is_reported_by_name(method):
+    """Messages name the input's age bands that are empty, end early or take younger patients."""
     fitter = AgeStandardized(PoharPermeFitter(flat_table(0.0)), method=method)
     df = patients([5.0, 5, 5, 5, 2], 0, age=[10, 50, 60, 70, 80])
     with pytest.warns(EstimateWarning, match=r"than 15 \(1\) are counted in the age band 15-44"):
@@ -113,12 +120,14 @@ def test_trouble_with_bands_is_reported_by_name(method):
 
 @pytest.mark.parametrize("standard", ["icss4", {0: 0.5, 60: 0.4}, [0.5, 0.5], {0: 1.5, 60: -0.5}])
 def test_bad_standards(colrec, standard):
+    """An unknown name, a list, and weights that are negative or do not add up are refused."""
     with pytest.raises(ValueError, match="standard"):
         AgeStandardized(PoharPermeFitter("slopop"), standard).fit("time", "status", colrec)
 
 
 @pytest.mark.parametrize("given", [None, 1])
 def test_rows_are_the_groups_own_fits(given):
+    """A row equals our fit to its group, and its counts are those of the input."""
     df = awkward_cohort(900, 1).assign(site=np.resize(["b", None, "a"], 900))
     columns = {"entry": "entry", "weights": "weight"}
     result = table(df, times=[4, 2], by=["site", "sex"], given=given, **columns)
@@ -138,6 +147,7 @@ def test_rows_are_the_groups_own_fits(given):
 
 
 def test_thin_groups_are_flagged_and_stop_nothing(colrec):
+    """Rows with no estimate are flagged with their reasons, and the others are still estimated."""
     df = colrec[colrec["age"] > 15].assign(site=lambda d: np.where(d.index < 3, "rare", "common"))
     result = table(df, AgeStandardized(PoharPermeFitter("slopop")), times=[5, 13, 30], by="site")
     assert result["unreliable"].tolist() == [False] + [True] * 5
@@ -153,12 +163,14 @@ def test_thin_groups_are_flagged_and_stop_nothing(colrec):
 
 
 def test_a_curve_stays_flagged_after_a_huge_weight_has_left(colrec):
+    """A large standard error flags a row whose effective sample size has recovered."""
     row = table(colrec, times=20).iloc[0]
     assert row["effective_size"] > 10
     assert row["reason"].endswith("Large standard error (0.29).")
 
 
 def test_a_period_is_late_entry_and_holds_both_its_days(colrec):
+    """A period analysis equals our fit with late entry, and counts the deaths on both its days."""
     exits = colrec["date"] + pd.to_timedelta((colrec["time"] * YEAR).round(), "D")
     first, last = exits[colrec["status"] == 1].sort_values().iloc[[1500, 3000]]
     since = lambda day: (day - colrec["date"]).dt.days / YEAR  # noqa: E731
@@ -174,6 +186,7 @@ def test_a_period_is_late_entry_and_holds_both_its_days(colrec):
 
 
 def test_a_period_without_new_patients_is_flagged(colrec):
+    """Periods with no new patients are flagged; Hakulinen refuses one, and bare years warn."""
     reasons = table(colrec, times=[8], period=("2005-01-01", "2006-12-31"))["reason"]
     assert "Nobody is at risk before time 4" in reasons[0]
     assert table(colrec, times=1, period=(1980.0, 1981.0))["reason"][0] == "Nobody is at risk."
@@ -184,6 +197,7 @@ def test_a_period_without_new_patients_is_flagged(colrec):
 
 
 def test_a_band_that_enters_a_period_late_is_flagged(colrec):
+    """A band with no new patients is named, and a month ends a period as its last day does."""
     df = colrec.query("age > 15 and (age < 75 or date < '1997-01-01')")
     options = {"times": 5, "period": ("1999-01-01", pd.Period("2001-12"))}
     result = table(df, AgeStandardized(PoharPermeFitter("slopop")), **options)
@@ -199,6 +213,7 @@ def test_a_band_that_enters_a_period_late_is_flagged(colrec):
 
 
 def test_individual_weights_in_a_period_follow_the_age_mix_at_diagnosis():
+    """The estimate is near the closed form for the simulated cohorts, weighted equally."""
     # Few old patients survive into the window, so the mix of all who enter it is too young.
     young = make_cohort(20_000, age=(50, 60), excess=30, censoring=None, random_state=0)
     old = make_cohort(20_000, age=(70, 80), excess=2, censoring=None, random_state=1)
@@ -208,6 +223,7 @@ def test_individual_weights_in_a_period_follow_the_age_mix_at_diagnosis():
 
 
 def test_workers_give_the_same_table(colrec):
+    """Our table on two workers is identical to that on one."""
     options = {"times": [1, 5], "by": ["stage", "sex"]}
     assert table(colrec, n_jobs=2, **options).equals(table(colrec, **options))
 
@@ -231,6 +247,7 @@ def follow_up(registry, **options):
 
 
 def test_follow_up_from_dates(registry):
+    """Times, ages and statuses are those counted from the input's dates, which stay unchanged."""
     before = registry.copy()
     df = follow_up(registry, closing_date="2001-06-21")
     assert_allclose(df[["time", "age"]] * YEAR, [[10, 25567], [20, 22280]])
@@ -241,11 +258,13 @@ def test_follow_up_from_dates(registry):
 
 
 def test_ages_agree_with_the_calendar_on_birthdays(registry):
+    """Completed years of age are the calendar's, on a birthday and on its eve."""
     df = follow_up(registry.assign(born=["1945-01-01", "1956-06-02"]))
     assert (df["age"] // 1).tolist() == [55, 44]
 
 
 def test_columns_share_their_order_and_times_of_day_do_not_count(registry):
+    """One column's day-first dates settle the others', and follow-up is the input's whole days."""
     dates = {
         "born": "25/01/1930",
         "found": "01/02/2000 10:00",
@@ -256,6 +275,7 @@ def test_columns_share_their_order_and_times_of_day_do_not_count(registry):
 
 
 def test_follow_up_errors_name_the_rows(registry):
+    """Errors name the input's row with impossible dates, or the statuses that it holds."""
     with pytest.raises(ValueError, match="'left' is before 'found' in row b"):
         follow_up(registry.assign(left="2000-06-01"))
     with pytest.raises(ValueError, match="after the closing date in row b"):
@@ -265,6 +285,7 @@ def test_follow_up_errors_name_the_rows(registry):
 
 
 def test_crude_probabilities():
+    """A table's crude probabilities equal those of our crude fitter, or of our life table."""
     df, causes = awkward_cohort(300, 0), ["crude_disease", "crude_other"]
     columns = {"entry": "entry", "weights": "weight"}
 
@@ -293,6 +314,7 @@ def test_crude_probabilities():
 
 @pytest.mark.filterwarnings("ignore::netsurv_sk.NetSurvivalWarning")
 def test_only_a_rising_band_is_fitted_again_and_the_table_is_the_whole_fit_s(colrec, monkeypatch):
+    """Only some bands are refitted on all their follow-up, and the table equals our whole fit."""
     df, times, fits, hazard = colrec[::3], [2, 10], [], PoharPerme.hazard
     spared = (df["age"] >= 75) & df["time"].between(8.5, 10.5)  # so that their curve rises
     df = df.assign(status=df["status"] * ~spared)

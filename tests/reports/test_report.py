@@ -1,3 +1,5 @@
+"""Reports, as pages and as workbooks, from Python and from the command line."""
+
 import base64
 import re
 from html.parser import HTMLParser
@@ -50,6 +52,7 @@ def df(colrec):
 
 
 def test_the_page_and_the_workbook_hold_the_tables(df, tmp_path):
+    """Both files hold the numbers of our separate calls, and the counts of the input."""
     fitter = ns.AgeStandardized(ns.LifeTableFitter("slopop", max_time=15), "icss2")
     options = {"times": [1, 5, 15], "by": "sex", "crude": True}
     with pytest.warns(ns.EstimateWarning, match="unreliable range"):
@@ -100,6 +103,7 @@ def test_the_page_and_the_workbook_hold_the_tables(df, tmp_path):
 
 
 def test_labels_stay_text_and_the_page_stands_alone(df, tmp_path, monkeypatch):
+    """The input's labels never become markup or formulas, and the page links to nothing."""
     monkeypatch.chdir(tmp_path)
     df.assign(**{"<b>=x": np.resize(LABELS, len(df))}).to_csv("<i>.csv", index=False)
     flags = ["<i>.csv", "--table", "slopop", "--by", "<b>=x", "--title", "=</title><u>"]
@@ -119,6 +123,7 @@ def test_labels_stay_text_and_the_page_stands_alone(df, tmp_path, monkeypatch):
 
 
 def test_a_suppressed_report_holds_nothing_small(df, tmp_path, monkeypatch, capsys):
+    """No file shows a count under the limit, or an estimate of the input's small group."""
     monkeypatch.chdir(tmp_path)
     site = np.where(np.arange(len(df)) < 7, "rare", df["site"])
     df = df.assign(site=site, status=df["status"].mask(df.index == df.index[9], 9))
@@ -148,6 +153,7 @@ def test_a_suppressed_report_holds_nothing_small(df, tmp_path, monkeypatch, caps
 
 
 def test_a_small_reference_level_hides_its_factors_ratios(df):
+    """The ratios against the input's level of nine patients are hidden, and no others."""
     df = df.assign(
         site=np.where(np.isin(df.index, df.query("time < 1").index[:9]), "a", df["site"])
     )
@@ -158,6 +164,7 @@ def test_a_small_reference_level_hides_its_factors_ratios(df):
 
 @pytest.mark.parametrize("term", ["bs(age, df=3)", "age + I(age**2)"])
 def test_a_curved_effect_is_drawn_and_not_printed(df, tmp_path, term):
+    """A curved effect leaves the table of ratios, and its curve equals our direct regression's."""
     fitter, formula = ns.PoharPermeFitter("slopop", max_time=5), f"{term} + sex"
     report = ns.survival_report(fitter, "time", "status", df, times=1, formula=formula)
     assert report.tables["regression"]["term"].tolist() == ["sex[T.male]"]
@@ -172,6 +179,7 @@ def test_a_curved_effect_is_drawn_and_not_printed(df, tmp_path, term):
 
 
 def test_smooths_and_random_effects_are_drawn_and_small_groups_hidden(df, tmp_path):
+    """The tables equal our direct regression's, but for the hidden effect of a small group."""
     df = df.assign(unit=np.where(np.arange(len(df)) < 3, 0, df["date"].dt.year))
     formula = "te(_t, age, k=3) + C(sex) + s(age, by=sex, k=3) + s(_t, by=site, k=3) + re(unit)"
     options = {"times": [1, 2], "formula": formula, "suppress": 5}
@@ -203,6 +211,7 @@ def test_smooths_and_random_effects_are_drawn_and_small_groups_hidden(df, tmp_pa
 
 
 def test_every_table_is_repeated_at_each_rate_factor(df):
+    """Each table at a rate factor equals our report with the rate table scaled by it."""
     options = {"times": 2, "by": "sex", "logrank": True, "formula": "age", "trend": 4}
     table = ns.datasets.load_rate_table("slopop")
     ours, scaled = (
@@ -218,6 +227,7 @@ def test_every_table_is_repeated_at_each_rate_factor(df):
     ("factor", "words"), [(1.2, "model's rate factor of 1.2."), ("estimate", "model estimates")]
 )
 def test_the_methods_name_a_models_rate_factor(df, tmp_path, factor, words):
+    """The methods give the model's rate factor from the input, or say that it is estimated."""
     model = ns.ParametricNetSurvival(rate_table="slopop", rate_factor=factor)
     report = ns.survival_report(model, "time", "status", df, times=1, formula="s(age, k=3)")
     assert report.tables["regression"].empty
@@ -228,6 +238,7 @@ def test_the_methods_name_a_models_rate_factor(df, tmp_path, factor, words):
 def test_the_command_finds_the_tipping_points_of_a_sensitivity_analysis(
     colrec, tmp_path, monkeypatch
 ):
+    """The page's tipping points are those of our sensitivity analysis."""
     monkeypatch.chdir(tmp_path)
     colrec.to_csv("c.csv", index=False)
     flags = "c.csv --table slopop --by sex --logrank --tau -0.1 0 --rate-factors 0.8 1.1 --times 10"
@@ -244,12 +255,14 @@ def test_the_command_finds_the_tipping_points_of_a_sensitivity_analysis(
 
 
 def test_the_tests_warnings_name_groups_as_the_table_does(df):
+    """The log-rank test's warning names a group by the input's columns and labels."""
     options = {"times": 0.005, "by": ["site", "sex"], "logrank": True}
     with pytest.warns(ns.EstimateWarning, match="group 'site = colon, sex = female', "):
         ns.survival_report(ns.PoharPermeFitter("slopop"), "time", "status", df, **options)
 
 
 def test_many_groups_get_several_panels_and_empty_ones_a_flag(df, tmp_path):
+    """The input's eight areas take two panels, and a group with nobody at risk gets a reason."""
     df = df.assign(area=np.resize([*"abcdefg", None], len(df)), rare=df.index == df.index[0])
     fitter, period = ns.LifeTableFitter("slopop"), ("1998-01-01", "1999-12-31")
     report = ns.survival_report(
