@@ -31,8 +31,8 @@ from netsurv_sk._curves.reliability.divergence import blank_above_ceiling
 from netsurv_sk._curves.reliability.rules import reasons_for_doubt
 from netsurv_sk._curves.uncertainty.intervals import Interval, published_limits
 from netsurv_sk._fitters.fitted import warn_if_interpolated
+from netsurv_sk._fitters.frames import CRUDE, crude_columns
 from netsurv_sk._fitters.models.base import ModelFitter
-from netsurv_sk._fitters.nonparametric.columns import CRUDE, crude_columns
 from netsurv_sk._fitters.survival import SurvivalFitter
 from netsurv_sk._fitters.unwrap import read_for
 from netsurv_sk._intake.times import check_given, read_times
