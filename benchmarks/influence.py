@@ -18,7 +18,7 @@ from netsurv_sk import Clayton, Frank, Gaussian, Gumbel
 from netsurv_sk.datasets import load_colrec, make_cohort
 
 RUNS, PATIENTS, LARGE = 2000, 1000, 2_000_000
-TIMES, STRETCH = np.array([5.0, 10.0]), np.linspace(0.5, 10, 96)
+TIMES, DENSE_TIMES = np.array([5.0, 10.0]), np.linspace(0.5, 10, 96)
 COPULAS = [Frank(0.0), Frank(-0.6), Frank(0.6), Clayton(0.3), Gumbel(0.3)]
 STANDARD = {45: 0.2, 55: 0.3, 65: 0.5}
 
@@ -48,23 +48,23 @@ def fitters(copula, variance="influence"):
 def limits(copula, by_age, names):
     """Each estimator's large-sample limit, from two million patients if it has no closed form."""
     if not by_age:
-        return dict.fromkeys(names, np.exp(-STRETCH / 10))
+        return dict.fromkeys(names, np.exp(-DENSE_TIMES / 10))
     df, found = cohort(LARGE, copula, by_age, 10**6), {}
     df["time"] = np.ceil(df["time"] * 3650) / 3650
     for name in names:
-        fitter = fitters(copula, "plug-in")[name].fit("time", "status", df, timeline=STRETCH)
-        found[name] = fitter.predict(STRETCH).to_numpy().reshape(len(STRETCH), -1)[:, 0]
+        fitter = fitters(copula, "plug-in")[name].fit("time", "status", df, timeline=DENSE_TIMES)
+        found[name] = fitter.predict(DENSE_TIMES).to_numpy().reshape(len(DENSE_TIMES), -1)[:, 0]
     return found
 
 
 def curve_trial(seed, copula, by_age, truth):
     df, truth = cohort(PATIENTS, copula, by_age, seed), truth["Net survival"]
-    net = fitters(copula)["Net survival"].fit("time", "status", df, timeline=STRETCH)
+    net = fitters(copula)["Net survival"].fit("time", "status", df, timeline=DENSE_TIMES)
     options = {"rate_table": "slopop", "copula": copula, "horizon": TIMES, "variance": "influence"}
     # Where ages differ, the sexes' limits differ too, so the groups are drawn by lot.
     test = ns.net_logrank_test("time", "status", df, "arm" if by_age else "sex", **options)
     found = {
-        "Interval": covers(net.summary_at_times(TIMES), np.interp(TIMES, STRETCH, truth)),
+        "Interval": covers(net.summary_at_times(TIMES), np.interp(TIMES, DENSE_TIMES, truth)),
         "Band": covers(net.confidence_band(0.5, 10, random_state=seed), truth).all(),
         "Log-rank": test.p_value < 0.05,
     }
@@ -79,7 +79,7 @@ def derived_trial(seed, copula, by_age, truth):
     for name, fitter in list(fitters(copula).items())[1:]:
         summary = fitter.fit("time", "status", df, timeline=TIMES).summary_at_times(TIMES)
         summary = summary.loc["disease"] if name == "Crude" else summary
-        found[name] = covers(summary, np.interp(TIMES, STRETCH, truth[name]))
+        found[name] = covers(summary, np.interp(TIMES, DENSE_TIMES, truth[name]))
     return found
 
 
@@ -173,7 +173,7 @@ def samples():
 
 
 def advice():
-    """Does the `max_age` in the warning keep a curve from running away?"""
+    """Does the `max_age` in the warning keep a curve from diverging?"""
     colrec, tried, mended = load_colrec(), 0, 0
     for seed, copula in product(range(30), [*COPULAS, Clayton(0.6), Gaussian(0.5)]):
         n = (300, 1000, 3000)[seed % 3]

@@ -9,7 +9,7 @@ import timeit
 import numpy as np
 import pandas as pd
 from common import replicate, run, show
-from influence import RUNS, STANDARD, STRETCH, TIMES, cohort, limits
+from influence import DENSE_TIMES, RUNS, STANDARD, TIMES, cohort, limits
 from simulations import covers, percent
 from speed import MILLION, large
 
@@ -88,7 +88,7 @@ def small_sample():
             lambda seed: cohort(1000, copula, True, seed),
             {"influence": frank},
             STANDARD,
-            np.interp(TIMES, STRETCH, limits(copula, True, ["Traditional"])["Traditional"]),
+            np.interp(TIMES, DENSE_TIMES, limits(copula, True, ["Traditional"])["Traditional"]),
         ),
         "ICSS 1, 2,000 patients": (
             young_cohort,
