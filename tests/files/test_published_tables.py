@@ -51,6 +51,19 @@ LAYOUTS = {
     "2000,71,.04,11.5,.025,14.5",
     "per 1,000": long('year,age,sex,"Death rate per 1,000"', [30, 40], [20, 25]),
     "per 100,000": long("year,age,sex,rate per 100 000", [3000, 4000], [2000, 2500]),
+    "per million": long("year,age,sex,Death rate per million", [3e4, 4e4], [2e4, 2.5e4]),
+    "por millón": long("year,age,sex,mx por millon", [3e4, 4e4], [2e4, 2.5e4]),
+    "per 1,000,000": long('year,age,sex,"Death rate per 1,000,000"', [3e4, 4e4], [2e4, 2.5e4]),
+    "per 1000000": long("year,age,sex,rate per 1000000", [3e4, 4e4], [2e4, 2.5e4]),
+    "per 10000000": long("year,age,sex,rate per 10000000", [3e5, 4e5], [2e5, 2.5e5]),
+    "beside its error": long(
+        "year,age,sex,nmx_se,Death rate (central)",
+        [".003,.03", ".004,.04"],
+        [".002,.02", ".003,.025"],
+    ),
+    "beside its limit": long(
+        "year,age,sex,nmx_lower,nmx", [".02,.03", ".03,.04"], [".01,.02", ".02,.025"]
+    ),
     "scale in the second row": "year,age,sex,mx\n" + long(",,,per 1000", [30, 40], [20, 25]),
     "counts": long("year,age,sex,deaths,population", ["30,1000", "20,500"], ["4,200", "5,200"]),
     "exponents": long("year,age,sex,mx", MEN, WOMEN).replace(",70,", ",7.0E+01,"),
@@ -71,6 +84,14 @@ def test_survivors_alone(path):
         assert_allclose(rates(path, long("year,age,sex,lx", *survivors)), [MEN, WOMEN])
     with pytest.raises(ValueError, match="rises with age"):
         rates(path, long("year,age,sex,lx", [800, 810], [800, 790]))
+
+
+@pytest.mark.parametrize("header", ["npx", "n_px"])
+def test_a_probability_for_the_whole_band(path, header):
+    """Surviving a band of five years with probability exp(-0.15) is a hazard of 0.03."""
+    rows = [f"2000,{age},male,{np.exp(-0.15)}" for age in (65, 70, 75)]
+    path.write_text("\n".join([f"year,age,sex,{header}", *rows]))
+    assert_allclose(read_rate_table(path).hazard(71, 2000, sex="male"), 0.03)
 
 
 def test_a_scale_that_no_header_gives(path):

@@ -30,7 +30,8 @@ AXIS_NAMES = {
     "sex": r"sex|gender",
     "indicator": r"indicator|measure|variable|indic_de",
 }
-# Words that only hint at an axis, so that the cells below must bear them out.
+# Words that only hint at an axis, so that the cells below must bear them out. They are those of
+# several languages, and those that statistical offices use in their downloads.
 AXIS_HINTS = {
     "age": r"[aâ]ges?|alter\w*|edad|et[aà]|idade|leeftijd|[aå]lder|aldur|ikä|wiek|v[eě]k|életkor",
     "year": r"years?|time|p[eé]riod[oe]?[ns]?|jahre?|année|año|anno|ano|jaar|år|vuosi|rok",
@@ -62,9 +63,11 @@ SYMBOL = re.compile(
     r"(?:_?(?P<subscript>[xX])|[ _]?\((?P<argument>[xX])(?P<width>, ?n)?[^()]*\))(?![^\W_])"
 )
 KIND_OF_SYMBOL = {"q": "qx", "p": "prob", "m": "rate"}
-# Words of a column that is derived from a measure, such as its standard error, and is not it.
+# Words of a column that gives a measure's uncertainty. "m.e." is short for "margin of error".
+UNCERTAINTY_WORDS = r"margin|marge|m_e|errors?|s[ed]|std|lower|upper|ci|var(iance)?"
+# Words of any column that is derived from a measure, and is not the measure itself.
 DERIVED_WORDS = (
-    r"margin|marge|m_e|errors?|s[ed]|std|lower|upper|ci|var(iance)?|log|ln|cum\w*|within"
+    rf"{UNCERTAINTY_WORDS}|log|ln|cum\w*|within"
     r"|([2-9]|\d\d)_years?|five|infant|excess|standardi[sz]ed"
 )
 OTHER_SYMBOLS = r"n?_?[adelt]_?x"  # the rest of a life table: ax, dx, ex, lx, Lx and Tx
@@ -76,9 +79,12 @@ COUNT_NAMES = {
     "deaths": r"(n_|number_of_)?deaths",
     "population": r"(mid_?year_|mean_|average_)?pop(ulation)?|exposures?|person_years|pyrs",
 }
-# "per 1,000", "x100 000" or "pour mille".
+# How many people a value is for, in digits as in "per 1,000", "x100 000" and "1000qx", or else in
+# words as in "pour mille" and "per million". Neither may be the start of a longer number or word.
 SCALE = re.compile(
-    r"(?:^|_)(?:per_|x_?(?=1))?(10{1,2}_?000|1_?000)_?|_(?:per|pour|por|pro)_?(thousand|mil(?:le)?)"
+    r"(?:^|_)(?:per_|x_?(?=1))?(?P<digits>10{0,2}(?:_?000)+)(?!\d)_?"
+    r"|_(?:per|pour|por|pro)_?"
+    r"(?:(?P<million>mill?i?[oó]n[a-z]*|milh[aã]o|miljoen)|thousands?|mill?e?)(?![^\W_])"
 )
 # An age or an age band, whose start is the one group, followed by words such as "years and over".
 AGE = re.compile(
@@ -186,7 +192,7 @@ def measure_by_name(header: str) -> MortalityMeasure | None:
     spelt_out = re.fullmatch(r"(?:age_specific_death|probability_of)_\w+_([mqp]x)", name)
     if spelt_out:
         name = spelt_out[1]
-    elif re.match(r"n[mq]x_", name):
+    elif re.match(r"n[mq]x_", name) and not has_word(name, UNCERTAINTY_WORDS):
         name = name.partition("_")[0]
     for pattern, kind, covers_band in MEASURE_NAMES:
         if re.fullmatch(pattern, name):
@@ -204,7 +210,8 @@ def measure_of(header: str) -> MortalityMeasure | None:
     if letter:
         if letter not in KIND_OF_SYMBOL:
             return None
-        has_width = any(m["width"] or m["prefix"] == "n" for m in SYMBOL.finditer(header))
+        # A probability such as nqx covers its whole band, but a rate is per year in any band.
+        has_width = any(m["width"] or m["prefix"] in ("n", "n_") for m in SYMBOL.finditer(header))
         return _with_units(KIND_OF_SYMBOL[letter], header, covers_band=has_width and letter != "m")
     joined = words(header).replace("_", "")
     kinds = [kind for kind, pattern in MEASURE_PHRASES.items() if re.search(pattern, joined)]
@@ -226,13 +233,17 @@ def _with_units(kind: str, header: str, covers_band: bool) -> MortalityMeasure:
 def scale_of(header: str) -> int:
     """Return the 1,000 of "per 1,000" or "1000 qx", and 1 for a header with no such number."""
     found = SCALE.search(words(header))
-    return int(found[1] or 1000) if found else 1
+    if not found:
+        return 1
+    if found["digits"]:
+        return int(found["digits"].replace("_", ""))
+    return 1_000_000 if found["million"] else 1000
 
 
 def count_of(header: str) -> str | None:
     """Return "survivors", "deaths" or "population" if the header names such a count."""
     letter = symbol_of(header)
-    if letter:
+    if letter:  # "Deaths (dx)" are those of the table's imaginary cohort, and were not observed
         return "survivors" if letter == "l" else None
     name = words(header)
     return next((kind for kind, each in COUNT_NAMES.items() if re.fullmatch(each, name)), None)
