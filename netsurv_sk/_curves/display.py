@@ -11,7 +11,7 @@ from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._kernels.search import snap
 
 PLOT_POINTS = 10_000  # the most of a curve's own times that are drawn
-TABLE_POINTS = 121  # at which a survival table is computed in order to be drawn
+REPORT_POINTS = 121  # the times in a report's figure, at each of which it computes a whole table
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +32,8 @@ class Display:
         return np.union1d(thinned, np.linspace(0, timeline[-1], 500))
 
     def table_times(self, first: float, last: float) -> Floats:
-        """Return the times at which to tabulate the curve, to draw it from `first` to `last`."""
-        return np.linspace(first, last, TABLE_POINTS)
+        """Return the times, in any order, for a report's figure from `first` to `last`."""
+        return np.linspace(first, last, REPORT_POINTS)
 
     def interpolated(self, times: Floats, end: float) -> Floats:
         """Return those of `times` at which the curve is not exact."""
@@ -79,4 +79,5 @@ class LifeTableDisplay(Display):
 
     def breaks_too_wide_for(self, bandwidth: float, end: float) -> Floats | None:
         breaks = self.breaks[self.breaks <= end]
+        # A local line needs increments on both sides, so a bandwidth must span two intervals.
         return breaks if 2 * np.diff(breaks).max() > bandwidth * (1 + ROUNDING) else None

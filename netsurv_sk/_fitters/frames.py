@@ -51,7 +51,7 @@ def summary_by_cause(
 
 
 def crude_columns(curve: Curve, times: Floats, alpha: float) -> dict[str, Floats]:
-    """Return the columns `CRUDE` of a table: each cause's probability, and its plain limits."""
+    """Return the columns `CRUDE` of a table: each cause's probability, and its Wald limits."""
     columns: dict[str, Floats] = {}
     for cause, probability, variance in zip(
         CAUSES, *crude_probabilities(curve, times), strict=True
@@ -59,16 +59,19 @@ def crude_columns(curve: Curve, times: Floats, alpha: float) -> dict[str, Floats
         lower, upper = plain_interval(probability, variance, alpha)
         name = f"crude_{cause}"
         columns |= {name: probability, f"{name}_lower": lower, f"{name}_upper": upper}
-    # With no deaths the variance is 0, but the probability is not certain.
-    exact_upper = columns["crude_disease"] + 1 - limit_without_deaths(curve, times, alpha)
+    # Before the first death the variance is 0, but the probability is not certain. So the upper
+    # limit is at least the estimate plus the exact binomial limit for 0 deaths, which is 0 later.
+    binomial_upper = 1 - limit_without_deaths(curve, times, alpha)
+    exact_upper = columns["crude_disease"] + binomial_upper
     columns["crude_disease_upper"] = np.fmax(columns["crude_disease_upper"], exact_upper)
     return columns
 
 
 def event_frame(cohort: Cohort) -> pd.DataFrame:
     """Return lifelines' event table: the patients who enter, die and are censored at each time."""
+    # A patient whose follow-up is split into rows enters and leaves once.
     cohort = cohort.by_patient().observed()
-    times = cohort.event_times
+    times = cohort.event_times  # 0, and every time of entry, death or censoring
     weight = cohort.frequency_weight
     entry = np.zeros(len(cohort)) if cohort.entry is None else cohort.entry
     exits = np.searchsorted(times, cohort.time)
@@ -86,4 +89,5 @@ def event_frame(cohort: Cohort) -> pd.DataFrame:
         },
         index=pd.Index(times, name="event_at"),
     )
+    # The counts are integers unless some weight is a fraction.
     return table if cohort.has_fractions else table.astype(np.int64)

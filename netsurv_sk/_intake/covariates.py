@@ -4,7 +4,7 @@ A model without a formula takes every suitable column. The frame often holds the
 its own name or another, and a model must never be given that as a covariate.
 """
 
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -61,10 +61,11 @@ def level_codes(column: pd.Series, levels: pd.Index) -> Ints:
 
 
 def with_inferred_types(frame: pd.DataFrame) -> pd.DataFrame:
-    """Undo what scikit-learn's `ColumnTransformer` does to a frame.
+    """Return the possible covariates in a frame that a `ColumnTransformer` may have made.
 
     Columns with no names become x0, x1 and so on. Columns of objects that are numbers become
-    numeric. The rate table's own column is dropped.
+    numeric. The column in which `RateTableTransformer` holds each patient's place in the rate
+    table, whose dtype is named "population", is dropped.
     """
     if isinstance(frame.columns, pd.RangeIndex):
         frame = frame.add_prefix("x")
@@ -105,11 +106,12 @@ def _duplicated_age(
             > 1 - 1e-12
         ]
     unscaled = [name for name in ages if numbers[name].min() >= 0 and numbers[name].max() > 1]
+    # If no copy was scaled, one of them must stay.
     return unscaled[-1:] if len(ages) > 1 else []
 
 
 def refuse_outcomes(
-    frame: pd.DataFrame, names: Iterable[Any], outcomes: Mapping[str, pd.Series]
+    frame: pd.DataFrame, names: Collection[Any], outcomes: Mapping[str, pd.Series]
 ) -> None:
     """Raise if any of the covariates `names` holds one of the `outcomes`, given by argument."""
     for argument, what in OUTCOME_NAMES.items():
@@ -126,9 +128,11 @@ def refuse_outcomes(
 
 
 def _is_among(column: pd.Series, outcomes: list[pd.Series], constants_match: bool = True) -> bool:
-    """Return whether a column is one of the `outcomes`, by its name or in any unit or coding.
+    """Return whether a column is one of the `outcomes`, by its name or by its numbers.
 
-    With `constants_match`, a constant column matches an outcome that is the same constant.
+    The numbers match if they are a linear function of the outcome, as after a change of unit. With
+    `constants_match`, a constant column matches an outcome that is the same constant. That is weak
+    evidence: enough to pass over a default covariate, but not to refuse one that the user names.
     """
     if any(column.name == outcome.name for outcome in outcomes):
         return True
@@ -156,7 +160,10 @@ def _is_among(column: pd.Series, outcomes: list[pd.Series], constants_match: boo
 
 
 def seems_to_record_outcome(codes: Ints, event: Bools) -> bool:
-    """Return whether everyone dies in some well-filled levels of a factor, but not in all."""
+    """Return whether many rows are in levels of a factor in which everyone dies, but not all rows.
+
+    `codes` numbers each row's level from 0.
+    """
     rows, deaths = np.bincount(codes), np.bincount(codes, event)
     return bool((rows > deaths).any() and rows[rows == deaths].sum() > MAX_ROWS_THAT_ALL_DIE)
 

@@ -1,12 +1,19 @@
 """Royston and Parmar's (2002) flexible parametric model, for the excess hazard.
 
-The linear predictor η (see `linear.py`) is the log cumulative excess hazard, and each B_k is a
-natural cubic spline in log time. With η' = dη / d log t, which is linear in the parameters too,
+The log cumulative excess hazard is the linear predictor of `linear.py`,
+
+    η(t) = x·β + offset + Σ_k z_k B_k(t)·θ_k,
+
+where x holds 1 and the covariates, and z holds 1, the strata's indicators and the covariates whose
+effects vary with time. Each B_k is a natural cubic spline in log time. With η' = dη / d log t,
+which is linear in the parameters too,
 
     H = exp(η),    h = H η' / t,    ∇ log h = ∇η + ∇η' / η'.
 
 Nothing is integrated, but nothing keeps η' positive either, so h can be negative. In Andersson's
 cure model, η is constant after the last knot.
+
+Shapes are for n patients, m times and p parameters.
 """
 
 from collections.abc import Callable
@@ -40,7 +47,8 @@ class LogTimeSpline:
 
     Its coefficients are its values at the other knots. With `has_cure`, its derivative at the
     last knot is 0 too. That determines its value at the last knot but one, which then has no
-    coefficient.
+    coefficient. The `knots` are in years, and their labels in the user's unit, of which there are
+    `per_year` in a year.
     """
 
     def __init__(self, knots: Floats, has_cure: bool, per_year: float) -> None:
@@ -73,7 +81,11 @@ class LogTimeSpline:
 
 
 class RoystonParmarModel(LinearPredictorModel):
-    """`effect_spline` is that of the time-varying effects, or None if they share the baseline's."""
+    """The model that the module describes.
+
+    The baseline and the strata use `baseline_spline`. The time-varying effects use `effect_spline`,
+    or the baseline's if that is None.
+    """
 
     def __init__(
         self,
@@ -114,6 +126,7 @@ class RoystonParmarModel(LinearPredictorModel):
             grad_log_prime = grad_eta_prime * ratio(np.ones(len(x)), eta_prime)[:, None]
 
             def weighted_hessian(c: Floats, d: Floats) -> Floats:
+                """Return Σ c_i ∇²H_i + d_i ∇² log h_i, (p, p)."""
                 of_cumulative = crossprod(grad_eta, c * cumulative, grad_eta)
                 return of_cumulative - crossprod(grad_log_prime, d, grad_log_prime)
 
@@ -125,7 +138,10 @@ class RoystonParmarModel(LinearPredictorModel):
         return terms
 
     def initial_params(self, years: Floats, cumulative: Floats) -> Floats:
-        """Shift and stretch an increasing spline, so that the hazard starts positive."""
+        """Fit a + b · (an increasing spline) to the log of a rough `cumulative` excess hazard.
+
+        The hazard is then positive at the start of the search.
+        """
         theta = self.baseline_spline.increasing_coefficients()
         spline = self.baseline_spline(years).values @ theta
         intercept, slope = initial_line(spline, np.log(cumulative))
@@ -133,14 +149,16 @@ class RoystonParmarModel(LinearPredictorModel):
 
     def _time_functions(self, params: Floats, years: Floats) -> Floats:
         """Return B_k(t)·θ_k and then its derivative in log time: (2, columns of z, m)."""
+        # The first `n_constant` parameters are β. Each later one multiplies a column of x, and
+        # `z_columns` lists the columns of x that make up z.
         theta, columns = params[self.n_constant :], self.x_column_of[self.n_constant :]
         splines = zip(self.z_columns, self._splines_at(years), strict=True)
         return np.stack([np.array(b) @ theta[columns == column] for column, b in splines], axis=1)
 
-    def _exp_eta_times(
+    def _scaled_exp_eta(
         self, params: Floats, design: Floats, years: Floats, factor: Floats | float
     ) -> Floats:
-        """Return exp(η) times a `factor`, (n, m)."""
+        """Return exp(η) multiplied by `factor`, (n, m)."""
         x, z, offset = self.columns(design)
         of_time = self._time_functions(params, years)[0]
         constant = x @ params[: self.n_constant] + offset
@@ -154,19 +172,21 @@ class RoystonParmarModel(LinearPredictorModel):
         return z @ self._time_functions(params, years)[1]
 
     def cumulative_hazard(self, params: Floats, design: Floats, years: Floats) -> Floats:
-        cumulative = self._exp_eta_times(params, design, years, 1.0)
+        cumulative = self._scaled_exp_eta(params, design, years, 1.0)
         cumulative[:, years == 0] = 0
         return cumulative
 
     def hazard(self, params: Floats, design: Floats, years: Floats) -> Floats:
         rows = design[:1] if self.is_proportional else design  # then all have the same η'
         factor = self.eta_prime(params, rows, years) / np.maximum(years, TINY_TIME)
-        return self._exp_eta_times(params, design, years, factor)
+        return self._scaled_exp_eta(params, design, years, factor)
 
     def total_survival(
         self, params: Floats, design: Floats, weight: Floats, years: Floats
     ) -> tuple[Floats, Floats]:
+        """Return Σ w_i S_i, (m,), and its gradient -Σ w_i S_i H_i ∇η_i, (m, p)."""
         x, z, _ = self.columns(design)
+        # `decline` holds w_i S_i H_i, (m, n).
         total, decline = self._survival_and_decline(params, design, weight, years)
         in_theta = [(decline @ z[:, [k]]) * b.values for k, b in enumerate(self._splines_at(years))]
         return total, -np.hstack([decline @ x, *in_theta])

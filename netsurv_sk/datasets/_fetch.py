@@ -25,10 +25,12 @@ from netsurv_sk._rates.table import RateTable
 HMD = "Human Mortality Database"
 # The French tables and their sources. Unlike the others, they are stored per day.
 FRENCH = {"frpop": HMD, "survexp_fr": "INSEE, through R's survexp.fr"}
-ZERO_IS_MISSING_FROM = 90  # the HMD copies write missing cells as 0; younger zeros are real
+# The copies write a missing rate as 0. Below this age, a rate of 0 is real.
+ZERO_IS_MISSING_FROM_AGE = 90
 BASE_URL = "https://raw.githubusercontent.com"
 PAUSES = (0.5, 2.0, 5.0)  # seconds before each further try
-# The HTTP statuses and the errors that are worth another try.
+# The HTTP statuses and the errors that are worth another try. A failure to connect is not, so
+# that a user who is offline is told at once.
 TRANSIENT_FAILURES = (408, 429, 500, 502, 503, 504, "ChunkedEncodingError", "ReadTimeout")
 
 
@@ -49,6 +51,7 @@ class Download(NamedTuple):
 @cache
 def _downloads() -> dict[str, Download]:
     """Return every file on offer by the first part of its name, such as "SVN"."""
+    # The keys are "owner/repository/commit", and the values each file's path and checksum.
     commits = json.loads((files("netsurv_sk") / "_data" / "downloads.json").read_text())
     found = [
         Download(f"{commit}/{path}", checksum)
@@ -130,8 +133,9 @@ def fetch_rate_table(
     as_stored = TableOptions(kind="rate", per="day" if key in FRENCH else "year")
     (content,) = read_path(path, as_stored)
     age, rate = content.frame["age"], content.frame["rate"]
-    frame = content.frame.assign(rate=rate.mask((rate == 0) & (age >= ZERO_IS_MISSING_FROM)))
-    return join_files([content._replace(frame=frame, is_hmd=True)], [])
+    frame = content.frame.assign(rate=rate.mask((rate == 0) & (age >= ZERO_IS_MISSING_FROM_AGE)))
+    # All these tables count as HMD's, so that their missing rates are filled at any age.
+    return join_files([content._replace(frame=frame, is_hmd=True)], axes=[])
 
 
 def table_key(name: str) -> str:
@@ -145,6 +149,7 @@ def table_key(name: str) -> str:
     facts = f"No one table to download is called {name!r}."
     if near:
         raise InputError(f"{facts} Choose from {listing(near)}.", argument="name")
+    # In advice, {name:words} shows those words in Python, and a flag on the command line.
     raise InputError(facts, "See {list_tables:datasets.list_rate_tables()}.", "name")
 
 
@@ -178,6 +183,7 @@ def fetch_ccolon(
     ccolon.csv is not in the cache. Download https://... and save it as ...
     """
     raw = pd.read_csv(fetch(_downloads()["ccolon"], data_home, base_url, download))
+    # The codes of `stage` agree so with the file's indicator columns, `stage2` to `stage4`.
     stages = {0: "1", 1: "2", 2: "3a", 2.5: "3b", 3: "4"}
     return pd.DataFrame(
         {
@@ -210,7 +216,8 @@ def fetch(
             content, failure = _download(url, base)
             if item.matches(content):
                 path.parent.mkdir(parents=True, exist_ok=True)
-                write_whole({path: content})  # pooch's own files are private to their owner
+                # Had pooch saved it, other users of a shared cache could not read it.
+                write_whole({path: content})
                 return path
             problem += f", and {failure or 'what was downloaded has the wrong checksum'}"
     except OSError as error:

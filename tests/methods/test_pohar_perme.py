@@ -227,6 +227,17 @@ def test_a_curve_that_dies_out_before_others_enter_is_reported_and_can_be_condit
         assert table["unreliable"].item() == flagged
 
 
+@UNRELIABLE
+def test_the_robust_variance_given_a_time_after_the_curve_dies_out():
+    """One of two dies, so the jackknife's variance of survival is the binomial 1 / 8 (× e^0.8)."""
+    df = patients([1.0, 3, 5], [1, 1, 0], entry=[0, 1.0, 1.0])
+    fitter = PoharPermeFitter(flat_table(0.1), variance="influence")
+    with pytest.warns(ns.EstimateWarning, match="Everyone at risk at time 1 dies"):
+        fitter.fit("time", "status", df, entry="entry")
+    std_error = fitter.conditional_survival(5, given=1)["std_error"].item()
+    assert std_error == pytest.approx(np.exp(0.4) / np.sqrt(8))
+
+
 def test_a_warning_past_the_timeline_comes_when_it_is_needed():
     """The input's gap is reported when a time after it is asked for, and not at the fit."""
     df = patients([1.0, 5.0], [0, 0], entry=[0, 3.0])

@@ -7,6 +7,10 @@ With dΛ_E = jump - population term in each step, net survival has one of two fo
 
 It falls at deaths and rises between them, and can pass 1. The plug-in variance of log S is the sum
 of the steps' variances.
+
+Where the weights of a few very old survivors make the curve rise without bound, it is said to
+diverge, and is NaN from there (`reliability/divergence.py`). The curve's own arrays have shape
+(n_steps,). `Curve` says what each of its methods returns.
 """
 
 from __future__ import annotations
@@ -27,7 +31,7 @@ from netsurv_sk._curves.reliability.divergence import (
     log_survival_path,
     yearly_rise,
 )
-from netsurv_sk._kernels.autodiff import influence
+from netsurv_sk._kernels.autodiff import influence, masked
 from netsurv_sk._kernels.grid import Grid, lookup, subdivide, with_times
 from netsurv_sk._kernels.independent.weighted import FEW_STEPS, Hazard
 from netsurv_sk._kernels.search import snap
@@ -36,22 +40,31 @@ AREA_STEP = 1 / 400  # years; integrals over steps this short err by about 1e-9
 
 
 class HazardEstimator(Protocol):
-    """What a curve needs of the method that made it. `HazardMethod` describes each member."""
+    """What a curve needs of the method that made it. `HazardMethod` has the usual definitions.
+
+    `y` is the cumulative excess hazard Λ_E, `u` is net survival and `v` is population survival.
+    """
 
     @property
     def form(self) -> str: ...
 
-    def hazard(self, grid: Grid) -> Hazard: ...
+    def hazard(self, grid: Grid) -> Hazard:
+        """Return the excess hazard in each step."""
 
-    def effective_size(self, grid: Grid, steps: Ints, y: Floats) -> Floats: ...
+    def effective_size(self, grid: Grid, steps: Ints, y: Floats) -> Floats:
+        """Return Kish's (Σ w)² / Σ w² for the weights of those at risk at `steps`."""
 
-    def population_term_until(self, grid: Grid, step: int, time: float, y: float) -> float: ...
+    def population_term_until(self, grid: Grid, step: int, time: float, y: float) -> float:
+        """Return the population term of `step` up to a `time` within it."""
 
-    def death_weight(self, u: Floats, v: Floats) -> Floats: ...
+    def death_weight(self, u: Floats, v: Floats) -> Floats:
+        """Return the weight that the estimator gives to a death."""
 
-    def expected_hazard(self, grid: Grid) -> Floats: ...
+    def expected_hazard(self, grid: Grid) -> Floats:
+        """Return the population's hazard in each step."""
 
-    def disease_share(self, grid: Grid) -> tuple[Floats, Floats]: ...
+    def disease_share(self, grid: Grid) -> tuple[Floats, Floats]:
+        """Return the factors from the net hazard to the crude: at each jump, and over each step."""
 
 
 def accumulate(hazard: Hazard, form: str) -> Estimate:
@@ -65,7 +78,7 @@ def accumulate(hazard: Hazard, form: str) -> Estimate:
 
 
 def is_interrupted(grid: Grid, hazard: Hazard) -> Bools:
-    """Return, for each step, whether nobody is at risk or everyone at risk has died.
+    """Return, for each step, whether nobody is at risk in it or the curve has fallen to 0 by then.
 
     With late entry a curve can go on after such a step, and then needs a note.
     """
@@ -152,14 +165,16 @@ class HazardCurve(Curve):
         # Between two times of the grid nobody dies, so start from the earlier one and add only
         # the population term.
         steps[between] -= 1
-        survival, variance, hazard = (values.take(steps, mode="clip") for values in self.on_grid)
+        survival, variance, cumulative = (each.take(steps, mode="clip") for each in self.on_grid)
         unknown = times > self.end * (1 + ROUNDING)
-        survival[unknown] = variance[unknown] = hazard[unknown] = np.nan
+        survival[unknown] = variance[unknown] = cumulative[unknown] = np.nan
         for j in between:
-            term = self.method.population_term_until(self.grid, steps[j] + 1, times[j], hazard[j])
+            term = self.method.population_term_until(
+                self.grid, steps[j] + 1, times[j], cumulative[j]
+            )
             survival[j] *= np.exp(term)
-            hazard[j] -= term
-        return Estimate(survival, variance, hazard)
+            cumulative[j] -= term
+        return Estimate(survival, variance, cumulative)
 
     def conditional(self, times: Floats, given: float) -> Estimate:
         # The later steps are accumulated anew. A ratio would fail where, with late entry, the
@@ -168,7 +183,7 @@ class HazardCurve(Curve):
         curve = self.refined(snapped)
         later = curve.times > snapped[-1]
         hazard = curve.hazard
-        complement = hazard.jump_complement
+        complement = hazard.jump_complement  # 1 - jump, where it is summed apart for precision
         later_hazard = hazard._replace(
             jump=hazard.jump * later,
             population_term=hazard.population_term * later,
@@ -208,7 +223,7 @@ class HazardCurve(Curve):
             survival = self.values(times)
         else:
             survival = self.conditional(times, given).survival
-            increments = increments * (curve.times > snapped[-1])
+            increments = masked(increments, curve.times > snapped[-1])
         on_log = influence(self.cohort, [increments], steps)
         return (value * each[0] for value, each in zip(survival, on_log, strict=True))
 
@@ -220,8 +235,8 @@ class HazardCurve(Curve):
         """
         area = self._area()
         half_step = np.diff(area, prepend=0) / 2
-        times_area = area * increments - half_step * self.differentiable_hazard.population_term
-        influences = influence(self.cohort, [increments, times_area], steps)
+        area_weighted = area * increments - half_step * self.differentiable_hazard.population_term
+        influences = influence(self.cohort, [increments, area_weighted], steps)
         totals = lookup(self.times, area, times)
         return (
             total * on_log - on_product
@@ -246,13 +261,19 @@ class HazardCurve(Curve):
         return self.refined(times).grid, times
 
     def first_deaths(self, after: float) -> dict[str, float]:
-        return {"": self.times[(self.hazard.jump > 0) & (self.times > after)].min(initial=np.inf)}
+        whole_curve = ""  # a standardised curve has a key for each age band
+        return {
+            whole_curve: self.times[(self.hazard.jump > 0) & (self.times > after)].min(
+                initial=np.inf
+            )
+        }
 
     def yearly_rises(self) -> list[YearlyRise]:
         return [self._yearly_rise]
 
     @cached_property
     def _yearly_rise(self) -> YearlyRise:
+        """How far log survival has risen in the year up to each time; a large rise is suspect."""
         per_year = self.cohort.population.per_year
         return yearly_rise(self.times, per_year, log_survival_path(self.hazard))
 
@@ -260,7 +281,7 @@ class HazardCurve(Curve):
         return [*self._interruption_notes(), *self._end_notes]
 
     def _interruption_notes(self) -> list[Note]:
-        """Return the notes on steps that are `is_interrupted`, where follow-up then goes on."""
+        """Return the notes on a gap in the risk set or a fall to 0, after which others enter."""
         notes = []
         for start, end in _empty_intervals(self.grid):
             text = (
@@ -279,7 +300,7 @@ class HazardCurve(Curve):
 
     @cached_property
     def _end_notes(self) -> list[Note]:
-        """The note that the curve diverges, or else that its equation fails; or none."""
+        """The note on why the curve ends early: it diverges, or a copula's equation fails."""
         if self.divergence:
             survival, weight = self.on_grid.survival, self.method.death_weight
             return [divergence_note(self.divergence, self.grid, survival, weight)]

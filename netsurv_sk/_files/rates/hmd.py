@@ -54,17 +54,22 @@ def is_hmd(rows: list[list[str]]) -> bool:
 
 
 def with_title(long: pd.DataFrame, title: str, file: str, options: TableOptions) -> pd.DataFrame:
-    """Add what HMD's `title`, or else the name of the `file`, says to a sheet in long form."""
+    """Add what HMD's `title`, or else the name of the `file`, says to a sheet in long form.
+
+    The `options` are the user's, whose `strata` give labels that the file lacks.
+    """
     labels = _country_and_sex(title, file)
     long = with_labels(long, labels, options)
     if "sex" not in long and "sex" not in options.strata:
+        # The second argument is the advice, in which {strata:words} is what Python users are told.
         raise InputError(
             "Neither a title nor the file's name says which sex this life table is for. Keep "
             "HMD's name",
             "(fltper, mltper or bltper){strata:, or give `strata`, as {'sex': 'female'}}.",
             "strata",
         )
-    # HMD's own Female, Male and Total hold death rates, since its counts have been refused.
+    # HMD's headers Female, Male and Total name no measure, and hold death rates or counts. Counts
+    # that say what they are have been refused; any others will be, as implausibly high rates.
     is_surely_hmd = bool(labels) or (long["age"] == "110+").any()
     if options.kind is None and is_surely_hmd:
         return long.replace({MEASURE: {"": "mx"}})

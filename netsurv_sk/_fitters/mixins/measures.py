@@ -47,10 +47,11 @@ class MeasuresMixin(FittedStateMixin):
         Parameters
         ----------
         X : DataFrame
-            The patients. Measures of all causes need their age, date and the table's strata.
+            The patients. Measures that involve other causes of death need their age, their date of
+            diagnosis and the rate table's strata.
         times : array-like, optional
-            Times from diagnosis. By default the timeline, but for the measures of a whole life,
-            whose time is then infinite.
+            Times from diagnosis. The default is infinity for "life_expectancy", "life_years_lost"
+            and "cure_fraction", and the timeline for the other measures.
         measure : str, default "net_survival"
             Or "all_cause_survival", "excess_hazard" (per time unit), "crude_disease" and
             "crude_other" (probabilities of death), "restricted_mean" (of net survival),
@@ -95,12 +96,15 @@ class MeasuresMixin(FittedStateMixin):
         X : DataFrame, optional
             The patients to average over; by default, those fitted.
         versus : DataFrame, optional
-            Patients to compare with, such as the same ones with another stage.
+            Patients to compare with, such as the same ones with another stage. Without `X`, a frame
+            that has the fitted frame's index is taken to hold the fitted patients. Those who were
+            left out of the fitted mean, as by a `period`, are then left out of this one too.
         contrast : {"difference", "ratio"}, default "difference"
             The mean over `X` less, or over, the mean over `versus`.
         weights : column name or array-like, optional
-            Each row's weight in the mean, in both `X` and `versus`. By default, the fitted
-            `weights` and `sampling_weights`, where the frame has their columns.
+            Each row's weight in the mean, in `X` and in `versus`; the fitted patients keep their
+            own. By default, the fitted `weights` and `sampling_weights`, where the frame has their
+            columns.
 
         Returns
         -------
@@ -135,7 +139,7 @@ class MeasuresMixin(FittedStateMixin):
         """Check the arguments. The default times are infinity or the timeline, by the measure."""
         choose(measure, "measure", MEASURES)
         timeline = self._fitted.timeline
-        start = 0.0 if given is None else check_given(given, np.empty(0))
+        start = 0.0 if given is None else query_times(given, "given").item()
         if times is None:
             times = np.inf if MEASURES[measure].lifelong else timeline[timeline >= start]
         at = query_times(times)
@@ -155,7 +159,7 @@ class MeasuresMixin(FittedStateMixin):
             weight = self._study.rules.weights_in_mean(rows, weights)
             if compared_with_fitted and rows.frame.index.equals(self._fitted.index):
                 # These are the fitted patients with some values changed, so leave out the same
-                # ones that the period and the limits did.
+                # ones as the fit did, by its `period`, `max_age` or `max_time`.
                 averaged, _ = rows_to_average(cohort)
                 weight *= np.isin(np.arange(len(weight)), cohort.rows[averaged])
             design, population = self._design_and_population(rows.frame, query)
@@ -163,10 +167,11 @@ class MeasuresMixin(FittedStateMixin):
 
         if weights is not None:
             raise InputError("`weights` belongs to the rows of `X`: give those too.")
-        self._fitted.warn_until(np.inf)
+        self._fitted.warn_until(np.inf)  # any warning that is pending concerns this mean too
         if not MEASURES[query.measure].needs_population:
             return mean_measure(curve, curve.design, None, curve.weight, query)
-        # Even without covariates each patient has their own population survival.
+        # The curve's own design may be one row that stands for all. But each patient has their own
+        # population survival, so take every row, with a weight for those diagnosed in any period.
         weight = case_mix(cohort)
         if not weight.any():
             raise InputError("Nobody was diagnosed in the period: give the patients as `X`.")
