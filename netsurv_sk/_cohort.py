@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from netsurv_sk._core.arrays import Bools, Floats, Ints, distinct, distinct_times, padded
+from netsurv_sk._core.arrays import Bools, Floats, Ints, distinct_times, pad_runs, sorted_unique
 from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.threads import chunks, thread_map
 from netsurv_sk._core.units import ROUNDING
@@ -128,8 +128,8 @@ class Cohort:
         if self.batch_index is None:
             return distinct_times(*columns)
         sizes = np.diff(self.batch_bounds)
-        rows = np.hstack([np.zeros((len(sizes), 1)), *(padded(each, sizes) for each in columns)])
-        return distinct(np.sort(rows))
+        rows = np.hstack([np.zeros((len(sizes), 1)), *(pad_runs(each, sizes) for each in columns)])
+        return sorted_unique(np.sort(rows))
 
     @cached_property
     def cumulative_hazard_and_highest_rate(self) -> tuple[Floats, Floats]:

@@ -13,8 +13,8 @@ from scipy.special import ndtr
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._columns.types import Times
-from netsurv_sk._core.arrays import Floats, ratio
-from netsurv_sk._core.errors import EstimateWarning, InputError, choose, warn
+from netsurv_sk._core.arrays import Floats, safe_divide
+from netsurv_sk._core.errors import EstimateWarning, InputError, check_choice, warn
 from netsurv_sk._curves.curve import Curve
 from netsurv_sk._curves.uncertainty.intervals import plain_interval
 from netsurv_sk._fitters.frames import summary_frame
@@ -64,19 +64,19 @@ def compare_survival(
     time
     5.0       0.02       0.02
     """
-    choose(measure, "measure", get_args(ComparedMeasure))
+    check_choice(measure, "measure", get_args(ComparedMeasure))
     first, second = fitted_of(a), fitted_of(b)
     _check_comparable(first.curve.cohort, second.curve.cohort)
     # Each fit warns of the times at which it is unreliable.
-    at = first.judged(times, "the first")
-    at = second.judged(at, "the second")
+    at = first.checked_interval_times(times, "the first")
+    at = second.checked_interval_times(at, "the second")
 
     value_a, error_a = _estimate_and_error(first.curve, at, measure)
     value_b, error_b = _estimate_and_error(second.curve, at, measure)
     estimate = value_a - value_b
     std_error = np.hypot(error_a, error_b)
     lower, upper = plain_interval(estimate, std_error**2, first.study.alpha)
-    p = 2 * ndtr(-np.abs(ratio(estimate, std_error, np.nan)))
+    p = 2 * ndtr(-np.abs(safe_divide(estimate, std_error, np.nan)))
     if measure == "ratio":
         estimate = np.exp(estimate)
         std_error = estimate * std_error

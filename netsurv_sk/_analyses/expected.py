@@ -11,7 +11,7 @@ from netsurv_sk._analyses.arguments import Grouping
 from netsurv_sk._columns.checks import query_times
 from netsurv_sk._columns.rows import Rows
 from netsurv_sk._columns.types import Column, FrameLike, Times
-from netsurv_sk._core.arrays import Floats, Ints, ratio
+from netsurv_sk._core.arrays import Floats, Ints, safe_divide
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.threads import chunks, thread_map
 from netsurv_sk._intake.cohort import place_rows
@@ -126,7 +126,9 @@ def life_expectancy(
         )
     total_life = np.array([(weight[group] * mean_life[group]).sum() for group in members])
     sizes = np.array([weight[group].sum() for group in members])
-    return pd.DataFrame({"life_expectancy": ratio(total_life, sizes, empty=np.nan)}, index=labels)
+    return pd.DataFrame(
+        {"life_expectancy": safe_divide(total_life, sizes, empty=np.nan)}, index=labels
+    )
 
 
 def _read_population(rows: Rows, rate_table: RateTableLike) -> Population:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._core.errors import InputError, collected
+from netsurv_sk._core.errors import InputError, collected_warnings
 from netsurv_sk._fitters.models.base import estimates_rate_factor
 from netsurv_sk._intake.cohort import MOST_HAZARD
 from netsurv_sk._intake.patients import Patients
@@ -44,6 +44,6 @@ def at_factor(patients: Patients, factor: float) -> Patients:
     # A cohort is read, and its data are warned of, when it is first asked for. Both are asked for
     # here, so that the user gets those warnings once and not for every factor.
     _ = patients.cohort
-    with collected():
+    with collected_warnings():
         _ = scaled.cohort
     return scaled

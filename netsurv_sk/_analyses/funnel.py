@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 from netsurv_sk._analyses.results import check_group_names
-from netsurv_sk._core.arrays import Floats, ratio
+from netsurv_sk._core.arrays import Floats, safe_divide
 from netsurv_sk._core.errors import EstimateWarning, InputError, listing, warn
 from netsurv_sk._plots.axes import Axes
 from netsurv_sk._plots.groups import FUNNEL_LEVELS, draw_funnel, funnel_limits, read_group_columns
@@ -116,7 +116,7 @@ def against_whole(units: pd.DataFrame, target: float | None = None) -> pd.DataFr
     fewest_units = 2 if target is None else 1
     if has_estimate.sum() >= fewest_units:
         centre[:], variance[has_estimate] = _centre_and_variances(numbers[has_estimate], target)
-    precision = ratio(np.ones(len(units)), variance, np.nan)
+    precision = safe_divide(np.ones(len(units)), variance, np.nan)
 
     limits = []
     outside = np.full(len(units), "", object)
@@ -147,7 +147,9 @@ def _centre_and_variances(numbers: Floats, target: float | None) -> tuple[float,
     observed_at_centre = expected * min(relative_survival, 1)
     # The factor is never under that of a plain proportion of the unit's patients, though the
     # estimate says so where an age band has no deaths.
-    factor = np.maximum(ratio(std_error**2, observed * (1 - observed)), 1 / (size * expected**2))
+    factor = np.maximum(
+        safe_divide(std_error**2, observed * (1 - observed)), 1 / (size * expected**2)
+    )
     variance = factor * observed_at_centre * (1 - observed_at_centre)
     if target is not None:
         return centre, variance

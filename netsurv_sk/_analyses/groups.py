@@ -22,14 +22,14 @@ from netsurv_sk._columns.types import Column, FrameLike, Period, Times
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import EstimateWarning, InputError, warn
 from netsurv_sk._core.parallel import parallel_map
-from netsurv_sk._core.progress import waiting
-from netsurv_sk._core.threads import CHUNK, in_turns, thread_map
+from netsurv_sk._core.progress import progress_bar
+from netsurv_sk._core.threads import CHUNK, one_thread_at_a_time, thread_map
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Curve
 from netsurv_sk._curves.display import Display
 from netsurv_sk._curves.reliability.divergence import blank_above_ceiling
 from netsurv_sk._curves.reliability.rules import reasons_for_doubt
-from netsurv_sk._curves.uncertainty.intervals import Interval, published_limits
+from netsurv_sk._curves.uncertainty.intervals import Interval, survival_limits
 from netsurv_sk._fitters.fitted import warn_if_interpolated
 from netsurv_sk._fitters.frames import CRUDE, crude_columns
 from netsurv_sk._fitters.models.base import ModelFitter
@@ -174,7 +174,7 @@ def survival_table(
         n_jobs=n_jobs,
         progress=progress,
     ).checked_for(estimator)
-    with waiting(request.progress_title):
+    with progress_bar(request.progress_title):
         return tabulate(split_into_groups(estimator, patients, by, trend), request).frame
 
 
@@ -320,7 +320,7 @@ def _estimate_in_tasks(groups: TableGroups, request: TableRequest) -> list[_Grou
         # On our own threads, one task can finish its groups while another is in a compiled loop.
         task = partial(estimate, method)
         all_are_small = max(map(len, cohorts)) <= CHUNK
-        done = thread_map(in_turns(task) if all_are_small else task, shares, title)
+        done = thread_map(one_thread_at_a_time(task) if all_are_small else task, shares, title)
     else:
         tasks = ((method, share) for share in shares)
         done = parallel_map(estimate, tasks, len(shares), request.n_jobs, title, prefer="threads")
@@ -370,7 +370,7 @@ def _group_rows(
         curve.expected(times, given),
         net.survival,
         net.std_error,
-        *published_limits(curve, times, net, interval, given),
+        *survival_limits(curve, times, net, interval, given),
         support.effective_size,
     ]
     if request.crude:

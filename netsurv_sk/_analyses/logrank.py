@@ -21,7 +21,7 @@ from netsurv_sk._columns.types import Column, FrameLike, Period, Times
 from netsurv_sk._copulas.base import Copula, check_copula, is_independent
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.errors import EstimateWarning, InputError, listing, warn
-from netsurv_sk._core.progress import waiting
+from netsurv_sk._core.progress import progress_bar
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.reliability.rules import EARLIER, Doubt
 from netsurv_sk._fitters.study import Study
@@ -37,7 +37,7 @@ from netsurv_sk._rates.transformer import RateTableLike
 FEWEST_DEATHS = 5  # in each group, or the test comes with a warning
 
 
-@waiting("Testing")
+@progress_bar("Testing")
 def net_logrank_test(
     durations: Column,
     event_observed: Column,
@@ -125,7 +125,7 @@ def net_logrank_test(
     )
 
 
-@waiting("Testing")
+@progress_bar("Testing")
 def pairwise_net_logrank_test(
     durations: Column,
     event_observed: Column,

@@ -13,9 +13,9 @@ from netsurv_sk._cohort import Cohort
 from netsurv_sk._columns.checks import query_times
 from netsurv_sk._columns.types import Column, FrameLike
 from netsurv_sk._copulas.base import is_independent
-from netsurv_sk._core.arrays import Bools, Floats, quantiles
+from netsurv_sk._core.arrays import Bools, Floats, weighted_quantiles
 from netsurv_sk._core.errors import EstimateWarning, InputError, warn
-from netsurv_sk._core.progress import waiting
+from netsurv_sk._core.progress import progress_bar
 from netsurv_sk._curves.uncertainty.robust import RobustCurve
 from netsurv_sk._fitters.frames import survival_frame
 from netsurv_sk._fitters.study import Study
@@ -106,7 +106,7 @@ def _check_inverse_weighting(data: ValidationSet, metric: str) -> None:
         )
 
 
-@waiting("Scoring")
+@progress_bar("Scoring")
 def net_concordance(
     model: object, X: FrameLike, y: ArrayLike, *, time: float, sample_weight: Column | None = None
 ) -> float:
@@ -161,7 +161,7 @@ def net_concordance(
     return concordant / pairs
 
 
-@waiting("Scoring")
+@progress_bar("Scoring")
 def net_brier_score(
     model: object,
     X: FrameLike,
@@ -231,7 +231,7 @@ class CalibrationResult:
         return plot_calibration(self.summary, self._horizon, ax, kwargs)
 
 
-@waiting("Scoring")
+@progress_bar("Scoring")
 def net_calibration(
     model: object,
     X: FrameLike,
@@ -274,7 +274,7 @@ def net_calibration(
     data = _validation_set(model, X, y, time, sample_weight, within_period=True)
     cohort = data.cohort
     patient_weight = cohort.weight * cohort.is_first_row
-    cuts = quantiles(data.predicted, np.arange(1, groups) / groups, patient_weight)
+    cuts = weighted_quantiles(data.predicted, np.arange(1, groups) / groups, patient_weight)
     codes = np.searchsorted(cuts, data.predicted)
     rows = [
         _calibration_row(data, codes == code, number)

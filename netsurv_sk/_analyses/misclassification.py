@@ -18,9 +18,9 @@ from netsurv_sk._analyses.horizons import early_end, pooled_doubt, warn_of_horiz
 from netsurv_sk._analyses.results import chi_squared_result
 from netsurv_sk._columns.types import Column, FrameLike, Period, Times
 from netsurv_sk._copulas.base import Copula, check_copula, is_independent
-from netsurv_sk._core.arrays import Floats, ratio
+from netsurv_sk._core.arrays import Floats, safe_divide
 from netsurv_sk._core.errors import EstimateWarning, InputError, warn
-from netsurv_sk._core.progress import waiting
+from netsurv_sk._core.progress import progress_bar
 from netsurv_sk._curves.nonparametric.hazard import HazardCurve
 from netsurv_sk._intake.patients import Patients
 from netsurv_sk._intake.times import read_horizons
@@ -64,7 +64,7 @@ class MisclassificationResult(StatisticalResult):
         """The test at every time up to the last horizon."""
         z = self._discrepancy.z
         variance = self._discrepancy.variances()
-        statistic = ratio(z**2, variance, empty=np.nan)
+        statistic = safe_divide(z**2, variance, empty=np.nan)
         columns = {
             "z": z,
             "std_error": np.sqrt(variance),
@@ -82,7 +82,7 @@ class MisclassificationResult(StatisticalResult):
         return plot_misclassification(self.process, alpha, time_unit, ax)
 
 
-@waiting("Testing")
+@progress_bar("Testing")
 def misclassification_test(
     durations: Column,
     event_observed: Column,
@@ -178,7 +178,7 @@ def misclassification_test(
     result = chi_squared_result(
         MisclassificationResult,
         "misclassification_test",
-        ratio(z**2, z_variance, empty=np.nan),
+        safe_divide(z**2, z_variance, empty=np.nan),
         degrees_of_freedom=1,
         horizon=horizon,
         horizons=horizons,

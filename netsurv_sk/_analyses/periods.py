@@ -16,7 +16,7 @@ from netsurv_sk._analyses.results import check_group_names
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._columns.dates import are_whole_years
 from netsurv_sk._core.arrays import Ints
-from netsurv_sk._core.errors import InputError, collected, warn
+from netsurv_sk._core.errors import InputError, collected_warnings, warn
 from netsurv_sk._core.units import to_datetime
 from netsurv_sk._fitters.study import Study
 from netsurv_sk._fitters.survival import SurvivalFitter
@@ -126,7 +126,7 @@ def _period_analysis(
     """Return the follow-up lived in these years, or None if the estimator takes no late entry."""
     period = (f"{first_year}-01-01", f"{last_year}-12-31")
     try:
-        with collected():  # the user has had the warnings about these rows already
+        with collected_warnings():  # the user has had the warnings about these rows already
             return study_of(estimator, patients.under(period=period)).cohort
     except InputError as error:
         if error.argument != "entry":

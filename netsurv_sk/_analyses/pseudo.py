@@ -13,12 +13,12 @@ from netsurv_sk._analyses.arguments import PatientArguments
 from netsurv_sk._columns.checks import query_times
 from netsurv_sk._columns.types import Column, FrameLike, Times
 from netsurv_sk._core.errors import InputError
-from netsurv_sk._core.progress import waiting
+from netsurv_sk._core.progress import progress_bar
 from netsurv_sk._fitters.nonparametric.base import RiskSetFitter
 from netsurv_sk._fitters.unwrap import fit_to, fitted_of, read_for
 
 
-@waiting("Working")
+@progress_bar("Working")
 def pseudo_observations(
     estimator: RiskSetFitter,
     durations: Column,
@@ -82,7 +82,7 @@ def pseudo_observations(
             "ends before it. Give earlier times.",
             argument="times",
         )
-    fitted_of(fitter).judged(at)  # which warns of the unreliable times
+    fitted_of(fitter).checked_interval_times(at)  # which warns of the unreliable times
 
     cohort = patients.cohort
     values = survival + fitter.influence_at_times(at) * cohort.frequency_weight.sum()

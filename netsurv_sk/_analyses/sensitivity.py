@@ -27,8 +27,8 @@ from netsurv_sk._columns.types import Column, FrameLike, Period, Times
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._copulas.families import Frank, Independence
 from netsurv_sk._core.arrays import Bools, Floats, Ints
-from netsurv_sk._core.errors import EstimateWarning, InputError, collected, listing, warn
-from netsurv_sk._core.progress import waiting
+from netsurv_sk._core.errors import EstimateWarning, InputError, collected_warnings, listing, warn
+from netsurv_sk._core.progress import progress_bar
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Curve, Estimate
 from netsurv_sk._curves.nonparametric.hazard import HazardCurve
@@ -41,7 +41,7 @@ from netsurv_sk._curves.reliability.rules import (
     late_start,
     steep_rise,
 )
-from netsurv_sk._curves.uncertainty.intervals import Interval, published_limits
+from netsurv_sk._curves.uncertainty.intervals import Interval, survival_limits
 from netsurv_sk._curves.uncertainty.robust import RobustCurve
 from netsurv_sk._fitters.fitted import warn_if_interpolated
 from netsurv_sk._fitters.models.base import estimates_rate_factor
@@ -167,7 +167,7 @@ class SensitivityResult:
         return plot_assumptions(values, by_assumption["#reliable"].all(), label, self._test, ax)
 
 
-@waiting("Sweeping")
+@progress_bar("Sweeping")
 def sensitivity_analysis(
     estimator: SurvivalFitter,
     durations: Column,
@@ -355,7 +355,7 @@ class _Sweep:
         # so it gets a study of its own for each factor, and no cases.
         self._studies: list[tuple[Study, list[Case]]] = [(study, self.cases)]
         if study.method.copula is None:
-            with collected():  # the user has had the warnings about these patients already
+            with collected_warnings():  # the user has had the warnings about these patients already
                 self._studies = [
                     (study_of(estimator, at_factor(patients, factor)), []) for factor in factors
                 ]
@@ -476,7 +476,7 @@ def _curves_frame(
     points = sweep.index[np.tile(range(n_points), len(group_keys))].repeat(len(times))
     keys = groups.reset_index(drop=True).join(points.to_frame(index=False))
     numbers = [
-        (estimate.survival, estimate.std_error, *published_limits(curve, times, estimate, interval))
+        (estimate.survival, estimate.std_error, *survival_limits(curve, times, estimate, interval))
         for curve, estimate in fits
     ]
     columns = (np.tile(times, len(fits)), *np.hstack(numbers))

@@ -78,10 +78,6 @@ class Suppression(NamedTuple):
         return f"Suppressed: fewer than {self.least} patients."
 
     @property
-    def of_group(self) -> str:  # TEMPORARY
-        return self.group_reason
-
-    @property
     def counts_reason(self) -> str:
         """The reason in a row that has a hidden count."""
         return f"Suppressed: counts under {self.least}."

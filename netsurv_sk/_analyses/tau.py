@@ -15,7 +15,7 @@ from netsurv_sk._cohort import DISEASE
 from netsurv_sk._columns.types import Column, FrameLike, Period
 from netsurv_sk._core.errors import EstimateWarning, InputError, warn
 from netsurv_sk._core.normal import normal_quantile
-from netsurv_sk._core.progress import waiting
+from netsurv_sk._core.progress import progress_bar
 from netsurv_sk._fitters.models.base import ModelFitter, rate_factor_frame
 from netsurv_sk._fitters.models.lifelines_regression import ExcessHazardFitter
 from netsurv_sk._fitters.study import Study
@@ -125,7 +125,7 @@ class TauResult:
         return pd.Series([profile(tau) for tau in taus], taus).replace(IMPOSSIBLE, np.nan)
 
 
-@waiting("Profiling")
+@progress_bar("Profiling")
 def estimate_tau(
     model: ModelFitter | ExcessHazardFitter,
     durations: Column,

@@ -44,7 +44,7 @@ def reject_missing(column: pd.Series) -> None:
     reject(is_missing, column, "is missing", "Fill in or remove these rows.")
 
 
-def numbers(column: pd.Series) -> Floats:
+def as_numbers(column: pd.Series) -> Floats:
     """Return the column as a new array of floats, refusing any that is not a finite number."""
     if column.dtype.kind in "mMc":
         raise InputError(
@@ -73,12 +73,12 @@ def _parsed(column: pd.Series) -> pd.Series:
 
 def non_negative(column: pd.Series, remedy: str = "Correct these rows.") -> Floats:
     """Return the column as a new array of finite floats, refusing any below zero."""
-    values = numbers(column)
+    values = as_numbers(column)
     reject(values < 0, column, "is negative", remedy)
     return values
 
 
-def flags(column: pd.Series, meaning: str) -> Bools:
+def as_booleans(column: pd.Series, meaning: str) -> Bools:
     """Return a column of 0 and 1, or of booleans, as booleans. `meaning` says what 1 stands for."""
     reject_missing(column)
     values = _parsed(column).to_numpy()

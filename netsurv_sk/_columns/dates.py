@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netsurv_sk._columns.checks import numbers, reject, reject_missing
-from netsurv_sk._columns.partial import CHOOSE_RULE, Spans, check_rule
+from netsurv_sk._columns.checks import as_numbers, reject, reject_missing
+from netsurv_sk._columns.partial import CHOOSE_RULE, DateRanges, check_rule
 from netsurv_sk._columns.spellings import FIRST_YEAR, LAST_YEAR, NO_END, parse_dates, settle_order
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError, warn
-from netsurv_sk._core.units import DAYS_PER_YEAR, new_year, to_datetime
+from netsurv_sk._core.units import DAYS_PER_YEAR, decimal_year_to_days, to_datetime
 
 NO_END_DAY = np.datetime64(NO_END, "D").astype(np.float64)
 
@@ -33,13 +33,13 @@ def _to_days_or_no_end(column: pd.Series, dayfirst: bool | None, rule: str | Non
     """Do as `to_days` does, but accept 9999-12-31, which may mark follow-up that has not ended."""
     check_rule(rule)
     if column.dtype.kind in "fiu":
-        return _from_numbers(column, numbers(column), dayfirst, rule)
+        return _from_numbers(column, as_numbers(column), dayfirst, rule)
     reject_missing(column)
     if isinstance(column.dtype, pd.PeriodDtype):
-        spans = Spans.of_periods(column)
-        if rule is None and (spans.first < spans.last).any():
+        ranges = DateRanges.of_periods(column)
+        if rule is None and (ranges.first < ranges.last).any():
             warn(f"{column.name!r} gives no day, so the first one is used.", advice=CHOOSE_RULE)
-        return _from_datetimes(column, spans.completed(rule or "start", column))
+        return _from_datetimes(column, ranges.completed(rule or "start", column))
     if column.dtype.kind != "M":
         return _from_objects(column, dayfirst, rule)
     if isinstance(column.dtype, pd.DatetimeTZDtype):
@@ -67,9 +67,9 @@ def _from_numbers(
     are_digits = len(values) and values.max() > FIRST_YEAR * 100 and not (values % 1).any()
     if are_digits or (rule and are_whole_years(values)):
         positions, distinct = pd.factorize(values)
-        spans = parse_dates({column.name: _as_text(distinct)}, dayfirst)[column.name]
-        if not np.isnat(spans.first).all():
-            return _from_spans(column, spans.take(positions), rule)
+        ranges = parse_dates({column.name: _as_text(distinct)}, dayfirst)[column.name]
+        if not np.isnat(ranges.first).all():
+            return _from_ranges(column, ranges.take(positions), rule)
     reject(
         (values < FIRST_YEAR) | (values > LAST_YEAR),
         column,
@@ -83,7 +83,7 @@ def _from_numbers(
         reject(values > 0, column, "looks like year.month", "Write dates, or decimal years.")
     # Looking up each year's first day is faster than converting every row.
     years = np.arange(FIRST_YEAR, LAST_YEAR + 2.0)
-    first_days = new_year(years)
+    first_days = decimal_year_to_days(years)
     year = values.astype(np.intp) - FIRST_YEAR
     return first_days[year] + (values - years[year]) * np.diff(first_days)[year]
 
@@ -101,19 +101,19 @@ def _from_objects(column: pd.Series, dayfirst: bool | None, rule: str | None) ->
     values = pd.to_numeric(cells, errors="coerce").astype(np.float64)
     if np.isfinite(values).all():
         return _from_numbers(column, values[positions], dayfirst, rule)
-    spans = parse_dates({column.name: cells}, dayfirst)[column.name]
-    return _from_spans(column, spans.take(positions), rule)
+    ranges = parse_dates({column.name: cells}, dayfirst)[column.name]
+    return _from_ranges(column, ranges.take(positions), rule)
 
 
-def _from_spans(column: pd.Series, spans: Spans, rule: str | None) -> Floats:
+def _from_ranges(column: pd.Series, ranges: DateRanges, rule: str | None) -> Floats:
     reject(
-        np.isnat(spans.first),
+        np.isnat(ranges.first),
         column,
         "is not a date",
         "Write dates as",
         "1994-08-26{formats:, or convert them with `pandas.to_datetime(..., format=...)`}.",
     )
-    return _from_datetimes(column, spans.completed(rule, column))
+    return _from_datetimes(column, ranges.completed(rule, column))
 
 
 def _as_text(values: Any) -> np.ndarray:
@@ -179,8 +179,8 @@ def one_day(value: Any, name: str) -> float:
     """Convert the single date given as the argument `name`. A period stands for its first day."""
     if isinstance(value, pd.Period):
         value = value.start_time
-    spans = parse_dates({name: _as_text([value])}, dayfirst=True)[name]
-    is_partial = (spans.first < spans.last).any()
+    ranges = parse_dates({name: _as_text([value])}, dayfirst=True)[name]
+    is_partial = (ranges.first < ranges.last).any()
     if is_partial and isinstance(value, str) and len(value.strip()) > 4:  # a year alone may pass
         raise InputError(f"{name} gives no day: write {value!r} as 1994-08-26.", argument=name)
     return float(to_days(pd.Series([value], name=name))[0])

@@ -42,7 +42,7 @@ def is_sex(axis: str) -> bool:
     return axis.casefold() in ("sex", "gender")
 
 
-def plain(axis: str, label: Any) -> Hashable:
+def normalized_label(axis: str, label: Any) -> Hashable:
     """Return a label in a form that ignores its case, its padding and its type of number.
 
     On the axis of sex, any English spelling becomes "male" or "female".
@@ -55,7 +55,7 @@ def plain(axis: str, label: Any) -> Hashable:
     return number if np.isfinite(number) else text
 
 
-def match(column: pd.Series, axis: str, levels: Sequence[Any]) -> Ints:
+def match_levels(column: pd.Series, axis: str, levels: Sequence[Any]) -> Ints:
     """Return each row's position among the `levels` of a rate table's `axis`, as int32.
 
     A label that is no level is matched by its meaning, if that fits one level alone.
@@ -72,7 +72,7 @@ def match(column: pd.Series, axis: str, levels: Sequence[Any]) -> Ints:
         return np.array(found, dtype=np.int32).take(codes)
 
     def meaning(label: Any) -> Hashable:
-        normalized = plain(axis, label)
+        normalized = normalized_label(axis, label)
         return FOREIGN_SEXES.get(str(normalized), normalized) if is_sex(axis) else normalized
 
     meanings = [meaning(level) for level in levels]

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from netsurv_sk._columns.checks import reject
-from netsurv_sk._core.errors import choose
+from netsurv_sk._core.errors import check_choice
 
 PartialDateRule = Literal["start", "middle", "end"]
-RULES = get_args(PartialDateRule)
+PARTIAL_DATE_RULES = get_args(PartialDateRule)
 CHOOSE_RULE = (
     "Say which day stands for it with {partial_dates:`partial_dates`, an option of read_cohort, "
     "follow_up_from_dates and RateTableTransformer}: 'start', 'middle' or 'end'."
@@ -17,7 +17,7 @@ CHOOSE_RULE = (
 DAY = np.timedelta64(1, "D")
 
 
-class Spans(NamedTuple):
+class DateRanges(NamedTuple):
     """The first and the last day that each date can be, as datetime64 arrays of shape (n,).
 
     They are equal for a complete date, and NaT for what is no date.
@@ -27,7 +27,7 @@ class Spans(NamedTuple):
     last: np.ndarray
 
     @classmethod
-    def of_periods(cls, column: pd.Series) -> "Spans":
+    def of_periods(cls, column: pd.Series) -> "DateRanges":
         """Return the days that a column of pandas periods covers."""
 
         def day_at(edge: str) -> np.ndarray:
@@ -35,8 +35,8 @@ class Spans(NamedTuple):
 
         return cls(day_at("start"), day_at("end"))
 
-    def take(self, rows: np.ndarray) -> "Spans":
-        return Spans(self.first[rows], self.last[rows])
+    def take(self, rows: np.ndarray) -> "DateRanges":
+        return DateRanges(self.first[rows], self.last[rows])
 
     def completed(self, rule: str | None, column: pd.Series) -> np.ndarray:
         """Return one datetime for each row. Without a `rule`, a partial date in `column` fails."""
@@ -59,4 +59,4 @@ class Spans(NamedTuple):
 
 def check_rule(rule: str | None) -> None:
     """Refuse a value of `partial_dates` that is no rule."""
-    choose(rule, "partial_dates", (None, *RULES))
+    check_choice(rule, "partial_dates", (None, *PARTIAL_DATE_RULES))

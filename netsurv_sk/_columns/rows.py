@@ -18,10 +18,10 @@ from netsurv_sk._core.errors import InputError, listing
 
 def as_frame(covariates: Any) -> pd.DataFrame:
     """Return `covariates` as a pandas frame whose columns are `widened`, copying no others."""
-    return widened_frame(as_given(covariates))
+    return widened_frame(as_pandas(covariates))
 
 
-def as_given(covariates: Any) -> pd.DataFrame:
+def as_pandas(covariates: Any) -> pd.DataFrame:
     """Return `covariates` as a pandas frame whose columns keep their types."""
     covariates = from_other_library(covariates)
     if isinstance(covariates, pd.DataFrame):
@@ -49,7 +49,7 @@ def _is_one_patient(value: Any) -> bool:
     return value.dtype == np.object_ or value.dtype.kind != "O"
 
 
-def listed(names: Any) -> list[Any]:
+def as_list(names: Any) -> list[Any]:
     """Return as a list an argument that may be None, one name or several."""
     if names is None:
         return []

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from netsurv_sk._columns.partial import Spans
+from netsurv_sk._columns.partial import DateRanges
 from netsurv_sk._core.errors import InputError
 
 FIRST_YEAR, LAST_YEAR = 1700, 2200  # no real date lies outside these
@@ -75,14 +75,14 @@ def looks_like_date(cell: str) -> bool:
     return parts.month.isdigit() or parts.month in MONTH_NUMBERS
 
 
-def parse_dates(columns: Mapping[Any, np.ndarray], dayfirst: bool | None) -> dict[Any, Spans]:
+def parse_dates(columns: Mapping[Any, np.ndarray], dayfirst: bool | None) -> dict[Any, DateRanges]:
     """Parse each column of trimmed text. With no `dayfirst`, the dates must settle their order."""
     if dayfirst is None:
         dayfirst = settle_order(columns)
     parsed = {}
     for name, cells in columns.items():
         days = np.array([_first_and_last_day(cell, dayfirst) for cell in cells], "M8[s]")
-        parsed[name] = Spans(*days.reshape(-1, 2).T)
+        parsed[name] = DateRanges(*days.reshape(-1, 2).T)
     return parsed
 
 

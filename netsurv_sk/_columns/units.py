@@ -11,7 +11,7 @@ import pandas as pd
 
 from netsurv_sk._columns.checks import name_rows, non_negative, reject
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._core.errors import InputError, choose, warn
+from netsurv_sk._core.errors import InputError, check_choice, warn
 from netsurv_sk._core.units import PER_YEAR
 
 TIME_UNIT = "{time_unit:`time_unit` of RateTableTransformer}"
@@ -22,7 +22,7 @@ OLDEST = 130  # years; past any recorded life, with room for patients who were n
 
 def per_year(unit: str, name: str = "time_unit") -> float:
     """Return how many of `unit` make a year. `name` is the argument that gave the unit."""
-    choose(unit, name, PER_YEAR)
+    check_choice(unit, name, PER_YEAR)
     return PER_YEAR[unit]
 
 

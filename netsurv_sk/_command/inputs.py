@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 
 import netsurv_sk as ns
-from netsurv_sk._columns.checks import flags, reject
+from netsurv_sk._columns.checks import as_booleans, reject
 from netsurv_sk._columns.dates import age_on, ordered_days, to_days, warn_of_whole_years
-from netsurv_sk._columns.labels import SEXES, plain
+from netsurv_sk._columns.labels import SEXES, normalized_label
 from netsurv_sk._columns.rows import named_column
 from netsurv_sk._columns.spellings import looks_like_date
 from netsurv_sk._columns.storage import widened
@@ -185,7 +185,7 @@ class CommandInputs:
             self.event = status
 
         if args.exit:
-            self._follow_up_from_dates(flags(pd.Series(self.event, status.index), "a death"))
+            self._follow_up_from_dates(as_booleans(pd.Series(self.event, status.index), "a death"))
         else:
             self.time = self._column(args.time or "time", "--time or --exit")
 
@@ -249,10 +249,12 @@ class CommandInputs:
         if not self.args.male:
             return column
         sexes = {
-            plain("", self._label(column, self.args.male)): "male",
-            plain("", self._label(column, self.args.female)): "female",
+            normalized_label("", self._label(column, self.args.male)): "male",
+            normalized_label("", self._label(column, self.args.female)): "female",
         }
-        return column.map({label: sexes.get(plain("", label), label) for label in column.unique()})
+        return column.map(
+            {label: sexes.get(normalized_label("", label), label) for label in column.unique()}
+        )
 
     def _covariates(
         self, age: pd.Series, others: list[pd.Series], label_columns: list[str]
@@ -289,16 +291,18 @@ class CommandInputs:
 
     def _labels(self, column: pd.Series, codes: list[str]) -> list[Any]:
         """Return the `_label` of each code. A code that is no label may list several, by commas."""
-        present = {plain("", label) for label in column.unique()}
+        present = {normalized_label("", label) for label in column.unique()}
         single_codes = []
         for code in codes:
-            single_codes += [code] if plain("", code) in present else code.split(",")
+            single_codes += [code] if normalized_label("", code) in present else code.split(",")
         return [self._label(column, code) for code in single_codes]
 
     def _label(self, column: pd.Series, code: str) -> Any:
         """Return the value label that the file gives this `code` of a column, or else the code."""
         labels = self._value_labels.get(str(column.name), {})
-        return {plain("", key): label for key, label in labels.items()}.get(plain("", code), code)
+        return {normalized_label("", key): label for key, label in labels.items()}.get(
+            normalized_label("", code), code
+        )
 
 
 def _as_numbers_if_possible(labels: pd.Series) -> pd.Series:
@@ -313,7 +317,7 @@ def _as_numbers_if_possible(labels: pd.Series) -> pd.Series:
 def _as_groups(labels: pd.Series) -> pd.Series:
     """Return labels as they were written, but sorting as numbers if they all are."""
     distinct = labels.dropna().unique()
-    sexes = {label: plain(str(labels.name), label) for label in distinct}
+    sexes = {label: normalized_label(str(labels.name), label) for label in distinct}
     if len(distinct) > 2 and set(sexes.values()) <= set(SEXES.values()):  # M and m are one group
         return labels.map(sexes)
     if labels.dtype != object:

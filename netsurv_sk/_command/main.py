@@ -11,7 +11,7 @@ from netsurv_sk._command.options import make_parser
 from netsurv_sk._command.precompile import precompile
 from netsurv_sk._command.tabulate import tabulate_cohort
 from netsurv_sk._core.errors import InputError, Message
-from netsurv_sk._core.progress import waiting
+from netsurv_sk._core.progress import progress_bar
 from netsurv_sk._core.writing import write_whole
 from netsurv_sk._plots.picture import picture
 
@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status. Any error is one line, with no other output."""
     parser = make_parser()
     args = parser.parse_args(argv)
-    progress = waiting("Working" if sys.stderr.isatty() else None)
+    progress = progress_bar("Working" if sys.stderr.isatty() else None)
     try:
         with warnings.catch_warnings(record=True) as caught, progress:
             warnings.simplefilter("always", ns.NetSurvivalWarning)

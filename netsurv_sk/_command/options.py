@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import netsurv_sk as ns
-from netsurv_sk._columns.partial import RULES
+from netsurv_sk._columns.partial import PARTIAL_DATE_RULES
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.units import PER_YEAR
 from netsurv_sk._curves.uncertainty.intervals import CI_METHODS
@@ -153,7 +153,11 @@ def make_parser() -> OneLineParser:
     add = parser.add_argument_group("files, where they leave it unclear").add_argument
     add("--dayfirst", action="store_true", default=None, help="01/02/2000 is 1 February")
     add("--monthfirst", action="store_false", default=None, dest="dayfirst", help="it is 2 January")
-    add("--partial-dates", choices=RULES, help="the day that stands for a month or a year alone")
+    add(
+        "--partial-dates",
+        choices=PARTIAL_DATE_RULES,
+        help="the day that stands for a month or a year alone",
+    )
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="the code page, such as cp1250")
     add("--sheet", help="the cohort's sheet in a workbook")

@@ -11,7 +11,7 @@ import pandas as pd
 
 import netsurv_sk as ns
 from netsurv_sk._core.compile import cache_folders
-from netsurv_sk._core.progress import waiting
+from netsurv_sk._core.progress import progress_bar
 
 TIMES = [1.0, 3.0]
 
@@ -20,7 +20,7 @@ def precompile() -> str:
     """Compile and cache every kernel, and return a line that says where the code is."""
     cohort = ns.datasets.make_cohort(300, max_time=4, random_state=0)
     cohort["entry"] = cohort["time"] / 2 * (cohort.index % 2)
-    with warnings.catch_warnings(), waiting(None):
+    with warnings.catch_warnings(), progress_bar(None):
         warnings.simplefilter("ignore")  # nobody reads these estimates
         _run_estimators(cohort)
         _run_population_summaries(cohort)

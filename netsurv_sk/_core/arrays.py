@@ -16,7 +16,7 @@ Bools = NDArray[np.bool_]
 N_BUCKETS = 2**14  # more than the days of any usual follow-up
 
 
-def padded(values: Floats, sizes: Ints) -> Floats:
+def pad_runs(values: Floats, sizes: Ints) -> Floats:
     """Cut flat `values` into runs of these `sizes`, as an array of shape (n_runs, longest run).
 
     A shorter run repeats its last value.
@@ -27,10 +27,10 @@ def padded(values: Floats, sizes: Ints) -> Floats:
     return rows
 
 
-def distinct(*parts: ArrayLike) -> Floats:
+def sorted_unique(*parts: ArrayLike) -> Floats:
     """Return the sorted distinct values of finite `parts`. It is fast if each is sorted or short.
 
-    Parts of shape (n_rows, n) are taken row by row, and come back `padded`.
+    Parts of shape (n_rows, n) are taken row by row, and come back `pad_runs`.
     """
     values = np.concatenate(parts, axis=-1)
     values.sort(kind="stable")  # which merges sorted runs in linear time
@@ -39,10 +39,10 @@ def distinct(*parts: ArrayLike) -> Floats:
     is_new[..., 1:] = values[..., 1:] != values[..., :-1]
     if values.ndim == 1:
         return values[is_new]
-    return padded(values[is_new], np.count_nonzero(is_new, axis=1))
+    return pad_runs(values[is_new], np.count_nonzero(is_new, axis=1))
 
 
-def picked(values: np.ndarray, positions: Ints) -> np.ndarray:
+def take_along_last_axis(values: np.ndarray, positions: Ints) -> np.ndarray:
     """Return `values` at `positions` along the last axis.
 
     The shapes are (n,) and (m,), or (n_rows, n) and (n_rows, m).
@@ -61,15 +61,15 @@ def distinct_times(*columns: Floats) -> Floats:
     """
     times = np.concatenate([*columns, [0.0]])
     if len(times) < N_BUCKETS:  # so few are sorted sooner than the buckets are read
-        return distinct(np.sort(times))
+        return sorted_unique(np.sort(times))
     bucket = (times * (N_BUCKETS / max(times.max(), 1e-9))).astype(np.intp)
     kept = np.full(N_BUCKETS + 1, -1.0)
     kept[bucket] = times
     displaced = times[kept.take(bucket) != times]
-    return distinct(kept.compress(kept >= 0), np.sort(displaced))
+    return sorted_unique(kept.compress(kept >= 0), np.sort(displaced))
 
 
-def ratio(numerator: Floats, denominator: Floats, empty: float = 0.0) -> Floats:
+def safe_divide(numerator: Floats, denominator: Floats, empty: float = 0.0) -> Floats:
     """Return `numerator / denominator`, and the value `empty` where the denominator is 0."""
     is_nonzero = np.not_equal(denominator, 0)
     if np.count_nonzero(is_nonzero) == is_nonzero.size:  # which is faster than `all`
@@ -78,7 +78,7 @@ def ratio(numerator: Floats, denominator: Floats, empty: float = 0.0) -> Floats:
     return np.divide(numerator, denominator, out=result, where=is_nonzero)
 
 
-def quantiles(values: np.ndarray, probabilities: Any, weight: Floats) -> Any:
+def weighted_quantiles(values: np.ndarray, probabilities: Any, weight: Floats) -> Any:
     """Return weighted quantiles, by the inverse of the empirical distribution function.
 
     A whole `weight` gives the same as repeating the row.

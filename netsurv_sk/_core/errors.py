@@ -99,7 +99,7 @@ _collection: ContextVar[list[NetSurvivalWarning] | None] = ContextVar("warnings"
 
 
 @contextlib.contextmanager
-def collected() -> Iterator[list[NetSurvivalWarning]]:
+def collected_warnings() -> Iterator[list[NetSurvivalWarning]]:
     """Gather this thread's warnings in a list, instead of showing them.
 
     `warnings.catch_warnings` would take those of every other thread too.
@@ -115,7 +115,7 @@ def collected() -> Iterator[list[NetSurvivalWarning]]:
 def warn(
     facts: str, category: type[NetSurvivalWarning] = NetSurvivalWarning, advice: str = ""
 ) -> None:
-    """Warn from the first frame outside this package, unless warnings are being `collected`."""
+    """Warn from the first frame outside this package, unless within `collected_warnings`."""
     gathered = _collection.get()
     if gathered is not None:
         gathered.append(category(facts, advice))
@@ -128,7 +128,7 @@ def warn(
     warnings.warn(category(facts, advice), stacklevel=level)
 
 
-def attempted(function: Callable[..., R]) -> Callable[..., R | ValueError]:
+def returning_errors(function: Callable[..., R]) -> Callable[..., R | ValueError]:
     """Wrap `function` to return its `ValueError`, so that one bad group stops no others."""
 
     def attempt(*arguments: Any) -> R | ValueError:
@@ -147,7 +147,7 @@ def listing(items: Iterable[Any], most: int = 12) -> str:
     return ", ".join(shown[:most]) + rest
 
 
-def choose(value: Any, name: str, options: Collection[Any]) -> None:
+def check_choice(value: Any, name: str, options: Collection[Any]) -> None:
     """Refuse the argument `name` unless its `value` is one of the `options`, and of its type."""
     value = bool(value) if isinstance(value, np.bool_) else value
     if not any(isinstance(value, type(option)) and value == option for option in options):

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
 
-from netsurv_sk._core.progress import waiting
+from netsurv_sk._core.progress import progress_bar
 
 R = TypeVar("R")
 
@@ -28,7 +28,7 @@ def parallel_map(
     backend, _ = get_active_backend(prefer=prefer)
     return_as = "generator" if backend.supports_return_generator else "list"
     results = []
-    with waiting(progress, total, asked_for=True) as advance:
+    with progress_bar(progress, total, asked_for=True) as advance:
         for result in Parallel(n_jobs, return_as=return_as, prefer=prefer)(calls):
             results.append(result)
             advance(1)

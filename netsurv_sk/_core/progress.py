@@ -1,7 +1,7 @@
 """A progress bar on standard error, for any call that has run for two seconds.
 
-A long call opens a bar with `waiting`. The loops within it report their steps with `tick`, and need
-not know whether there is a bar. Each thread has at most one at a time.
+A long call opens a bar with `progress_bar`. The loops within it call `report_progress` at each
+step, and need not know whether there is a bar. Each thread has at most one at a time.
 """
 
 import sys
@@ -53,20 +53,20 @@ def _current() -> _Progress | None:
 
 
 @contextmanager
-def waiting(
+def progress_bar(
     title: str | None, total: int | None = None, asked_for: bool = False
 ) -> Iterator[Callable[[int], None]]:
     """Show the progress of the block. With no `title`, keep all within it silent.
 
-    This gives a function that counts steps towards the `total`. Without a total, each `tick` is a
-    step. A block within another only moves the outer bar. But one that the user `asked_for`, as
-    with ``progress=True``, replaces an outer bar that has no total.
+    This gives a function that counts steps towards the `total`. Without a total, each call of
+    `report_progress` is a step. A block within another only moves the outer bar. But one that the
+    user `asked_for`, as with ``progress=True``, replaces an outer bar that has no total.
     """
     outer = _current()
     if outer is not None:
         replaces_outer = asked_for and outer.title and outer.total is None
         if not replaces_outer:
-            yield lambda steps: tick()
+            yield lambda steps: report_progress()
             return
     progress = _thread_state.progress = _Progress(title, total, asked_for)
     try:
@@ -76,7 +76,7 @@ def waiting(
         progress.close()
 
 
-def tick() -> None:
+def report_progress() -> None:
     """Report that some work is done. `thread_map` does so for each task; other long loops must."""
     progress = _current()
     if progress is not None:

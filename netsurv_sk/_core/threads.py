@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import numba
 
-from netsurv_sk._core.progress import tick, waiting
+from netsurv_sk._core.progress import progress_bar, report_progress
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -54,9 +54,9 @@ def thread_map(
     """
     if len(tasks) <= 1 or getattr(_thread_state, "is_in_map", False):
         results = [function(task) for task in tasks]
-        tick()
+        report_progress()
         return results
-    with waiting(title, len(tasks), asked_for=title != DEFAULT_TITLE) as advance:
+    with progress_bar(title, len(tasks), asked_for=title != DEFAULT_TITLE) as advance:
         return _map_on_threads(function, tasks, advance)
 
 
@@ -113,8 +113,8 @@ def _pool(process_id: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(limit - 1, "netsurv_sk")
 
 
-def in_turns(function: Callable[..., R]) -> Callable[..., R]:
-    """Return `function` with a lock, so that only its blocks marked `aside` run beside another's.
+def one_thread_at_a_time(function: Callable[..., R]) -> Callable[..., R]:
+    """Return `function` with a lock, which it holds except within `allow_other_threads`.
 
     numpy releases the GIL in every call. Where the calls are short, two threads spend more on
     handing it over than they gain. This saves about a tenth of a table of many small groups.
@@ -128,7 +128,7 @@ def in_turns(function: Callable[..., R]) -> Callable[..., R]:
             return function(*arguments)
         finally:
             _thread_state.lock = None
-            # The lock is not held after an error in `aside`, or after an interrupt.
+            # The lock is not held after an error in `allow_other_threads`, or after an interrupt.
             with suppress(RuntimeError):
                 lock.release()
 
@@ -136,8 +136,8 @@ def in_turns(function: Callable[..., R]) -> Callable[..., R]:
 
 
 @contextmanager
-def aside() -> Iterator[None]:
-    """Release the lock of `in_turns`, if this thread holds it, during work on long arrays.
+def allow_other_threads() -> Iterator[None]:
+    """Release any lock of `one_thread_at_a_time` during work on long arrays.
 
     After an error the lock is not taken back, since the function is ending anyway.
     """

@@ -15,7 +15,7 @@ PER_YEAR = {"years": 1.0, "months": 12.0, "days": DAYS_PER_YEAR}
 ROUNDING = 1e-10
 
 
-def new_year(year: Any) -> Floats:
+def decimal_year_to_days(year: Any) -> Floats:
     """Convert decimal years to days since 1970-01-01. A whole number is 1 January."""
 
     def first_of_january(whole_year: Any) -> Floats:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._core.arrays import Bools, Floats, ratio
+from netsurv_sk._core.arrays import Bools, Floats, safe_divide
 from netsurv_sk._core.errors import listing
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.display import Display
@@ -202,7 +202,7 @@ class Curve(ABC):
         """Read a survival function `on_grid` at `times`, relative to its value at `given`."""
         grid, times = self._grid_through(np.append(times, given or 0))
         values = lookup(grid.times, on_grid(grid), times)
-        return values[:-1] if given is None else ratio(values[:-1], values[-1], np.nan)
+        return values[:-1] if given is None else safe_divide(values[:-1], values[-1], np.nan)
 
     def _expected_hazard(self, grid: Grid) -> Floats:
         """Return the population hazard in each step; by default, Ederer II's."""

@@ -2,9 +2,9 @@
 
 A fit has three steps, which the public functions also use one by one (see `unwrap.py`).
 
-1. `_reading` adds the estimator's rate table and limits to the rules that the patients are read by.
-2. `_plan` checks the options, and returns a `Study`: the cohort, and the `_method` to apply to it.
-3. `Fitted` computes the study's curve, and `_keep` stores it.
+1. `_with_own_rules` adds the estimator's rate table and limits to the rules for reading the rows.
+2. `_make_study` checks the options, and returns a `Study`: the cohort and the `_method` for it.
+3. `Fitted` computes the study's curve, and `_store_fit` stores it.
 """
 
 from collections.abc import Sequence
@@ -18,8 +18,8 @@ from sklearn.utils.metadata_routing import UNUSED
 
 from netsurv_sk._columns.types import Column, FrameLike, Period, Times
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._core.errors import InputError, choose
-from netsurv_sk._core.progress import waiting
+from netsurv_sk._core.errors import InputError, check_choice
+from netsurv_sk._core.progress import progress_bar
 from netsurv_sk._curves.uncertainty.intervals import CI_METHODS, CiMethod, Interval
 from netsurv_sk._fitters.fitted import Fitted, FittedStateMixin
 from netsurv_sk._fitters.frames import event_frame
@@ -135,22 +135,22 @@ class Fitter(FittedStateMixin, BaseEstimator):
             id=id,
             period=period,
         )
-        patients = self._reading(Patients.of(call))
-        with waiting("Fitting" if getattr(self, "progress", True) else None):
-            study = self._plan(patients)
+        patients = self._with_own_rules(Patients.of(call))
+        with progress_bar("Fitting" if getattr(self, "progress", True) else None):
+            study = self._make_study(patients)
             if alpha is not None:
                 study = replace(study, interval=study.interval._replace(alpha=alpha))
             if label is not None:
                 study = replace(study, label=label, legend=label)
-            return self._keep(Fitted(study, patients.rows.frame, timeline, ci_labels))
+            return self._store_fit(Fitted(study, patients.rows.frame, timeline, ci_labels))
 
-    def _reading(self, patients: Patients) -> Patients:
+    def _with_own_rules(self, patients: Patients) -> Patients:
         """Return the patients under this estimator's rules. A wrapper may have given the table."""
         table = self.rate_table if patients.rules.rate_table is None else patients.rules.rate_table
         patients = patients.under(rate_table=table, unknown_causes=self._takes_unknown_cause)
         return patients.limited(self.max_age, self.max_time)
 
-    def _plan(self, patients: Patients) -> Study:
+    def _make_study(self, patients: Patients) -> Study:
         """Check the options, and return the study of these `patients`."""
         cohort = patients.cohort
         if cohort.cause is not None and not self._takes_cause:
@@ -161,7 +161,7 @@ class Fitter(FittedStateMixin, BaseEstimator):
             )
         if not (cohort.population.has_table or self._takes_rates_at_exit):
             raise InputError(NO_TABLE, argument="rate_table")
-        choose(self.ci_method, "ci_method", CI_METHODS)
+        check_choice(self.ci_method, "ci_method", CI_METHODS)
         method = self._method(patients)
         interval = Interval(self.alpha, self.ci_method)
         if self.label is None:
@@ -174,7 +174,7 @@ class Fitter(FittedStateMixin, BaseEstimator):
         """Return the method that the options describe, or raise if it cannot take the patients."""
         raise NotImplementedError
 
-    def _keep(self, fitted: Fitted) -> Self:
+    def _store_fit(self, fitted: Fitted) -> Self:
         """Store the result of a fit."""
         self._result = fitted
         self.n_features_in_ = len(fitted.columns)
@@ -209,7 +209,7 @@ class Fitter(FittedStateMixin, BaseEstimator):
     @property
     def event_table(self) -> pd.DataFrame:
         """Entries, deaths and censorings at each time, laid out as in lifelines."""
-        return self._once("event_table", lambda: event_frame(self._study.cohort))
+        return self._cached("event_table", lambda: event_frame(self._study.cohort))
 
     @property
     def feature_names_in_(self) -> NDArray[np.object_]:

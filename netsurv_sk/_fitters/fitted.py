@@ -12,7 +12,7 @@ from netsurv_sk._columns.checks import query_times
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.errors import EstimateWarning, InputError, warn
-from netsurv_sk._core.progress import waiting
+from netsurv_sk._core.progress import progress_bar
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Estimate, Note
 from netsurv_sk._curves.reliability.rules import (
@@ -39,11 +39,11 @@ class Fitted:
     curve : Curve
     index, columns : Index
         Those of the covariates as the user gave them.
-    chosen : ndarray or None
+    user_timeline : ndarray or None
         The `timeline` that the user gave.
     ci_labels : pair of str or None
         The user's names for the limits' columns.
-    kept : dict
+    cache : dict
         Results that have been computed, by name.
     """
 
@@ -60,14 +60,13 @@ class Fitted:
         self.study = study
         self.ci_labels = ci_labels
         self.index, self.columns = frame.axes
-        self.chosen = None if timeline is None else np.unique(query_times(timeline, "timeline"))
-        self.curve = study.method.curve(
-            observed, np.empty(0) if self.chosen is None else self.chosen
-        )
-        self.kept: dict[str, Any] = {}
+        times = np.empty(0) if timeline is None else np.unique(query_times(timeline, "timeline"))
+        self.user_timeline = None if timeline is None else times
+        self.curve = study.method.curve(observed, times)
+        self.cache: dict[str, Any] = {}
         self._notes: list[Note] = [*late_start(observed), *self.curve.all_notes()]
         self._pending_notes = self._notes
-        self.warn_until(np.inf if self.chosen is None else self.chosen.max(initial=0), fitting=True)
+        self.warn_until(np.inf if timeline is None else times.max(initial=0), fitting=True)
 
     def warn_until(self, time: float, fitting: bool = False) -> None:
         """Give the warnings about the curve up to `time` that have not been given yet.
@@ -79,19 +78,19 @@ class Fitted:
         for note in due[:MAX_WARNINGS]:
             warn(note.text_with_rows(self.index), EstimateWarning, note.advice)
 
-    def asked(self, times: Any, name: str = "times") -> Floats:
+    def checked_times(self, times: Any, name: str = "times") -> Floats:
         """Read the times that the user asks for, and give any warnings that concern them."""
         values = query_times(times, name)
         self.warn_until(values.max(initial=0))
         warn_if_interpolated(self.curve.display.interpolated(values, self.curve.end))
         return values
 
-    def judged(self, times: Any, whose: str = "the") -> Floats:
-        """Do as `asked` does, and also warn of any time at which an interval is unreliable.
+    def checked_interval_times(self, times: Any, whose: str = "the") -> Floats:
+        """Do as `checked_times` does, and also warn of any time at which an interval is unreliable.
 
         The warning speaks of `whose` curve, such as "the first".
         """
-        values = self.asked(times)
+        values = self.checked_times(times)
         within = values[(values > 0) & (values <= self.curve.end)]
         if not len(within) or clearly_reliable(self.curve, within.max()):
             return values
@@ -106,17 +105,17 @@ class Fitted:
     @cached_property
     def reliable_until(self) -> float:
         """The time from which the estimate fails the rules of reliability."""
-        return reliable_until(self.curve, self.own_timeline)
+        return reliable_until(self.curve, self.default_timeline)
 
     @cached_property
-    def own_timeline(self) -> Floats:
+    def default_timeline(self) -> Floats:
         """The times at which this kind of curve is shown unless the user chooses others."""
         return self.curve.display.timeline(self.curve.cohort, self.curve.end)
 
     @property
     def timeline(self) -> Floats:
         """The times of the result frames."""
-        return self.own_timeline if self.chosen is None else self.chosen
+        return self.default_timeline if self.user_timeline is None else self.user_timeline
 
     @cached_property
     def on_timeline(self) -> Estimate:
@@ -128,13 +127,15 @@ class Fitted:
 
     def along(self, times: Floats) -> Estimate:
         """Return the estimate at many `times`. Its variance is exact on a user's timeline."""
-        return self.curve.along(times) if self.chosen is None else self.curve.at(times)
+        return self.curve.along(times) if self.user_timeline is None else self.curve.at(times)
 
     def design(self, frame: pd.DataFrame) -> Floats:
         """Return other patients' covariates in the form that the curve predicts from."""
         return self.curve.design_for(self.study.encode(frame))
 
-    def by_row(self, times: Floats, influence: Callable[[Floats], Iterator[Floats]]) -> Floats:
+    def influence_by_row(
+        self, times: Floats, influence: Callable[[Floats], Iterator[Floats]]
+    ) -> Floats:
         """Return the derivatives in each of the user's rows' `weights`, as (n_rows, ..., n_times).
 
         `influence` yields, for each of some increasing times, an array whose last axis has the rows
@@ -144,7 +145,7 @@ class Fitted:
             raise InputError("Give at least one time.", argument="times")
         cohort = self.curve.cohort
         distinct, positions = np.unique(times, return_inverse=True)
-        with waiting("Influence"):
+        with progress_bar("Influence"):
             by_time = np.array(list(influence(distinct)))
         if cohort.sampling_weight is not None:
             by_time *= cohort.sampling_weight
@@ -159,7 +160,8 @@ class Fitted:
     def series(self, times: Any, label: str | None, at: Callable[[Floats], Floats]) -> pd.Series:
         """Return the function `at` of the user's `times`, as a labelled series."""
         name = self.study.label if label is None else label
-        return pd.Series(at(self.asked(times)), index=np.atleast_1d(times), name=name, copy=True)
+        values = at(self.checked_times(times))
+        return pd.Series(values, index=np.atleast_1d(times), name=name, copy=True)
 
     def frame(self, values: Floats) -> pd.DataFrame:
         """Return `values` on the timeline, as a frame of one column."""
@@ -211,10 +213,10 @@ class FittedStateMixin:
     def _study(self) -> Study:
         return self._fitted.study
 
-    def _once(self, name: str, make: Callable[[], Any]) -> Any:
+    def _cached(self, name: str, make: Callable[[], Any]) -> Any:
         """Return the result of `make`, which is kept under `name` until the next fit."""
-        kept = self._fitted.kept
-        if name in kept:
-            return kept[name]
-        with waiting("Working" if getattr(self, "progress", True) else None):
-            return kept.setdefault(name, make())
+        cache = self._fitted.cache
+        if name in cache:
+            return cache[name]
+        with progress_bar("Working" if getattr(self, "progress", True) else None):
+            return cache.setdefault(name, make())

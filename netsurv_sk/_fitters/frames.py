@@ -10,7 +10,7 @@ from netsurv_sk._curves.uncertainty.intervals import (
     Interval,
     limit_without_deaths,
     plain_interval,
-    published_limits,
+    survival_limits,
 )
 from netsurv_sk._methods.crude import crude_probabilities
 
@@ -33,7 +33,7 @@ def survival_frame(
     curve: Curve, times: Floats, estimate: Estimate, interval: Interval, given: float | None = None
 ) -> pd.DataFrame:
     """Return a frame of estimates of survival, from diagnosis or from the time `given`."""
-    limits = published_limits(curve, times, estimate, interval, given)
+    limits = survival_limits(curve, times, estimate, interval, given)
     return summary_frame(times, estimate.survival, estimate.std_error, limits)
 
 

@@ -31,7 +31,7 @@ from netsurv_sk._fitters.mixins.predictions import PredictionsMixin
 from netsurv_sk._hosts import NonParametricUnivariateFitter
 from netsurv_sk._intake.times import check_given
 from netsurv_sk._plots.axes import Axes
-from netsurv_sk._plots.curves import Shown, add_expected, plot_curve
+from netsurv_sk._plots.curves import CurveToDraw, add_expected, plot_curve
 
 
 class SurvivalFitter(Fitter, PredictionsMixin, NonParametricUnivariateFitter):
@@ -94,12 +94,14 @@ class SurvivalFitter(Fitter, PredictionsMixin, NonParametricUnivariateFitter):
     @property
     def survival_function_(self) -> pd.DataFrame:
         """Net survival on the timeline."""
-        return self._once("survival", lambda: self._fitted.frame(self._fitted.on_timeline.survival))
+        return self._cached(
+            "survival", lambda: self._fitted.frame(self._fitted.on_timeline.survival)
+        )
 
     @property
     def cumulative_hazard_(self) -> pd.DataFrame:
         """The cumulative excess hazard on the timeline."""
-        return self._once(
+        return self._cached(
             "hazard", lambda: self._fitted.frame(self._fitted.on_timeline.cumulative_hazard)
         )
 
@@ -111,7 +113,7 @@ class SurvivalFitter(Fitter, PredictionsMixin, NonParametricUnivariateFitter):
     @property
     def confidence_interval_(self) -> pd.DataFrame:
         """The lower and upper limits of net survival on the timeline."""
-        return self._once(
+        return self._cached(
             "limits",
             lambda: self._fitted.limits_frame(
                 self.timeline, self._study.interval(self._fitted.on_timeline)
@@ -198,7 +200,7 @@ class SurvivalFitter(Fitter, PredictionsMixin, NonParametricUnivariateFitter):
 
     def confidence_interval_at_times(self, times: Times) -> pd.DataFrame:
         """The lower and upper limits of net survival at these times."""
-        times = self._fitted.asked(times)
+        times = self._fitted.checked_times(times)
         return self._fitted.limits_frame(times, self._study.interval(self._curve.at(times)))
 
     def summary_at_times(self, times: Times) -> pd.DataFrame:
@@ -206,7 +208,7 @@ class SurvivalFitter(Fitter, PredictionsMixin, NonParametricUnivariateFitter):
 
         Where nobody has died yet, the lower limit is the exact binomial one.
         """
-        times = self._fitted.judged(times)
+        times = self._fitted.checked_interval_times(times)
         return survival_frame(self._curve, times, self._curve.at(times), self._study.interval)
 
     def influence_at_times(self, times: Times) -> pd.DataFrame:
@@ -215,8 +217,8 @@ class SurvivalFitter(Fitter, PredictionsMixin, NonParametricUnivariateFitter):
         A row that is never at risk, as one of weight zero, has 0. Rows of one `id` that continue
         one another have their whole influence on the first.
         """
-        times = self._fitted.asked(times)
-        values = self._fitted.by_row(times, self._curve.influence)
+        times = self._fitted.checked_times(times)
+        values = self._fitted.influence_by_row(times, self._curve.influence)
         return pd.DataFrame(values, self._fitted.index, pd.Index(times, name="time"), copy=False)
 
     def conditional_survival(self, times: Times, given: float) -> pd.DataFrame:
@@ -224,7 +226,7 @@ class SurvivalFitter(Fitter, PredictionsMixin, NonParametricUnivariateFitter):
 
         The columns are those of `summary_at_times`.
         """
-        times = self._fitted.asked(times)
+        times = self._fitted.checked_times(times)
         given = check_given(given, times)
         estimate = self._curve.conditional(times, given)
         too_high = times[estimate.survival > LOWEST_CEILING]
@@ -237,7 +239,7 @@ class SurvivalFitter(Fitter, PredictionsMixin, NonParametricUnivariateFitter):
             )
         elif first_entry(self._curve.cohort) == 0:
             # A curve that starts late is unreliable throughout, but conditioning cures that.
-            self._fitted.judged(times)
+            self._fitted.checked_interval_times(times)
         return survival_frame(
             self._curve, times, blank_above_ceiling(estimate), self._study.interval, given
         )
@@ -247,7 +249,7 @@ class SurvivalFitter(Fitter, PredictionsMixin, NonParametricUnivariateFitter):
 
         The columns are those of `summary_at_times`.
         """
-        times = self._fitted.judged(times)
+        times = self._fitted.checked_interval_times(times)
         area, variance = self._curve.restricted_mean(times)
         return plain_frame(times, area, variance, self._study.alpha)
 
@@ -283,7 +285,9 @@ class SurvivalFitter(Fitter, PredictionsMixin, NonParametricUnivariateFitter):
                 f"Got start={start:g} and stop={stop:g}."
             )
         # The band must hold wherever the curve moves, and not only where it is shown.
-        covered = np.union1d(fitted.judged(ends), _between(fitted.own_timeline, ends))
+        covered = np.union1d(
+            fitted.checked_interval_times(ends), _between(fitted.default_timeline, ends)
+        )
         shown = _between(times, ends)
         rng = np.random.default_rng(seed)
         lower, upper = self._study.interval(*band(curve, covered, shown, self._study.alpha, rng))
@@ -359,15 +363,15 @@ class SurvivalFitter(Fitter, PredictionsMixin, NonParametricUnivariateFitter):
     def _plot_times(self) -> Floats:
         """Return the user's timeline, or else as many times as this kind of curve needs."""
         times = self.timeline
-        if self._fitted.chosen is None:
+        if self._fitted.user_timeline is None:
             times = self._curve.display.plot_times(times)
-        return self._fitted.asked(times)
+        return self._fitted.checked_times(times)
 
     def _shown(
         self, times: Floats, values: Floats, limits: tuple[Floats, Floats], at: Callable[..., Any]
-    ) -> Shown:
+    ) -> CurveToDraw:
         """Gather what a plot needs. `at` gives the values at other times, for censoring marks."""
-        return Shown(
+        return CurveToDraw(
             self._study.legend,
             self._study.cohort.population.time_unit,
             self.timeline,

@@ -26,17 +26,19 @@ def read_for(estimator: Any, call: Mapping[str, Any]) -> Patients:
             "The estimator must be a net survival fitter, such as PoharPermeFitter(...), not "
             f"{type(estimator).__name__}.{hint if isinstance(estimator, Pipeline) else ''}"
         )
-    return estimator._reading(Patients.of(call))
+    return estimator._with_own_rules(Patients.of(call))
 
 
 def study_of(estimator: Fitter, patients: Patients) -> Study:
     """Return what `estimator` would do with patients who are read already. It is not changed."""
-    return estimator._plan(patients)
+    return estimator._make_study(patients)
 
 
 def fit_to(estimator: Any, patients: Patients, timeline: Any = None) -> Any:
     """Fit the `estimator` to patients who are read already, and return it."""
-    return estimator._keep(Fitted(estimator._plan(patients), patients.rows.frame, timeline))
+    return estimator._store_fit(
+        Fitted(estimator._make_study(patients), patients.rows.frame, timeline)
+    )
 
 
 def fitted_of(fitter: Any) -> Fitted:
@@ -77,6 +79,6 @@ def model_within(model: Any) -> tuple[ModelFitter, Callable[[Any, Patients], Any
 
     def as_lifelines_fitter(fitted: Any, patients: Patients) -> ExcessHazardFitter:
         names = (patients.rows.name_of(patients.given.get(name)) for name in OUTCOME)
-        return ExcessHazardFitter(**fitted.get_params(deep=False))._around(fitted, *names)
+        return ExcessHazardFitter(**fitted.get_params(deep=False))._hold_model(fitted, *names)
 
     return model._regression(), as_lifelines_fitter

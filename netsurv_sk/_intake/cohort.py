@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from netsurv_sk._cohort import UNKNOWN_CAUSE, Cohort
-from netsurv_sk._columns.checks import flags, non_negative, reject, reject_missing
+from netsurv_sk._columns.checks import as_booleans, non_negative, reject, reject_missing
 from netsurv_sk._columns.rows import Rows
 from netsurv_sk._columns.units import check_follow_up
 from netsurv_sk._core.arrays import Bools, Floats, Ints
@@ -68,7 +68,7 @@ def _read_columns(rows: Rows, columns: Mapping[str, pd.Series], rules: Rules) ->
 
     event = np.ones(len(time), dtype=bool)
     if "event_observed" in columns:
-        event = flags(columns["event_observed"], "a death from any cause")
+        event = as_booleans(columns["event_observed"], "a death from any cause")
     weight = non_negative(columns["weights"]) if "weights" in columns else np.ones(len(time))
     optional: dict[str, Any] = {}
     if "cause" in columns:
@@ -190,7 +190,7 @@ def _read_cause(column: pd.Series, event: Bools, may_be_unknown: bool) -> Ints:
     if not may_be_unknown:
         reject(event & ~known, column, "is missing for a death", "Give the cause of every death.")
     cause = np.where(event & ~known, UNKNOWN_CAUSE, 0).astype(np.int8)
-    cause[known] = flags(column[known], "a death from the disease")
+    cause[known] = as_booleans(column[known], "a death from the disease")
     reject(
         (cause > 0) & ~event, column, "reports a death for a survivor", "Check the status there."
     )

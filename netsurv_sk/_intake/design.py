@@ -21,9 +21,9 @@ import numpy as np
 import pandas as pd
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._columns.checks import numbers, reject, reject_missing
+from netsurv_sk._columns.checks import as_numbers, reject, reject_missing
 from netsurv_sk._columns.rows import named_column
-from netsurv_sk._core.arrays import Bools, Floats, Ints, quantiles
+from netsurv_sk._core.arrays import Bools, Floats, Ints, weighted_quantiles
 from netsurv_sk._core.errors import InputError, listing
 from netsurv_sk._intake.covariates import (
     NUMERIC_KINDS,
@@ -300,7 +300,7 @@ class DesignEncoder:
             totals = weights.groupby(values[self.fitted_rows], observed=True).sum()
             if name in self._levels or name in self.strata:
                 totals = totals[totals == totals.max()]
-            middle = quantiles(np.arange(len(totals)), 0.5, totals.to_numpy())
+            middle = weighted_quantiles(np.arange(len(totals)), 0.5, totals.to_numpy())
             typical[name] = totals.index[np.full(count, middle, dtype=np.intp)].array
         return pd.DataFrame(typical, index=range(count))
 
@@ -432,7 +432,7 @@ def _as_numbers(column: pd.Series, fitted_kind: str) -> np.ndarray:
 
     The type matters because C() names its columns after the values, as in T.2 and T.2.0.
     """
-    values = numbers(column)
+    values = as_numbers(column)
     if fitted_kind == "f":
         return values
     with np.errstate(invalid="ignore"):

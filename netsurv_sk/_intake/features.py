@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from netsurv_sk._columns.checks import name_rows, numbers
+from netsurv_sk._columns.checks import as_numbers, name_rows
 from netsurv_sk._columns.dates import to_days
 from netsurv_sk._columns.rows import named_column
 from netsurv_sk._core.arrays import Bools, Floats
@@ -80,7 +80,7 @@ class FeatureEncoder:
                     facts = f"{name!r} has a new level in {name_rows(is_new, column)}"
                     warn(f"{facts}. It is taken as missing.", EstimateWarning)
             elif is_known.any():
-                read = to_days if name in self.dates else numbers
+                read = to_days if name in self.dates else as_numbers
                 values[is_known] = read(column if is_known.all() else column[is_known])
         return features.T
 

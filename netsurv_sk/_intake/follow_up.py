@@ -8,9 +8,9 @@ import pandas as pd
 
 from netsurv_sk._columns.checks import reject, reject_missing
 from netsurv_sk._columns.dates import NO_END_DAY, age_on, last_day, ordered_days
-from netsurv_sk._columns.labels import UNKNOWN, plain
+from netsurv_sk._columns.labels import UNKNOWN, normalized_label
 from netsurv_sk._columns.partial import PartialDateRule
-from netsurv_sk._columns.rows import Rows, as_given
+from netsurv_sk._columns.rows import Rows, as_pandas
 from netsurv_sk._columns.types import Column, DateLike, FrameLike
 from netsurv_sk._core.arrays import Bools
 from netsurv_sk._core.errors import InputError, listing, warn
@@ -94,7 +94,7 @@ def follow_up_from_dates(
     taken = [name for name in renamed.values() if name in rows.frame.columns]
     if taken:
         raise InputError(f"The columns {listing(taken)} are in the way. Rename or remove them.")
-    return as_given(registry).rename(columns=renamed).assign(**new_columns)
+    return as_pandas(registry).rename(columns=renamed).assign(**new_columns)
 
 
 def deaths(status: pd.Series, death_codes: Any, alive_codes: Any) -> Bools:
@@ -105,7 +105,7 @@ def deaths(status: pd.Series, death_codes: Any, alive_codes: Any) -> Bools:
     died = among(status, death_codes)
     counts = status[~died].value_counts()
     counts = counts[counts > 0]
-    meanings = [plain("", label) for label in counts.index]
+    meanings = [normalized_label("", label) for label in counts.index]
     if alive_codes is None:
         if len(set(meanings)) > 1:
             shown = ", ".join(f"{label!r} ({count:,})" for label, count in counts[:12].items())
@@ -115,8 +115,8 @@ def deaths(status: pd.Series, death_codes: Any, alive_codes: Any) -> Bools:
                 advice="If that is right, list them in {alive_codes}.",
             )
         return died
-    alive = {plain("", code) for code in _listed(alive_codes)}
-    both = [code for code in _listed(death_codes) if plain("", code) in alive]
+    alive = {normalized_label("", code) for code in _listed(alive_codes)}
+    both = [code for code in _listed(death_codes) if normalized_label("", code) in alive]
     if both:
         raise InputError(
             f"{listing(both)} cannot mean both dead and alive.", "Check {alive_codes}."
@@ -139,8 +139,8 @@ def among(status: pd.Series, death_codes: Any) -> Bools:
     reject_missing(status)
     codes = _listed(death_codes)
     positions, labels = pd.factorize(status)
-    meanings = [plain("", label) for label in labels]
-    fatal = [plain("", code) for code in codes]
+    meanings = [normalized_label("", label) for label in labels]
+    fatal = [normalized_label("", code) for code in codes]
     unknown = np.array([meaning in UNKNOWN and meaning not in fatal for meaning in meanings])
     reject(unknown[positions], status, "is missing", "Fill in or remove these rows.")
     absent = [code for code, meaning in zip(codes, fatal, strict=True) if meaning not in meanings]

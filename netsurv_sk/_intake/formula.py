@@ -31,7 +31,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from scipy.interpolate import BSpline
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._columns.checks import numbers
+from netsurv_sk._columns.checks import as_numbers
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.errors import InputError, listing
 
@@ -150,7 +150,7 @@ class FittedFormula:
         columns = np.zeros((n_terms + 1, len(index)))
         for k, place in enumerate(self._term_places + self._offset_places):
             column = matrix.iloc[:, place].set_axis(index).rename(self._matrix_names[place])
-            columns[min(k, n_terms)] += numbers(column)
+            columns[min(k, n_terms)] += as_numbers(column)
         return columns.T
 
     def _refuse_new_levels(self, materializer: PandasMaterializer) -> None:

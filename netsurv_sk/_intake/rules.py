@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from netsurv_sk._columns.checks import non_negative, numbers
+from netsurv_sk._columns.checks import as_numbers, non_negative
 from netsurv_sk._columns.rows import Rows, named_column
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import EstimateWarning, InputError, warn
@@ -56,7 +56,7 @@ class Rules:
                     EstimateWarning,
                 )
         if "id" in found and "entry" in found:
-            entry = pd.Series(numbers(found["entry"]))
+            entry = pd.Series(as_numbers(found["entry"]))
             first_entry = entry.groupby(found["id"].to_numpy()).transform("min")
             weight *= (entry == first_entry).to_numpy()
         elif "id" in found:

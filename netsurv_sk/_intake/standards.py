@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from netsurv_sk._columns.checks import reject
-from netsurv_sk._columns.labels import plain
+from netsurv_sk._columns.labels import normalized_label
 from netsurv_sk._columns.rows import named_column
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._core.errors import InputError, choose
+from netsurv_sk._core.errors import InputError, check_choice
 from netsurv_sk._intake.patients import Patients
 from netsurv_sk._methods.standard import Standard
 from netsurv_sk._plots.labels import group_words
@@ -35,7 +35,7 @@ def standard_weights(standard: Any, columns: Iterable[Any]) -> pd.Series:
     """
     if isinstance(standard, str):
         name = standard.casefold().replace(" ", "")
-        choose(name, "standard", ICSS)
+        check_choice(name, "standard", ICSS)
         standard = dict(zip(ICSS_AGES, ICSS[name], strict=True))
     if not isinstance(standard, Mapping | pd.Series) or not len(standard):
         raise InputError(
@@ -137,4 +137,6 @@ def _numbers(values: pd.Series) -> Floats:
 def _meaning(names: Iterable[Any], labels: Iterable[Any]) -> tuple[Hashable, ...]:
     """Return what the `labels` of the columns `names` say, however they are spelt."""
     pairs = zip(names, labels, strict=True)
-    return tuple(None if pd.isna(label) else plain(str(name), label) for name, label in pairs)
+    return tuple(
+        None if pd.isna(label) else normalized_label(str(name), label) for name, label in pairs
+    )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._core.arrays import Bools, Floats, Ints, distinct, padded
+from netsurv_sk._core.arrays import Bools, Floats, Ints, pad_runs, sorted_unique
 from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.threads import chunks, thread_map
 from netsurv_sk._kernels.autodiff import as_variables
@@ -30,7 +30,7 @@ def with_times(grid: Floats, times: Floats) -> Floats:
     """Add to the `grid` those of `times` inside it. Return the same object if none is new."""
     inside = times[times <= grid[-1]]
     new = inside[grid[grid.searchsorted(inside)] != inside]
-    return distinct(grid, new) if len(new) else grid
+    return sorted_unique(grid, new) if len(new) else grid
 
 
 def with_snapped_times(grid: Floats, times: Floats) -> Floats:
@@ -40,7 +40,7 @@ def with_snapped_times(grid: Floats, times: Floats) -> Floats:
     """
     if not len(times):
         return grid
-    return distinct(grid, np.minimum(snap(times, grid), grid[..., -1:]))
+    return sorted_unique(grid, np.minimum(snap(times, grid), grid[..., -1:]))
 
 
 def subdivide(times: Floats, longest: Floats | float) -> Floats:
@@ -57,7 +57,7 @@ def subdivide(times: Floats, longest: Floats | float) -> Floats:
     repeats = n_parts.ravel()
     rank_in_gap = np.arange(repeats.sum()) - (repeats.cumsum() - repeats).repeat(repeats)
     finer = times.repeat(repeats) + rank_in_gap * part_length.repeat(repeats)
-    return finer if times.ndim == 1 else padded(finer, n_parts.sum(axis=1))
+    return finer if times.ndim == 1 else pad_runs(finer, n_parts.sum(axis=1))
 
 
 class PartialStep(NamedTuple):

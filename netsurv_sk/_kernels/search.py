@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from netsurv_sk._core.arrays import Floats, Ints, picked
+from netsurv_sk._core.arrays import Floats, Ints, take_along_last_axis
 from netsurv_sk._core.compile import kernel, leaf
 from netsurv_sk._core.units import ROUNDING
 
@@ -94,5 +94,5 @@ def last_reached(times: Floats, grid: Floats) -> Ints:
 
 def snap(times: Floats, grid: Floats) -> Floats:
     """Move each time onto the last `grid` time that differs from it by rounding alone, if any."""
-    nearest = picked(grid, last_reached(times, grid))
+    nearest = take_along_last_axis(grid, last_reached(times, grid))
     return np.where(np.abs(nearest - times) <= ROUNDING * nearest, nearest, times)

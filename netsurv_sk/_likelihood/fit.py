@@ -24,7 +24,7 @@ from scipy.sparse import csr_array
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula, is_independent
-from netsurv_sk._core.arrays import Bools, Floats, distinct
+from netsurv_sk._core.arrays import Bools, Floats, sorted_unique
 from netsurv_sk._core.blas import one_blas_thread
 from netsurv_sk._core.errors import InputError, listing
 from netsurv_sk._core.units import ROUNDING
@@ -391,7 +391,7 @@ def _rough_cumulative_hazards(
     copula, the all-cause hazard, and the estimate under independence if that is another.
     """
     per_year = cohort.population.per_year
-    years = distinct(death_quantiles(cohort, DECILES))
+    years = sorted_unique(death_quantiles(cohort, DECILES))
     ends = years * per_year * (1 + ROUNDING)
     widths = np.diff(ends, prepend=0)
 

@@ -36,7 +36,7 @@ from scipy.sparse import csr_array, hstack
 from netsurv_sk._cohort import DISEASE, Cohort
 from netsurv_sk._copulas.base import Copula, inner_formulas, is_independent
 from netsurv_sk._core.arrays import Bools, Floats, Ints
-from netsurv_sk._core.progress import tick
+from netsurv_sk._core.progress import report_progress
 from netsurv_sk._core.threads import chunks, thread_map
 from netsurv_sk._likelihood.model import HazardTerms, Model, crossprod
 from netsurv_sk._likelihood.newton import Evaluation
@@ -271,7 +271,7 @@ class Likelihood:
     @np.errstate(invalid="ignore")
     def __call__(self, params: Floats) -> Evaluation:
         """Return the value, gradient and Hessian. The value is -∞ for impossible parameters."""
-        tick()
+        report_progress()
         map_blocks = map if self.stored_terms else thread_map  # only a large cohort needs threads
         sums, *others = map_blocks(lambda k: self._block_sums(k, params), range(len(self.blocks)))
         for other in others:

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from netsurv_sk._core.arrays import Floats, ratio
+from netsurv_sk._core.arrays import Floats, safe_divide
 from netsurv_sk._likelihood.linear import DesignLayout, DesignScaler, LinearPredictorModel
 from netsurv_sk._likelihood.model import (
     TINY_TIME,
@@ -123,7 +123,7 @@ class RoystonParmarModel(LinearPredictorModel):
             cumulative = exp_eta * (years > 0)
             hazard = exp_eta * eta_prime / np.maximum(years, TINY_TIME)
             # After a cure model's last knot η' is 0, and no parameter changes h.
-            grad_log_prime = grad_eta_prime * ratio(np.ones(len(x)), eta_prime)[:, None]
+            grad_log_prime = grad_eta_prime * safe_divide(np.ones(len(x)), eta_prime)[:, None]
 
             def weighted_hessian(c: Floats, d: Floats) -> Floats:
                 """Return Σ c_i ∇²H_i + d_i ∇² log h_i, (p, p)."""

@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from netsurv_sk._core.arrays import Floats, ratio
+from netsurv_sk._core.arrays import Floats, safe_divide
 from netsurv_sk._likelihood.newton import Evaluation, Information, Maximum, NewtonSolver
 
 # At λ = 10, a group's effect or a spline's smoothest curved part has a prior deviation of 0.3.
@@ -80,7 +80,7 @@ class MarginalLikelihood:
         penalised = (self.gradient + self.hessian @ step / 2) @ step - total @ params**2 / 2
         value = penalised + (np.log(total[total > 0]).sum() - information.log_determinant()) / 2
 
-        shares = ratio(penalties, total)  # the diagonals of λ_j S⁻S_j
+        shares = safe_divide(penalties, total)  # the diagonals of λ_j S⁻S_j
         penalty_gradients = penalties * params  # λ_j S_j β̂
         gradient = (shares.sum(axis=1) - penalties @ (params**2 + inverse.diagonal())) / 2
         traces = penalties @ inverse**2 @ penalties.T - shares @ shares.T

@@ -22,10 +22,10 @@ import numpy as np
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula
-from netsurv_sk._core.arrays import Bools, Floats, Ints, quantiles
+from netsurv_sk._core.arrays import Bools, Floats, Ints, weighted_quantiles
 from netsurv_sk._core.blas import one_blas_thread
 from netsurv_sk._core.errors import InputError
-from netsurv_sk._core.progress import tick
+from netsurv_sk._core.progress import report_progress
 from netsurv_sk._core.threads import chunks, thread_count, thread_map
 from netsurv_sk._curves.display import SmoothDisplay
 from netsurv_sk._likelihood.fit import ModelFit, fit_model
@@ -101,7 +101,7 @@ class LinearPart(NamedTuple):
                 indicators += [(k, code) for code in codes[1 : 1 + MAX_INDICATORS]]
             elif len(values):
                 shares = [CLIPPED_SHARE, 0.5, 1 - CLIPPED_SHARE]
-                numbers[k] = tuple(quantiles(values, shares, weights))
+                numbers[k] = tuple(weighted_quantiles(values, shares, weights))
         return cls(numbers, indicators)
 
     def design(self, features: Floats) -> Floats:
@@ -359,7 +359,7 @@ class Boosting(Method):
             booster.eval_train(lambda *_: ("", 0.0, True))
             booster.reset_parameter({"learning_rate": self.settings["learning_rate"]})
         for n_trees in range(1, self.max_trees + 1):
-            tick()
+            report_progress()
             booster.update(fobj=derivatives)
             if booster.current_iteration() < n_trees:  # no split was left to make
                 break

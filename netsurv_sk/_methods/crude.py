@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from netsurv_sk._copulas.base import is_independent
-from netsurv_sk._core.arrays import Floats, ratio
+from netsurv_sk._core.arrays import Floats, safe_divide
 from netsurv_sk._core.caching import cached_property
 from netsurv_sk._curves.curve import Curve, CurveWrapper
 from netsurv_sk._curves.nonparametric.hazard import HazardCurve
@@ -138,7 +138,9 @@ def _plug_in_variance(
     of the `observed` hazard. For other causes, a is S_O(s-) / Y less the disease's.
     """
     disease_square = (alive * share_at_jump) ** 2 * excess.variance
-    disease_cross = alive * share_at_jump * excess.jump * ratio(observed.variance, observed.jump)
+    disease_cross = (
+        alive * share_at_jump * excess.jump * safe_divide(observed.variance, observed.jump)
+    )
     all_cause_cross = alive * observed.variance
     other_square = disease_square - 2 * alive * disease_cross + alive * all_cause_cross
     by_cause = (disease_square, disease_cross), (other_square, all_cause_cross - disease_cross)

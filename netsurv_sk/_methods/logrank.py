@@ -20,7 +20,7 @@ import numpy as np
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import is_independent
-from netsurv_sk._core.arrays import Floats, Ints, ratio
+from netsurv_sk._core.arrays import Floats, Ints, safe_divide
 from netsurv_sk._core.threads import SMALLEST_CHUNK, thread_map
 from netsurv_sk._curves.nonparametric.hazard import HazardCurve
 from netsurv_sk._kernels.autodiff import influence, masked, value_of
@@ -165,8 +165,8 @@ def _score_increments(groups: list[_GroupSums]) -> tuple[list[Floats], Floats]:
     increments: list[Floats] = []
     shares = []
     for own, own_expected in zip(groups, expected, strict=True):
-        share = ratio(own.at_risk, all_at_risk)
-        mean_share = ratio(own.mean_at_risk, all_mean_at_risk)
+        share = safe_divide(own.at_risk, all_at_risk)
+        mean_share = safe_divide(own.mean_at_risk, all_mean_at_risk)
         increments.append(
             own.deaths - share * all_deaths - own_expected + mean_share * all_expected
         )
@@ -208,8 +208,8 @@ def _quadratic_form(scores: Floats, covariances: Floats) -> Floats:
     z, covariance = scores[..., :-1], covariances[..., :-1, :-1]
     # Γ is scaled to correlations, so that one huge weight does not pass for a singular matrix.
     sigma = np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0))
-    correlation = ratio(covariance, sigma[..., None] * sigma[..., None, :])
+    correlation = safe_divide(covariance, sigma[..., None] * sigma[..., None, :])
     eigenvalues, vectors = np.linalg.eigh(correlation)
-    rotated = np.einsum("...g,...gh->...h", ratio(z, sigma), vectors)
-    statistic = ratio(rotated**2, eigenvalues).sum(axis=-1)
+    rotated = np.einsum("...g,...gh->...h", safe_divide(z, sigma), vectors)
+    statistic = safe_divide(rotated**2, eigenvalues).sum(axis=-1)
     return np.where(eigenvalues[..., 0] < SINGULAR, np.nan, statistic)

@@ -11,8 +11,8 @@ import numpy as np
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats, Ints
-from netsurv_sk._core.errors import InputError, attempted
-from netsurv_sk._core.threads import CHUNK, aside, thread_map
+from netsurv_sk._core.errors import InputError, returning_errors
+from netsurv_sk._core.threads import CHUNK, allow_other_threads, thread_map
 from netsurv_sk._curves.curve import Curve
 from netsurv_sk._curves.nonparametric.batch import CurveBatch
 from netsurv_sk._curves.nonparametric.hazard import HazardCurve
@@ -54,7 +54,9 @@ class Method(Protocol):
         self, cohorts: Sequence[Cohort], times: Floats
     ) -> list[Curve | ValueError]:
         """Return each cohort's curve as `curves_up_to` gives it, or the error in its data."""
-        return thread_map(attempted(lambda cohort: curves_up_to(self, cohort, times)[0]), cohorts)
+        return thread_map(
+            returning_errors(lambda cohort: curves_up_to(self, cohort, times)[0]), cohorts
+        )
 
     def curves_for_cases(
         self, cohort: Cohort, times: Floats, cases: Sequence[Case], early: Sequence[Any] = ()
@@ -169,7 +171,7 @@ class HazardMethod(Method):
         """Return the curves up to `horizon` of those `cohorts` that fit into a batch."""
 
         def estimate(keys: list[int]) -> list[Curve]:
-            with aside():
+            with allow_other_threads():
                 rows = Cohort.batch([cohorts[k] for k in keys])
                 if horizon < rows.time.max():
                     rows = rows.censored_at(horizon)

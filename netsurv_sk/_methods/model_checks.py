@@ -7,7 +7,7 @@ from scipy.special import xlogy
 
 from netsurv_sk._copulas.base import Copula, is_independent
 from netsurv_sk._copulas.families import Independence
-from netsurv_sk._core.arrays import Floats, Ints, ratio
+from netsurv_sk._core.arrays import Floats, Ints, safe_divide
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.threads import chunks
 from netsurv_sk._curves.curve import Estimate
@@ -261,7 +261,7 @@ def schoenfeld_residuals(spec: ModelSpec, params: Floats, x: Floats, strata: Flo
             sums += hazard.T @ (cohort.weight[rows, None] * one_and_x[rows])
         deaths = members[cohort.event[members]]
         at_death = sums[np.searchsorted(times, cohort.time[deaths])]
-        means[deaths] = ratio(at_death[:, 1:], at_death[:, :1])
+        means[deaths] = safe_divide(at_death[:, 1:], at_death[:, :1])
     return (probability[:, None] * (x - means))[cohort.event]
 
 
@@ -276,5 +276,5 @@ def _disease_hazard(spec: ModelSpec, params: Floats, rows: Ints, times: Floats) 
     if copula.tau:
         u = np.exp(-spec.model.cumulative_hazard(params, spec.design[rows], years))
         v = population.take(rows).survival(times)
-        hazard *= ratio(copula.partial_u(u, v) * u, copula.cdf(u, v))
+        hazard *= safe_divide(copula.partial_u(u, v) * u, copula.cdf(u, v))
     return hazard

@@ -22,7 +22,7 @@ from typing import Literal
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._core.arrays import Bools, Floats, Ints, quantiles, ratio
+from netsurv_sk._core.arrays import Bools, Floats, Ints, safe_divide, weighted_quantiles
 from netsurv_sk._core.threads import chunks
 from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._kernels.independent.weighted import product_limit
@@ -41,7 +41,7 @@ class CensoringSurvival:
         grid = Grid(cohort, cohort.event_times)
         deaths = grid.sum_at_exit(cohort.weight * cohort.event)
         censored = grid.sum_at_exit(cohort.weight * ~cohort.event)
-        hazard = ratio(censored, grid.sum_at_risk(cohort.weight) - deaths)
+        hazard = safe_divide(censored, grid.sum_at_risk(cohort.weight) - deaths)
         self.times = grid.times
         self.values = np.append(1, product_limit(hazard))
 
@@ -57,7 +57,7 @@ class CensoringSurvival:
 
 def default_times(test: Cohort, train: Cohort) -> Floats:
     """Return 100 even times from the 10th to the 90th percentile of the test follow-up."""
-    low, high = quantiles(test.time, [0.1, 0.9], test.weight)
+    low, high = weighted_quantiles(test.time, [0.1, 0.9], test.weight)
     # At the very end of either cohort nobody is left uncensored, so G is 0.
     last = min(test.time.max(), train.time.max())
     high = min(high, last * (1 - 1e-6), MAX_SCORED_YEARS * test.population.per_year)
@@ -76,12 +76,14 @@ def brier_scores(train: Cohort, test: Cohort, survival: Floats, times: Floats) -
         weight = weight * np.where(test.entry > 0, uncensored.at(test.entry), 1)
         entered = test.entry[:, None] <= times
     followed = test.time[:, None] > times
-    death_weight = ratio(weight * test.event, uncensored.at(test.time))
+    death_weight = safe_divide(weight * test.event, uncensored.at(test.time))
     of_deaths = death_weight @ (survival**2 * (entered & ~followed))
-    of_survivors = ratio(
+    of_survivors = safe_divide(
         weight @ ((1 - survival) ** 2 * (entered & followed)), uncensored.at(times)
     )
-    return ratio(of_deaths + of_survivors, test.weight @ np.broadcast_to(entered, followed.shape))
+    return safe_divide(
+        of_deaths + of_survivors, test.weight @ np.broadcast_to(entered, followed.shape)
+    )
 
 
 def harrell_pairs(cohort: Cohort, survival: Floats) -> Floats:
@@ -156,7 +158,7 @@ def net_pairs(cohort: Cohort, survival: Floats, time: float) -> tuple[float, flo
     weight = cohort.weight
     dead = cohort.event & (cohort.time <= time)
     shares = np.linspace(0, 1, N_CONCORDANCE_STEPS)
-    death_quantiles = quantiles(cohort.time[dead], shares, weight[dead])
+    death_quantiles = weighted_quantiles(cohort.time[dead], shares, weight[dead])
     edges = np.unique([0, *death_quantiles, *np.linspace(0, time, 20)])
     rank = np.unique(survival, return_inverse=True)[1]
     inverse_v_at_exit = np.exp(cohort.cumulative_hazard_at_exit)

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._core.arrays import Floats, distinct_times, ratio
+from netsurv_sk._core.arrays import Floats, distinct_times, safe_divide
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._kernels.grid import Grid
 from netsurv_sk._kernels.independent.weighted import (
@@ -59,7 +59,7 @@ class EdererI(EdererII):
     def expected_hazard(self, grid: Grid) -> Floats:
         # Since dv_i = -v_i dΛ_Pi, the hazard over a step is exactly the fall in log Σ v_i.
         start, end, _ = weighted_risk(self._matched_grid(grid), power=-1)
-        return np.log(ratio(start, end, empty=1.0))
+        return np.log(safe_divide(start, end, empty=1.0))
 
     def population_term_until(self, grid: Grid, step: int, time: float, y: float) -> float:
         return partial_population_term(self._matched_grid(grid).partial_step(step, time), power=-1)

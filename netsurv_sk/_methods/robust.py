@@ -7,7 +7,7 @@ from typing import Any
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats, Ints
-from netsurv_sk._core.errors import choose
+from netsurv_sk._core.errors import check_choice
 from netsurv_sk._curves.curve import Curve
 from netsurv_sk._curves.nonparametric.hazard import HazardCurve
 from netsurv_sk._curves.uncertainty.robust import RobustCurve
@@ -61,7 +61,7 @@ def needs_influence(variance: str, cohort: Cohort, *others: str) -> bool:
 
     The option must be "plug-in", "influence" or one of the `others`.
     """
-    choose(variance, "variance", ("plug-in", "influence", *others))
+    check_choice(variance, "variance", ("plug-in", "influence", *others))
     return variance == "influence" or cohort.is_sample
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats, Ints
-from netsurv_sk._core.errors import InputError, attempted
+from netsurv_sk._core.errors import InputError, returning_errors
 from netsurv_sk._core.threads import thread_map
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Curve, Note
@@ -73,7 +73,7 @@ class Standardized(Method):
         self, cohorts: Sequence[Cohort], times: Floats
     ) -> list[Curve | ValueError]:
         """Fit the bands of all the groups together, so that they can share batches."""
-        divisions = list(map(attempted(self._divide), cohorts))
+        divisions = list(map(returning_errors(self._divide), cohorts))
         parts = [part for each in divisions if isinstance(each, _Division) for part in each.parts]
         fitted = iter(self.inner.curves_for_groups(parts, times))
         horizon = times.max()

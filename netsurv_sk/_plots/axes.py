@@ -5,7 +5,7 @@ matplotlib is slow to import, so the plots import it within the functions that d
 
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,12 @@ from numpy.typing import ArrayLike
 
 from netsurv_sk._core.arrays import Floats
 
-Axes = Any  # matplotlib's class; to name it would import matplotlib
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Axes
+else:
+    Axes = Any  # to name the class would import matplotlib
+
+Style = dict[str, Any]  # keyword arguments for matplotlib
 HIGHEST_SHOWN = 1.25  # net survival above this is noise, and would flatten the rest of a plot
 
 # The legend's words for two kinds of mark. They are also the marks' ids, by which it finds them.

@@ -21,6 +21,7 @@ from netsurv_sk._plots.axes import (
     HIGHEST_SHOWN,
     UNRELIABLE,
     Axes,
+    Style,
     axis,
     legend,
     plain_text,
@@ -57,9 +58,6 @@ class CurveToDraw(NamedTuple):
     band: tuple[str, pd.DataFrame] | None = None  # a simultaneous band's name and limits
 
 
-Shown = CurveToDraw  # TEMPORARY
-
-
 def plot_curve(curve: CurveToDraw, measure: str, options: dict[str, Any]) -> Axes:
     """Draw a `curve` with lifelines' `options`, dotted where it is unreliable.
 
@@ -87,10 +85,10 @@ def plot_curve(curve: CurveToDraw, measure: str, options: dict[str, Any]) -> Axe
             plot_unreliable(ax, dotted.index, dotted, color=colour, drawstyle=drawstyle)
             if options.get("ci_show", True):
                 lower, upper = curve.limits.loc[dotted.index].to_numpy().T
-                step = "post" if "steps" in drawstyle else None
-                ax.fill_between(
-                    dotted.index, lower, upper, color=colour, alpha=0.08, lw=0, step=step
-                )
+                shading: Style = {"color": colour, "alpha": 0.08, "lw": 0}
+                if "steps" in drawstyle:
+                    shading["step"] = "post"
+                ax.fill_between(dotted.index, lower, upper, **shading)
         after_end = curve.values.loc[window].loc[curve.values.last_valid_index() :]
         if len(after_end) > 1:
             shade_after_end(ax, after_end.index[0], after_end.index[-1], colour)
@@ -118,7 +116,7 @@ def _with_defaults(curve: CurveToDraw, measure: str, options: dict[str, Any]) ->
         hazard=curve.display.hazard,
         unit=curve.time_unit.removesuffix("s"),
     )
-    defaults = {
+    defaults: Style = {
         "drawstyle": curve.display.drawstyle,
         "xlabel": time_label(curve.time_unit),
         "ylabel": ylabel if measure == "loglogs" else ylabel.capitalize(),
@@ -183,7 +181,7 @@ def plot_causes(
     with scaled_to(ax, np.ones(1)):
         ax.stackplot(times, *thinned.to_numpy().T, **style)
     if reliable_until < times.max():
-        hatching = {"hatch": "//", "facecolor": "none", "edgecolor": "0.5", "linewidth": 0}
+        hatching: Style = {"hatch": "//", "facecolor": "none", "edgecolor": "0.5", "linewidth": 0}
         ax.axvspan(max(reliable_until, times.min()), times.max(), label=UNRELIABLE, **hatching)
     ax.set(xlabel=time_label(time_unit), ylabel="Probability of death")
     ax.legend(loc="upper left")

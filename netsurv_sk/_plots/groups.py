@@ -1,7 +1,6 @@
 """Plots of a survival table: its groups over time, over one group column, or in a funnel."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from netsurv_sk._core.normal import normal_quantile
 from netsurv_sk._plots.axes import (
     UNRELIABLE,
     Axes,
+    Style,
     axis,
     grouped,
     legend,
@@ -98,7 +98,7 @@ def _plot_over_time(table: pd.DataFrame, by: list[Hashable], ax: Axes, ci_show: 
     with scaled_to(ax, _reliable_rows(table)["net_survival"].to_numpy()):
         for labels, rows in grouped(table, by):
             time, net = rows["time"], rows["net_survival"]
-            style: dict[str, Any] = {"marker": "o"} if len(rows) <= MOST_MARKERS else {}
+            style: Style = {"marker": "o"} if len(rows) <= MOST_MARKERS else {}
             name = _legend_entry(rows, [label_words(label) for label in labels])
             (line,) = ax.plot(time, net.mask(rows["unreliable"]), label=name, **style)
             colour = line.get_color()
@@ -142,7 +142,7 @@ def _plot_over_column(
     if not is_numeric or len(levels) <= MOST_NUMERIC_TICKS:
         names = [plain_text(label_words(level)) for level in levels]
         is_crowded = len(names) * max(map(len, names)) > MOST_TICK_CHARACTERS
-        slant = {"rotation": 30, "ha": "right"} if is_crowded else {}
+        slant: Style = {"rotation": 30, "ha": "right"} if is_crowded else {}
         ax.set_xticks(positions, names, **slant)
     ax.set(xlabel=plain_text(over), ylabel="Net survival")
     legend(ax, title=plain_text(tuple(others)))
@@ -207,7 +207,7 @@ def draw_funnel(
         hollow = units["unreliable"].to_numpy(bool)
     colours = np.where(outside, "C3", "C0")
     fills = np.where(hollow, "white", colours)
-    ax.scatter(precision, net, s=24, c=fills, edgecolors=colours, zorder=3)
+    ax.scatter(precision, net, s=24, c=fills, edgecolors=list(colours), zorder=3)
     if hollow.any():
         _explain_hollow_points(ax)
     _name_units(ax, units[outside], by, centre, right_from=0.8 * precision.max())

@@ -12,10 +12,10 @@ import pandas as pd
 
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError
-from netsurv_sk._plots.axes import Axes, axis, plain_text, scaled_to
+from netsurv_sk._plots.axes import Axes, Style, axis, plain_text, scaled_to
 
 # The style of a line that marks no effect, or a threshold.
-REFERENCE_LINE = {"color": "0.5", "linestyle": "--", "linewidth": 1}
+REFERENCE_LINE: Style = {"color": "0.5", "linestyle": "--", "linewidth": 1}
 # With more groups than this, a plot of their effects shows ranks in place of names.
 MAX_NAMED_GROUPS = 30
 
@@ -47,7 +47,7 @@ def plot_estimates(
     labels: tuple[str, str],
     null: float | None,
     ax: Axes | None,
-    style: dict[str, Any],
+    style: Style,
     log: bool = False,
 ) -> Axes:
     """Draw ``estimate`` over the index, with its interval, and a line at any `null` value.
@@ -79,7 +79,7 @@ def plot_estimates(
 
 
 def forest_plot(
-    ratios: pd.DataFrame, not_shown: list[str], level: str, ax: Axes | None, style: dict[str, Any]
+    ratios: pd.DataFrame, not_shown: list[str], level: str, ax: Axes | None, style: Style
 ) -> Axes:
     """Draw each row of (ratio, lower, upper) on a log axis, and name the terms `not_shown`."""
     if ratios.empty:
@@ -108,7 +108,7 @@ def forest_plot(
 
 
 def plot_ranked(
-    ratios: pd.DataFrame, group: str, level: str, ax: Axes | None, style: dict[str, Any]
+    ratios: pd.DataFrame, group: str, level: str, ax: Axes | None, style: Style
 ) -> Axes:
     """Draw the groups' rows of (``estimate``, lower, upper), from the lowest to the highest."""
     ax = axis(ax)
@@ -116,7 +116,12 @@ def plot_ranked(
     ratio, lower, upper = ratios.to_numpy().T
     ranks = 1 + np.arange(len(ratios))
     is_named = len(ratios) <= MAX_NAMED_GROUPS
-    defaults = {"fmt": "o", "markersize": 4 if is_named else 2, "ecolor": "0.65", "elinewidth": 1}
+    defaults: Style = {
+        "fmt": "o",
+        "markersize": 4 if is_named else 2,
+        "ecolor": "0.65",
+        "elinewidth": 1,
+    }
     ax.errorbar(ranks, ratio, [ratio - lower, upper - ratio], **(defaults | style))
     ax.axhline(1, color="0.3", linestyle="--", linewidth=1)
     xlabel = plain_text(group if is_named else f"{group}, by rank")
@@ -132,7 +137,7 @@ def plot_surface(
     labels: tuple[str, str, str],
     is_hazard: bool,
     ax: Axes | None,
-    style: dict[str, Any],
+    style: Style,
 ) -> Axes:
     """Draw contours of values by covariate (rows) and time (columns).
 
@@ -168,7 +173,7 @@ def plot_partial_effects(
     panels: dict[str, tuple[pd.DataFrame, pd.Series | None]],
     labels: tuple[str, str],
     ax: Axes | None,
-    style: dict[str, Any],
+    style: Style,
 ) -> list[Axes]:
     """Draw each panel's curves and any baseline, under its title: on `ax`, or in new figures."""
     if ax is not None and len(panels) > 1:
@@ -206,16 +211,15 @@ def plot_model_fit(
     return ax
 
 
-def plot_calibration(
-    groups: pd.DataFrame, horizon: str, ax: Axes | None, style: dict[str, Any]
-) -> Axes:
+def plot_calibration(groups: pd.DataFrame, horizon: str, ax: Axes | None, style: Style) -> Axes:
     """Draw each group's non-parametric ``estimate`` and interval against its ``predicted``."""
     ax = axis(ax)
     estimate = groups["estimate"]
     bars = [estimate - groups["lower"], groups["upper"] - estimate]
+    defaults: Style = {"fmt": "o-", "capsize": 3}
     ax.axline((0, 0), slope=1, **REFERENCE_LINE)
     with scaled_to(ax, groups[["predicted", "estimate", "upper"]].to_numpy()):
-        ax.errorbar(groups["predicted"], estimate, bars, **({"fmt": "o-", "capsize": 3} | style))
+        ax.errorbar(groups["predicted"], estimate, bars, **(defaults | style))
     ax.set(xlabel=f"Predicted net survival at {horizon}", ylabel="Non-parametric estimate")
     if "label" in style:
         ax.legend()
@@ -241,7 +245,7 @@ def plot_region(
     """Draw a joint region: the rate factors from ``lower`` to ``upper`` at each τ in the index."""
     ax = axis(ax)
     (marker,) = ax.plot(*estimate, "o", label="Estimate")
-    style = {"color": marker.get_color(), "alpha": 0.25, "linewidth": 0}
+    style: Style = {"color": marker.get_color(), "alpha": 0.25, "linewidth": 0}
     ax.fill_between(edges.index, *edges.to_numpy().T, label=f"{level} region", **style)
     ax.plot(0, 1, "+", color="0.2", markersize=10, label="Independence, and the table as it is")
     ax.axhline(1, **REFERENCE_LINE)

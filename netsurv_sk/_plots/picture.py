@@ -6,6 +6,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from netsurv_sk._plots.axes import Axes
 
@@ -54,8 +55,9 @@ def _move_legend_outside(ax: Axes) -> None:
     legend = ax.get_legend()
     if legend is None:
         return
+    handles: list[Any] = legend.legend_handles
     ax.legend(
-        legend.legend_handles,
+        handles,
         [text.get_text() for text in legend.texts],
         title=legend.get_title().get_text(),
         alignment="left",

@@ -12,6 +12,7 @@ from netsurv_sk._core.arrays import Bools
 from netsurv_sk._plots.axes import (
     UNRELIABLE,
     Axes,
+    Style,
     axis,
     grouped,
     legend,
@@ -126,7 +127,13 @@ def plot_assumptions(
 
     ax.use_sticky_edges = False
     ax.margins(0.07, 0.12)  # room for the written values and the legend
-    dots = {"color": "0.15", "marker": "o", "markersize": 4, "linestyle": "", "clip_on": False}
+    dots: Style = {
+        "color": "0.15",
+        "marker": "o",
+        "markersize": 4,
+        "linestyle": "",
+        "clip_on": False,
+    }
     ax.plot(x[reliable], y[reliable], **dots)
     if not reliable.all():
         hollow = ~reliable

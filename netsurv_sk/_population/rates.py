@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.caching import cached_property
-from netsurv_sk._core.units import DAYS_PER_YEAR, new_year
+from netsurv_sk._core.units import DAYS_PER_YEAR, decimal_year_to_days
 from netsurv_sk._population.lexis import Lexis, make_axis
 
 LONG_GAP = 5  # years between two of a table's periods
@@ -46,7 +46,7 @@ class Rates:
     @cached_property
     def lexis(self) -> Lexis:
         """The table as compiled code reads it, with its strata flattened."""
-        years = make_axis(new_year(self.years) / DAYS_PER_YEAR)
+        years = make_axis(decimal_year_to_days(self.years) / DAYS_PER_YEAR)
         return Lexis(make_axis(self.ages), years, self.values.reshape(-1, *self.values.shape[-2:]))
 
     @cached_property
@@ -68,7 +68,7 @@ class Rates:
     @cached_property
     def day_range(self) -> Floats:
         """`year_range`, in days since 1970-01-01."""
-        return new_year(np.array(self.year_range))
+        return decimal_year_to_days(np.array(self.year_range))
 
     @cached_property
     def gaps(self) -> Floats:

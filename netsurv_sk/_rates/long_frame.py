@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from netsurv_sk._columns.checks import non_negative, numbers, reject, reject_missing
-from netsurv_sk._columns.labels import SEXES, is_sex, plain
-from netsurv_sk._columns.rows import as_given, named_column
+from netsurv_sk._columns.checks import as_numbers, non_negative, reject, reject_missing
+from netsurv_sk._columns.labels import SEXES, is_sex, normalized_label
+from netsurv_sk._columns.rows import as_pandas, named_column
 from netsurv_sk._columns.spellings import FIRST_YEAR, LAST_YEAR
 from netsurv_sk._columns.units import OLDEST
 from netsurv_sk._core.arrays import Floats, Ints
-from netsurv_sk._core.errors import InputError, choose, listing
+from netsurv_sk._core.errors import InputError, check_choice, listing
 from netsurv_sk._population.rates import Rates
 
 VALUE_COLUMNS = ("rate", "qx", "prob")
@@ -27,8 +27,8 @@ class TableAxis(NamedTuple):
 
 def to_grid(frame: pd.DataFrame, per: str | None = None) -> Rates:
     """Return the rates in a frame such as `RateTable.from_frame` takes."""
-    choose(per, "per", (None, "year", "band"))
-    frame = as_given(frame).rename(columns={STORED_RATE: "rate"})
+    check_choice(per, "per", (None, "year", "band"))
+    frame = as_pandas(frame).rename(columns={STORED_RATE: "rate"})
     present = [name for name in VALUE_COLUMNS if name in frame.columns]
     if len(present) != 1 or frame.empty:
         raise InputError(
@@ -64,7 +64,7 @@ def age_axis(column: pd.Series) -> TableAxis:
 
 def year_axis(column: pd.Series) -> TableAxis:
     """Return the axis of a column of the years in which cells start."""
-    years = numbers(column)
+    years = as_numbers(column)
     is_outside = (years < FIRST_YEAR) | (years > LAST_YEAR)
     reject(is_outside, column, "is not a calendar year", "Give years such as 1995.")
     return _numeric_axis(years)
@@ -82,7 +82,7 @@ def stratum_axis(column: pd.Series) -> TableAxis:
     reject_missing(column)
     column = column.astype(object)
     if is_sex(str(column.name)):
-        meanings = {label: plain("sex", label) for label in column.unique()}
+        meanings = {label: normalized_label("sex", label) for label in column.unique()}
         spellings = {k: sex if sex in SEXES.values() else k for k, sex in meanings.items()}
         column = column.map(spellings)
     positions, found = pd.factorize(column, sort=True)

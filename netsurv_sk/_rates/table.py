@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from netsurv_sk._columns.checks import non_negative, numbers, reject, reject_missing
+from netsurv_sk._columns.checks import as_numbers, non_negative, reject, reject_missing
 from netsurv_sk._columns.dates import to_days
-from netsurv_sk._columns.labels import match
+from netsurv_sk._columns.labels import match_levels
 from netsurv_sk._columns.types import Column, DateLike
 from netsurv_sk._columns.units import ages_in_years
 from netsurv_sk._core.arrays import Floats, Ints
@@ -219,7 +219,7 @@ class RateTable:
         kept = {}
         for axis, levels in self.strata.items():
             if axis in strata:
-                index.append(match(pd.Series([strata[axis]], name=axis), axis, levels)[0])
+                index.append(match_levels(pd.Series([strata[axis]], name=axis), axis, levels)[0])
             else:
                 index.append(slice(None))
                 kept[axis] = levels
@@ -319,7 +319,7 @@ class RateTable:
         """Return the position of each of `n` rows among the flattened strata, by its `columns`."""
         position = np.zeros(n, dtype=np.int32)
         for axis, levels in self.strata.items():
-            position = position * np.int32(len(levels)) + match(columns[axis], axis, levels)
+            position = position * np.int32(len(levels)) + match_levels(columns[axis], axis, levels)
         return position
 
     def _check_axes(self, axes: Mapping[str, Any]) -> None:
@@ -506,14 +506,14 @@ def _check_factors(rates: Rates, factor: pd.Series) -> None:
     if misspelt:  # "Age" would otherwise become a new stratum
         raise InputError(f"The table's axes are {listing(own)}: rename {listing(misspelt)}.")
     reject_missing(factor)
-    reject(numbers(factor) <= 0, factor, "is not positive", "Correct these rows.")
+    reject(as_numbers(factor) <= 0, factor, "is not positive", "Correct these rows.")
 
 
 def _factor_axis(factor: pd.Series, name: str, rates: Rates) -> TableAxis:
     """Return the axis that the index level `name` of the factors defines."""
     column = pd.Series(factor.index.get_level_values(name), factor.index, name=name)
     if name in rates.strata:
-        return TableAxis(list(rates.strata[name]), match(column, name, rates.strata[name]))
+        return TableAxis(list(rates.strata[name]), match_levels(column, name, rates.strata[name]))
     if name not in ("age", "year"):
         return stratum_axis(column)
     axis = age_axis(column) if name == "age" else year_axis(column)

@@ -15,12 +15,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from netsurv_sk._columns.dates import to_days
 from netsurv_sk._columns.partial import PartialDateRule, check_rule
-from netsurv_sk._columns.rows import as_given, named_column
+from netsurv_sk._columns.rows import as_pandas, named_column
 from netsurv_sk._columns.types import FrameLike
 from netsurv_sk._columns.units import ages_in_years
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._core.errors import InputError, RateTableWarning, choose, warn
-from netsurv_sk._core.units import PER_YEAR, TimeUnit, new_year
+from netsurv_sk._core.errors import InputError, RateTableWarning, check_choice, warn
+from netsurv_sk._core.units import PER_YEAR, TimeUnit, decimal_year_to_days
 from netsurv_sk._hosts import BaseEstimator, TransformerMixin
 from netsurv_sk._population.people import Population
 from netsurv_sk._rates.bundled import load_rate_table
@@ -93,7 +93,7 @@ class RateTableTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_key
 
     def fit(self, X: FrameLike, y: object = None) -> Self:
         """Check the columns of `X` and note their names; nothing is learnt."""
-        frame = as_given(X)
+        frame = as_pandas(X)
         self._columns(frame)
         self.n_features_in_ = frame.shape[1]
         self.feature_names_in_ = frame.columns.to_numpy(dtype=object)
@@ -101,7 +101,7 @@ class RateTableTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_key
 
     def transform(self, X: FrameLike) -> pd.DataFrame:
         """A copy of `X` with the column ``population`` added; in the order of `fit`, if any."""
-        frame = as_given(X)
+        frame = as_pandas(X)
         if hasattr(self, "feature_names_in_"):  # later steps may go by position
             fitted = {name: position for position, name in enumerate(self.feature_names_in_)}
             order = np.argsort([fitted.get(name, len(fitted)) for name in frame], kind="stable")
@@ -116,7 +116,7 @@ class RateTableTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_key
         self, *, transform: Literal["default", "pandas", "polars"] | None = None
     ) -> Self:
         """Change nothing: the output is always a pandas frame, as only that can hold the column."""
-        choose(transform, "transform", (None, "default", "pandas", "polars"))
+        check_choice(transform, "transform", (None, "default", "pandas", "polars"))
         return self
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> NDArray[np.object_]:
@@ -137,7 +137,7 @@ class RateTableTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_key
         if not isinstance(renamed, Mapping):
             raise TypeError("`strata` must map the table's axes to columns: {'sex': 'gender'}.")
         table._check_axes(renamed)
-        choose(self.time_unit, "time_unit", PER_YEAR)
+        check_choice(self.time_unit, "time_unit", PER_YEAR)
         check_rule(self.partial_dates)
         hint = "Name the right one with RateTableTransformer(..., {})."
         strata = {
@@ -167,10 +167,12 @@ def _warn_of_gaps(table: RateTable, days: Floats) -> None:
     gaps = table._rates.gaps  # the table's years on either side of each gap, of shape (n_gaps, 2)
     if table._provenance.covers_every_year or not len(gaps):
         return
-    if days.min(initial=np.inf) >= new_year(gaps[-1])[1]:  # as for most cohorts
+    if days.min(initial=np.inf) >= decimal_year_to_days(gaps[-1])[1]:  # as for most cohorts
         return
     counts = {}
-    for (before, after), (start, stop) in zip(gaps, new_year(np.add(gaps, [1, 0])), strict=True):
+    for (before, after), (start, stop) in zip(
+        gaps, decimal_year_to_days(np.add(gaps, [1, 0])), strict=True
+    ):
         n_inside = np.count_nonzero((days >= start) & (days < stop))
         if n_inside:
             counts[f"{before:g} and {after:g}"] = n_inside

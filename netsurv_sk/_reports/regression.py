@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 
 from netsurv_sk._analyses.suppression import Suppression
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._core.arrays import Bools, Floats, quantiles
+from netsurv_sk._core.arrays import Bools, Floats, weighted_quantiles
 from netsurv_sk._fitters.models.covariates import FittedCovariates
 from netsurv_sk._fitters.models.regression import ExcessHazardRegression
 from netsurv_sk._fitters.unwrap import fitted_of
@@ -147,7 +147,9 @@ def _ratios_over_values(
     """
     encoder = covariates_of(model).encoder
     tail = min(max(0.01, suppress.least / cohort.size), 0.5)
-    low, high = quantiles(encoder.training[name][cohort.rows], [tail, 1 - tail], cohort.patients)
+    low, high = weighted_quantiles(
+        encoder.training[name][cohort.rows], [tail, 1 - tail], cohort.patients
+    )
     values = np.unique(np.linspace(low, high, POINTS_PER_CURVE))
     curves = []
     for time in times if encoder.in_time_smooth(name) else [None]:
@@ -237,5 +239,5 @@ def _suppress_rows(
     if suppress.least:
         frame = frame.copy()
         frame.loc[is_suppressed] = np.nan
-        frame["reason"] = np.where(is_suppressed, suppress.of_group, "")
+        frame["reason"] = np.where(is_suppressed, suppress.group_reason, "")
     return frame.reset_index()

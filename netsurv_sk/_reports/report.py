@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from netsurv_sk._analyses.arguments import Grouping
 from netsurv_sk._columns.types import Column, FrameLike, Period, Times
-from netsurv_sk._core.errors import InputError, collected, warn
+from netsurv_sk._core.errors import InputError, collected_warnings, warn
 from netsurv_sk._core.writing import write_whole
 from netsurv_sk._fitters.survival import SurvivalFitter
 from netsurv_sk._reports import words
@@ -127,7 +127,7 @@ def survival_report(
     ['survival', 'life_table', 'logrank']
     """
     # The warnings are held back, so that the report can list them and the user gets each once.
-    with collected() as messages:
+    with collected_warnings() as messages:
         analysis = Analysis(
             estimators={None: estimator},
             data=(durations, event_observed, covariates),

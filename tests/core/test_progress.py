@@ -10,7 +10,7 @@ from helpers import quiet
 
 import netsurv_sk as ns
 from netsurv_sk._core import progress
-from netsurv_sk._core.threads import aside, in_turns, thread_map
+from netsurv_sk._core.threads import allow_other_threads, one_thread_at_a_time, thread_map
 from netsurv_sk._kernels.independent import series
 
 
@@ -57,11 +57,11 @@ def test_threads_in_turns_overlap_only_aside():
         time.sleep(0.001)
         most.append(len(within))
         within.remove(k)
-        with aside():
+        with allow_other_threads():
             time.sleep(0.001)
             return 1 / k
 
-    turns = in_turns(task)
+    turns = one_thread_at_a_time(task)
     assert thread_map(turns, range(1, 21)) == [1 / k for k in range(1, 21)]
     assert set(most) == {1}
     with pytest.raises(ZeroDivisionError):
@@ -79,7 +79,7 @@ def test_a_table_of_many_groups_counts_its_batches(colrec, capsys, monkeypatch):
         assert ("14/14" in capsys.readouterr().err) is shown
 
 
-@pytest.mark.parametrize("taking", [lambda task: task, in_turns])
+@pytest.mark.parametrize("taking", [lambda task: task, one_thread_at_a_time])
 def test_an_interrupt_stops_a_map_and_leaves_no_wait_behind(capsys, monkeypatch, request, taking):
     """After an interrupt, the remaining tasks do not start and no bar stays open."""
     # A run in the background inherits a handler that ignores interrupts.
@@ -93,7 +93,7 @@ def test_an_interrupt_stops_a_map_and_leaves_no_wait_behind(capsys, monkeypatch,
             _thread.interrupt_main()
         time.sleep(0.002)
 
-    with pytest.raises(KeyboardInterrupt), progress.waiting(None):
+    with pytest.raises(KeyboardInterrupt), progress.progress_bar(None):
         thread_map(taking(task), range(5000))
     assert len(begun) < 2500
     monkeypatch.setattr(progress, "DELAY", 0)
@@ -112,5 +112,5 @@ def test_a_sweep_that_pauses_gives_the_same_sums(colrec, monkeypatch):
 
     at_once, pauses = curve(), []
     monkeypatch.setattr(series, "PAUSE_AFTER", 1)
-    monkeypatch.setattr(series, "tick", lambda: pauses.append(1))
+    monkeypatch.setattr(series, "report_progress", lambda: pauses.append(1))
     assert curve().equals(at_once) and len(pauses) > 10

@@ -18,7 +18,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._core.arrays import Bools, Floats, Ints, ratio
+from netsurv_sk._core.arrays import Bools, Floats, Ints, safe_divide
 from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.threads import chunks
@@ -170,12 +170,12 @@ class ModelCurve(Curve):
 
     def at(self, times: Floats) -> Estimate:
         survival, gradient = self._mean_survival(times)
-        return self._estimate(survival, ratio(gradient, survival[:, None]))
+        return self._estimate(survival, safe_divide(gradient, survival[:, None]))
 
     def conditional(self, times: Floats, given: float) -> Estimate:
         survival, gradient = self._mean_survival(np.append(times, given))
-        log_gradient = ratio(gradient, survival[:, None])
-        conditional = ratio(survival[:-1], survival[-1], np.nan)
+        log_gradient = safe_divide(gradient, survival[:, None])
+        conditional = safe_divide(survival[:-1], survival[-1], np.nan)
         return self._estimate(conditional, log_gradient[:-1] - log_gradient[-1])
 
     def restricted_mean(self, times: Floats) -> tuple[Floats, Floats]:

@@ -27,7 +27,7 @@ import numpy as np
 
 from netsurv_sk._copulas.base import is_independent
 from netsurv_sk._copulas.families import Independence
-from netsurv_sk._core.arrays import Floats, ratio
+from netsurv_sk._core.arrays import Floats, safe_divide
 from netsurv_sk._core.blas import one_blas_thread
 from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.errors import InputError
@@ -162,7 +162,7 @@ class PatientMeasures:
         density = net * np.minimum(np.abs(self._hazard(params, rule.nodes)), 1e300)
         population = self._with_rate_factor(params, self._population_on_nodes)
         c_1 = population if is_independent(self.copula) else self.copula.partial_u(net, population)
-        mean_c_1 = ratio(_panel_means(density * c_1), _panel_means(density))
+        mean_c_1 = safe_divide(_panel_means(density * c_1), _panel_means(density))
         falls = -np.diff(self._net(params, rule.edges))
         return (falls * mean_c_1) @ rule.panel_weights / self._all_cause_at_times(params)[:, :1]
 

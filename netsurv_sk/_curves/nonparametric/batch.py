@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._core.arrays import Bools, Floats, picked, ratio
+from netsurv_sk._core.arrays import Bools, Floats, safe_divide, take_along_last_axis
 from netsurv_sk._core.caching import cached_property
-from netsurv_sk._core.threads import aside
+from netsurv_sk._core.threads import allow_other_threads
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Curve, Estimate, Note, Support, YearlyRise
 from netsurv_sk._curves.nonparametric.hazard import (
@@ -84,7 +84,7 @@ class CurveBatch:
         ends = np.array([[curve.end] for curve in curves])
         self._times = np.unique(times)
         self._by_request: dict[bytes, list[TabulatedValues] | None] = {}
-        with aside():
+        with allow_other_threads():
             self._values = np.stack(self._tabulate(ends), axis=1)  # (n_cohorts, field, n_times)
         return curves
 
@@ -96,13 +96,15 @@ class CurveBatch:
         steps = np.minimum(last_reached(self._times, grid.times), self.n_steps - 1)
         survival, variance, cumulative = accumulate(hazard, method.form)
         tabulated = TabulatedValues(
-            survival=picked(survival, steps),
-            log_variance=picked(variance, steps),
-            cumulative_hazard=picked(cumulative, steps),
-            at_risk=picked(grid.number_at_risk(), steps),
+            survival=take_along_last_axis(survival, steps),
+            log_variance=take_along_last_axis(variance, steps),
+            cumulative_hazard=take_along_last_axis(cumulative, steps),
+            at_risk=take_along_last_axis(grid.number_at_risk(), steps),
             effective_size=method.effective_size(grid, steps, cumulative - hazard.jump),
-            observed=picked(product_limit(observed_hazard(grid).jump), steps),
-            expected=np.exp(-picked(method.expected_hazard(grid).cumsum(axis=1), steps)),
+            observed=take_along_last_axis(product_limit(observed_hazard(grid).jump), steps),
+            expected=np.exp(
+                -take_along_last_axis(method.expected_hazard(grid).cumsum(axis=1), steps)
+            ),
         )
         past_follow_up = self._times > grid.times[:, -1:] * (1 + ROUNDING)
         for values in tabulated:
@@ -207,4 +209,4 @@ class BatchedCurve(HazardCurve):
 
 def _since(survival: Floats, given: float | None) -> Floats:
     """Return `survival`; or, if a time is `given`, its other values over its last, at that time."""
-    return survival if given is None else ratio(survival[:-1], survival[-1], np.nan)
+    return survival if given is None else safe_divide(survival[:-1], survival[-1], np.nan)

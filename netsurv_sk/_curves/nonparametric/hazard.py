@@ -20,7 +20,7 @@ from typing import Protocol
 
 import numpy as np
 
-from netsurv_sk._core.arrays import Bools, Floats, Ints, ratio
+from netsurv_sk._core.arrays import Bools, Floats, Ints, safe_divide
 from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import SURVIVAL, Curve, Estimand, Estimate, Note, YearlyRise
@@ -207,7 +207,7 @@ class HazardCurve(Curve):
         """Return the area A under the curve up to each of the grid's times."""
         # Within a step the curve grows exponentially, by the population term.
         growth = self.hazard.population_term[1:]
-        means = self.on_grid.survival[:-1] * ratio(np.expm1(growth), growth, empty=1.0)
+        means = self.on_grid.survival[:-1] * safe_divide(np.expm1(growth), growth, empty=1.0)
         return np.append(0, np.cumsum(means * np.diff(self.times)))
 
     def influence(self, times: Floats, estimand: Estimand = SURVIVAL) -> Iterator[Floats]:

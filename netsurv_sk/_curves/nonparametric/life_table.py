@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netsurv_sk._core.arrays import Floats, ratio
+from netsurv_sk._core.arrays import Floats, safe_divide
 from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.units import DAYS_PER_YEAR, ROUNDING
 from netsurv_sk._curves.curve import (
@@ -80,7 +80,9 @@ class LifeTableCurve(Curve):
         if weighted:
             net = _proportion(sums.net_surviving, sums.net_effective)
             self.interval_net = net * (self.interval_observed > 0)
-            greenwood = ratio(sums.net_deaths_squared, sums.net_effective * sums.net_surviving)
+            greenwood = safe_divide(
+                sums.net_deaths_squared, sums.net_effective * sums.net_surviving
+            )
         else:
             self.interval_net = self.interval_observed / self.interval_expected
             greenwood = self._observed_greenwood()
@@ -88,7 +90,7 @@ class LifeTableCurve(Curve):
 
     def _observed_greenwood(self) -> Floats:
         """Return Greenwood's variance of each log p."""
-        return ratio(self.sums.deaths_squared, self.sums.effective * self.sums.surviving)
+        return safe_divide(self.sums.deaths_squared, self.sums.effective * self.sums.surviving)
 
     @cached_property
     def times(self) -> Floats:  # type: ignore[override]
@@ -111,7 +113,7 @@ class LifeTableCurve(Curve):
         at_breaks = np.append(1.0, later.cumprod())
         wanted = snap(np.append(times, start), self.breaks)
         values = np.interp(wanted, self.breaks, at_breaks, right=np.nan)
-        return ratio(values[:-1], values[-1], np.nan)
+        return safe_divide(values[:-1], values[-1], np.nan)
 
     def at(self, times: Floats) -> Estimate:
         return self.conditional(times, 0.0)
@@ -119,7 +121,7 @@ class LifeTableCurve(Curve):
     def conditional(self, times: Floats, given: float) -> Estimate:
         survival, derivatives = self._with_derivatives(times, Estimand(given))
         with np.errstate(divide="ignore"):
-            log_variance = ratio(derivatives**2 @ self._log_variances, survival**2)
+            log_variance = safe_divide(derivatives**2 @ self._log_variances, survival**2)
             estimate = RatioEstimate(survival, log_variance, -np.log(survival))
         return estimate.with_probability(self.observed(times, given))
 
@@ -130,7 +132,7 @@ class LifeTableCurve(Curve):
     def influence(self, times: Floats, estimand: Estimand = SURVIVAL) -> Iterator[Floats]:
         sums = np.transpose(self.sums[:N_ESTIMATING_SUMS])
         powers = POHAR_PERME_POWERS if self.weighted else EDERER_POWERS
-        log_net_in_sums = ratio(np.broadcast_to(powers, sums.shape), sums)
+        log_net_in_sums = safe_divide(np.broadcast_to(powers, sums.shape), sums)
         for in_log_net in self._with_derivatives(times, estimand)[1]:
             n_used = np.flatnonzero(in_log_net).max(initial=-1) + 1
             yield self._intervals.adjoint((in_log_net[:, None] * log_net_in_sums)[:n_used])
@@ -147,7 +149,7 @@ class LifeTableCurve(Curve):
         passed = np.clip((ends[:, None] - self.breaks[:-1]) / widths, 0, 1)
         survival = self._product(net, times, estimand.given)
         if not estimand.area:
-            log_derivatives = ratio(passed * net, 1 - passed * (1 - net))
+            log_derivatives = safe_divide(passed * net, 1 - passed * (1 - net))
             return survival, survival[:, None] * (log_derivatives[:-1] - log_derivatives[-1])
 
         # An interval's area is linear in its own r, and proportional to every earlier one.
@@ -177,7 +179,7 @@ class LifeTableCurve(Curve):
         # (n_times, cause, n_intervals, sum): the derivatives in the logarithm of each sum
         in_log_sums = np.einsum("sctj,sk->tcjk", in_logs, (OBSERVED_POWERS, EXPECTED_POWERS))
         for by_cause in in_log_sums:
-            yield np.array([self._intervals.adjoint(ratio(each, sums)) for each in by_cause])
+            yield np.array([self._intervals.adjoint(safe_divide(each, sums)) for each in by_cause])
 
     def _crude(self, times: Floats) -> _CrudeProbabilities:
         """Return the crude probabilities and their derivatives.
@@ -214,9 +216,9 @@ class LifeTableCurve(Curve):
         if not np.isin(times, ends).all():
             return super().support(times)
         if self.weighted:
-            size = ratio(sums.net_total**2, sums.net_squares)
+            size = safe_divide(sums.net_total**2, sums.net_squares)
         else:
-            size = ratio(sums.total**2, sums.squares)
+            size = safe_divide(sums.total**2, sums.squares)
         intervals = np.searchsorted(ends, times)
         return Support(sums.completing[intervals], size[intervals])
 
@@ -286,4 +288,4 @@ def _proportion(surviving: Floats, at_risk: Floats) -> Floats:
 
     It is kept from going below 0, since late entrants count less at risk than their deaths do.
     """
-    return np.maximum(ratio(surviving, at_risk, empty=1.0), 0)
+    return np.maximum(safe_divide(surviving, at_risk, empty=1.0), 0)

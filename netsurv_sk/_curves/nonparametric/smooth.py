@@ -8,7 +8,7 @@ it has no bias of the first order at the ends of follow-up. The increments are t
 
 import numpy as np
 
-from netsurv_sk._core.arrays import Floats, ratio
+from netsurv_sk._core.arrays import Floats, safe_divide
 from netsurv_sk._curves.curve import Curve
 from netsurv_sk._kernels.search import snap
 
@@ -42,7 +42,7 @@ def smoothed_hazard(curve: Curve, times: Floats, bandwidth: float) -> tuple[Floa
         z = (middles[near] - times[k]) / bandwidth
         kernel = 1 - z**2
         weight = kernel * (kernel @ z**2 - z * (kernel @ z))
-        weight = ratio(weight, weight.sum() * bin_width, np.nan)
+        weight = safe_divide(weight, weight.sum() * bin_width, np.nan)
         if len(weight):
             hazard[k] = weight @ increments[near]
             variance[k] = max(weight**2 @ variances[near], 0)

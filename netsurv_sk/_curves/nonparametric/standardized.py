@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._core.arrays import Floats, Ints, ratio
+from netsurv_sk._core.arrays import Floats, Ints, safe_divide
 from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.threads import thread_map
 from netsurv_sk._curves.curve import (
@@ -93,7 +93,7 @@ class MixtureCurve(Curve):
     def support(self, times: Floats) -> Support:
         """Return the total at risk, and the effective size 1 / Σ (w_g² / n_g) of sizes n_g."""
         parts = thread_map(lambda curve: curve.support(times), self.curves)
-        inverses = [ratio(np.ones(len(times)), part.effective_size, np.inf) for part in parts]
+        inverses = [safe_divide(np.ones(len(times)), part.effective_size, np.inf) for part in parts]
         return Support(
             at_risk=np.sum([part.at_risk for part in parts], axis=0),
             effective_size=1 / self._variance_of_mean(inverses),
@@ -124,7 +124,9 @@ class MixtureCurve(Curve):
         survival = self._mean(estimate.survival for estimate in estimates)
         variance = self._variance_of_mean(estimate.std_error**2 for estimate in estimates)
         with np.errstate(divide="ignore"):
-            combined = RatioEstimate(survival, ratio(variance, survival**2), -np.log(survival))
+            combined = RatioEstimate(
+                survival, safe_divide(variance, survival**2), -np.log(survival)
+            )
         return combined.with_probability(
             self._mean(estimate.probability for estimate in estimates),
             self._degrees_of_freedom(estimates, times) if self.small_sample else None,
@@ -134,7 +136,7 @@ class MixtureCurve(Curve):
         """Return Welch and Satterthwaite's, where a band has one less than its effective size."""
         terms = (self.shares[:, None] * [estimate.std_error for estimate in estimates]) ** 2
         by_band = np.fmax(np.array([curve.effective_size(times) for curve in self.curves]) - 1, 1)
-        return ratio(terms.sum(axis=0) ** 2, (terms**2 / by_band).sum(axis=0), np.inf)
+        return safe_divide(terms.sum(axis=0) ** 2, (terms**2 / by_band).sum(axis=0), np.inf)
 
 
 class ReweightedCurve(CurveWrapper):

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import minimum_filter1d
 
-from netsurv_sk._core.arrays import Bools, Floats, Ints, picked
+from netsurv_sk._core.arrays import Bools, Floats, Ints, take_along_last_axis
 from netsurv_sk._core.units import PER_YEAR, ROUNDING
 from netsurv_sk._curves.curve import Curve, Estimate, Note, YearlyRise
 from netsurv_sk._kernels.copula.equation import FAILURES
@@ -135,7 +135,9 @@ def rise_bounds(
     year_start = times[:, -1:] - (1 + 2 / CHECKS_PER_YEAR) * per_year
     in_last_year = (times[:, 1:] >= year_start) & (np.arange(times.shape[1] - 1) < last_step)
     lowest = after_jump[:, :-1].min(axis=1, where=in_last_year, initial=np.inf)
-    return above_lowest.max(axis=1, initial=0), picked(before_jump, last_step)[:, 0] - lowest
+    return above_lowest.max(axis=1, initial=0), take_along_last_axis(before_jump, last_step)[
+        :, 0
+    ] - lowest
 
 
 def _log_survival_bounds(hazard: Hazard) -> tuple[Floats, Floats]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._core.arrays import Floats, distinct
+from netsurv_sk._core.arrays import Floats, sorted_unique
 from netsurv_sk._core.errors import Message
 from netsurv_sk._core.units import ROUNDING
 from netsurv_sk._curves.curve import Curve, Note, Support
@@ -167,4 +167,4 @@ def critical_times(cohort: Cohort, horizons: Floats) -> Floats:
     """
     hazard, time = cohort.cumulative_hazard_at_exit, cohort.time
     exits = [min(time[np.argmax(hazard * (time <= horizon))], horizon) for horizon in horizons]
-    return distinct(horizons, exits)
+    return sorted_unique(horizons, exits)

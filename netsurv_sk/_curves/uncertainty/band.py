@@ -11,8 +11,8 @@ a little higher than over the anchors, which Siegmund's correction allows for.
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._core.arrays import Floats, Ints, ratio
-from netsurv_sk._core.progress import waiting
+from netsurv_sk._core.arrays import Floats, Ints, safe_divide
+from netsurv_sk._core.progress import progress_bar
 from netsurv_sk._curves.curve import Curve, Estimate
 from netsurv_sk._curves.uncertainty.robust import RobustCurve
 
@@ -34,14 +34,16 @@ def band(
     cohort = curve.cohort
     positions, early = _choose_anchors(cohort, covered)
     anchors = covered[positions]
-    with waiting("Confidence band"):
+    with progress_bar("Confidence band"):
         terms = np.array([cohort.unit_totals(each) for each in curve.influence(anchors)])
     survival = curve.values(anchors)
-    covariance = ratio(terms @ terms.T, np.outer(survival, survival))
+    covariance = safe_divide(terms @ terms.T, np.outer(survival, survival))
 
     least_variance = np.diag(covariance)[anchors >= early][0]
     sigma = np.sqrt(np.maximum(np.diag(covariance), least_variance))
-    maxima = _simulate_maxima(ratio(covariance, np.outer(sigma, sigma)), np.diff(positions), rng)
+    maxima = _simulate_maxima(
+        safe_divide(covariance, np.outer(sigma, sigma)), np.diff(positions), rng
+    )
 
     estimate = RobustCurve(curve).along(times)
     variance = np.maximum(estimate.log_variance, least_variance * (times > 0))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from netsurv_sk._core.arrays import Floats, ratio
+from netsurv_sk._core.arrays import Floats, safe_divide
 from netsurv_sk._curves.curve import Curve, CurveWrapper, Estimate, Note
 from netsurv_sk._kernels.search import last_reached
 
@@ -27,7 +27,7 @@ class BootstrapCurve(CurveWrapper):
 
     def conditional(self, times: Floats, given: float) -> Estimate:
         values = self._resamples_at(np.append(times, given))
-        resamples = ratio(values[:, :-1], values[:, -1:])
+        resamples = safe_divide(values[:, :-1], values[:, -1:])
         return _with_variance_of(resamples, self.curve.conditional(times, given))
 
     def restricted_mean(self, times: Floats) -> tuple[Floats, Floats]:
@@ -54,4 +54,4 @@ class BootstrapCurve(CurveWrapper):
 
 def _with_variance_of(resamples: Floats, estimate: Estimate) -> Estimate:
     """Return the `estimate`, with the variance among the rows of `resamples`."""
-    return estimate.with_variance(ratio(resamples.var(axis=0, ddof=1), estimate.survival**2))
+    return estimate.with_variance(safe_divide(resamples.var(axis=0, ddof=1), estimate.survival**2))

@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 from scipy.special import stdtrit
 
-from netsurv_sk._core.arrays import Floats, ratio
+from netsurv_sk._core.arrays import Floats, safe_divide
 from netsurv_sk._core.normal import normal_quantile
 from netsurv_sk._curves.curve import Curve, Estimate
 
@@ -60,7 +60,7 @@ def plain_interval(value: Floats, variance: Floats, alpha: float) -> tuple[Float
     return value - margin, value + margin
 
 
-def published_limits(
+def survival_limits(
     curve: Curve, times: Floats, estimate: Estimate, interval: Interval, given: float | None = None
 ) -> tuple[Floats, Floats]:
     """Return the `interval`'s limits, but the exact binomial lower one where nobody has died."""
@@ -83,7 +83,7 @@ def limit_without_deaths(
     no_deaths = np.all(list(by_part.values()), axis=0)
     if no_deaths.any():
         size = curve.support(times[no_deaths]).effective_size
-        limit[no_deaths] = (alpha / 2) ** ratio(np.ones_like(size), size, np.inf)
+        limit[no_deaths] = (alpha / 2) ** safe_divide(np.ones_like(size), size, np.inf)
     return limit
 
 
@@ -112,5 +112,5 @@ def limits_on(
     if scale == "plain":
         return plain_lower, plain_upper
     rule = interval if scale == "survival" else interval._replace(scale="log")
-    lower, upper = rule(Estimate(value, ratio(variance, value**2), value))
+    lower, upper = rule(Estimate(value, safe_divide(variance, value**2), value))
     return np.where(value > 0, lower, plain_lower), np.where(value > 0, upper, plain_upper)

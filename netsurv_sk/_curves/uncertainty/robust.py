@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from netsurv_sk._cohort import Cohort
-from netsurv_sk._core.arrays import Floats, Ints, ratio
-from netsurv_sk._core.progress import waiting
+from netsurv_sk._core.arrays import Floats, Ints, safe_divide
+from netsurv_sk._core.progress import progress_bar
 from netsurv_sk._curves.curve import SURVIVAL, Curve, CurveWrapper, Estimand, Estimate
 
 EXACT_UP_TO = 3 * 10**7  # patients × times; a longer timeline is interpolated
@@ -54,7 +54,7 @@ class RobustCurve(CurveWrapper):
 
 def _with_survival_variance(estimate: Estimate, variance: Floats) -> Estimate:
     """Return the `estimate` with this `variance` of survival itself, rather than of its log."""
-    return estimate.with_variance(ratio(variance, estimate.survival**2))
+    return estimate.with_variance(safe_divide(variance, estimate.survival**2))
 
 
 def plug_in_curve(curve: Curve) -> Any:
@@ -74,7 +74,7 @@ def influence_variances(
         return np.empty(0)
     increasing, positions = np.unique(times, return_inverse=True)
     variances = []
-    with waiting("Standard errors", len(increasing)) as advance:
+    with progress_bar("Standard errors", len(increasing)) as advance:
         for totals in map(cohort.unit_totals, influence(increasing)):
             variances.append(np.einsum("...i,...i", totals, totals))
             advance(1)

@@ -15,7 +15,7 @@ import pandas as pd
 
 from netsurv_sk._columns.checks import reject
 from netsurv_sk._columns.dates import are_whole_years
-from netsurv_sk._columns.partial import DAY, RULES, Spans
+from netsurv_sk._columns.partial import DAY, PARTIAL_DATE_RULES, DateRanges
 from netsurv_sk._columns.spellings import YEAR_LAST, looks_like_date, looks_like_month, parse_dates
 from netsurv_sk._columns.units import IN_YEARS
 from netsurv_sk._core.errors import InputError, listing
@@ -101,8 +101,8 @@ def with_types(
             columns[name].rename(name), spans.take(to_parse[name].positions), rule
         )
     for name, column in columns.items():
-        if isinstance(column.dtype, pd.PeriodDtype) and rule in RULES:
-            columns[name] = _as_dates(column, Spans.of_periods(column), rule)
+        if isinstance(column.dtype, pd.PeriodDtype) and rule in PARTIAL_DATE_RULES:
+            columns[name] = _as_dates(column, DateRanges.of_periods(column), rule)
         elif is_typed and column.dtype.kind in "mM" and isinstance(column.dtype, np.dtype):
             columns[name] = _in_nanoseconds(column)
     return _without_blanks(pd.DataFrame(columns, copy=False), is_blank_row, is_typed)
@@ -220,7 +220,7 @@ def _are_dates_in_digits(column: pd.Series, rule: str | None) -> bool:
     return bool(rule and are_whole_years(values))
 
 
-def _as_dates(written: pd.Series, spans: Spans, rule: str | None) -> pd.Series:
+def _as_dates(written: pd.Series, spans: DateRanges, rule: str | None) -> pd.Series:
     """Return the dates of a column that was `written` so, and parsed as `spans` of days."""
     is_missing = np.isnat(spans.first)
     is_unreadable = is_missing.copy()

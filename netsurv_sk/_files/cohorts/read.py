@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import pandas as pd
 
 from netsurv_sk._columns.partial import PartialDateRule, check_rule
-from netsurv_sk._core.errors import InputError, choose, listing
+from netsurv_sk._core.errors import InputError, check_choice, listing
 from netsurv_sk._files.cohorts.columns import CohortOptions, with_types
 from netsurv_sk._files.cohorts.delimited import read_delimited
 from netsurv_sk._files.cohorts.layout import (
@@ -103,7 +103,7 @@ def read_cohort(
 
 def load_cohort(path: str | os.PathLike[str], options: CohortOptions) -> CohortFile:
     """Do what `read_cohort` does, but keep the rows' numbers and the codes behind value labels."""
-    choose(options.decimal, "decimal", (None, ".", ","))
+    check_choice(options.decimal, "decimal", (None, ".", ","))
     dates = None if options.dates is None else _clean_names(options.dates)
     options = options._replace(dates=dates, text=_clean_names(options.text))
     source = open_file(path, COHORT_LIMIT)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError, listing
-from netsurv_sk._core.units import DAYS_PER_YEAR, new_year, to_datetime
+from netsurv_sk._core.units import DAYS_PER_YEAR, decimal_year_to_days, to_datetime
 from netsurv_sk._files.rates.r_data import RValue, read_objects
 from netsurv_sk._files.source import BYTES_PER_CELL, TABLE_LIMIT, check_size
 from netsurv_sk._files.text import clean_name
@@ -125,8 +125,10 @@ def _decimal_years(days: Floats) -> Floats:
     if not (np.abs(days) < 1e6).all():
         raise InputError("Its calendar cutpoints are not dates.")
     year = to_datetime(days).astype("M8[Y]").astype(np.float64) + 1970
-    start = new_year(year)
-    return _snapped(year + (days - start) / (new_year(year + 1) - start), YEAR_TOLERANCE)
+    start = decimal_year_to_days(year)
+    return _snapped(
+        year + (days - start) / (decimal_year_to_days(year + 1) - start), YEAR_TOLERANCE
+    )
 
 
 def _snapped(years: Floats, tolerance: float) -> Floats:

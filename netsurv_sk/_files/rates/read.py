@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
-from netsurv_sk._core.errors import InputError, choose
+from netsurv_sk._core.errors import InputError, check_choice
 from netsurv_sk._files.rates import hmd
 from netsurv_sk._files.rates.contents import FileRates, read_file_rates
 from netsurv_sk._files.rates.gaps import filled_table
@@ -124,11 +124,11 @@ def read_rate_table(
     ...     read_rate_table(path)
     RateTable(age: 70 to 70+ (1); year: 2000 to 2000 (1); sex: 'female', 'male')
     """
-    choose(kind, "kind", (None, "rate", "qx", "prob"))
-    choose(per, "per", (None, "year", "day", "band"))
-    choose(decimal, "decimal", (None, ".", ","))
+    check_choice(kind, "kind", (None, "rate", "qx", "prob"))
+    check_choice(per, "per", (None, "year", "day", "band"))
+    check_choice(decimal, "decimal", (None, ".", ","))
     for axis in columns or {}:
-        choose(axis, "Each key of columns", ("age", "year", "sex"))
+        check_choice(axis, "Each key of columns", ("age", "year", "sex"))
     if scale is not None and not scale >= 1:
         raise InputError(f"A scale of {scale} is no number of people.", "Check {scale}.", "scale")
     options = TableOptions(

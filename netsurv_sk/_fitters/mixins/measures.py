@@ -12,7 +12,7 @@ from netsurv_sk._columns.checks import query_times
 from netsurv_sk._columns.rows import Rows, as_frame
 from netsurv_sk._columns.types import Column, FrameLike, Times
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._core.errors import InputError, choose
+from netsurv_sk._core.errors import InputError, check_choice
 from netsurv_sk._curves.models.measures import (
     MEASURES,
     MeasureName,
@@ -111,7 +111,7 @@ class MeasuresMixin(FittedStateMixin):
         DataFrame
             ``estimate``, ``std_error``, ``lower`` and ``upper``, by time.
         """
-        choose(contrast, "contrast", get_args(ContrastName))
+        check_choice(contrast, "contrast", get_args(ContrastName))
         query = self._query(measure, times, given)
         if versus is None:
             if contrast == "ratio":
@@ -137,7 +137,7 @@ class MeasuresMixin(FittedStateMixin):
 
     def _query(self, measure: str, times: Times | None, given: float | None) -> MeasureQuery:
         """Check the arguments. The default times are infinity or the timeline, by the measure."""
-        choose(measure, "measure", MEASURES)
+        check_choice(measure, "measure", MEASURES)
         timeline = self._fitted.timeline
         start = 0.0 if given is None else query_times(given, "given").item()
         if times is None:

@@ -97,7 +97,7 @@ class PredictionsMixin(FittedStateMixin):
         """Return net survival: a Series for several times, and a float for one."""
         if np.ndim(times):
             return self._fitted.series(times, None, self._curve.values)
-        return float(self._curve.values(self._fitted.asked(times))[0])
+        return float(self._curve.values(self._fitted.checked_times(times))[0])
 
     def predict_net_survival(self, X: FrameLike, times: Times) -> pd.DataFrame:
         """Net survival of each patient (rows) at each of `times` (columns)."""

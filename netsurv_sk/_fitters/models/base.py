@@ -15,7 +15,7 @@ from netsurv_sk._columns.rows import Rows
 from netsurv_sk._columns.types import Column, FrameLike, Times
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._core.errors import InputError, choose
+from netsurv_sk._core.errors import InputError, check_choice
 from netsurv_sk._curves.models.mean import ModelCurve
 from netsurv_sk._curves.models.measures import MEASURES, MeasureName
 from netsurv_sk._curves.uncertainty.intervals import Interval, limits_on
@@ -75,9 +75,9 @@ class ModelFitter(MeasuresMixin, LikelihoodScoreMixin, SurvivalFitter):
 
     # Fitting
 
-    def _reading(self, patients: Patients) -> Patients:
+    def _with_own_rules(self, patients: Patients) -> Patients:
         """Multiply the population's rates by a fixed rate factor."""
-        patients = super()._reading(patients)
+        patients = super()._with_own_rules(patients)
         if estimates_rate_factor(self):
             return patients
         factor = self.rate_factor
@@ -90,10 +90,10 @@ class ModelFitter(MeasuresMixin, LikelihoodScoreMixin, SurvivalFitter):
             )
         return patients.under(rate_factor=patients.rules.rate_factor * float(factor))
 
-    def _plan(self, patients: Patients) -> Study:
+    def _make_study(self, patients: Patients) -> Study:
         """Also refuse data that the options cannot fit."""
-        choose(self.robust, "robust", (False, True))
-        study = super()._plan(patients)
+        check_choice(self.robust, "robust", (False, True))
+        study = super()._make_study(patients)
         cohort = patients.cohort
         if estimates_rate_factor(self):
             cohort.population.require_cumulative("rate_factor='estimate'")
@@ -106,11 +106,11 @@ class ModelFitter(MeasuresMixin, LikelihoodScoreMixin, SurvivalFitter):
             )
         return study
 
-    def _keep(self, fitted: Fitted) -> Self:
+    def _store_fit(self, fitted: Fitted) -> Self:
         self._fitted_options = copy.deepcopy(self.get_params(deep=False))
         if estimates_rate_factor(self):  # so that every later result has the scaled rates
             fitted.study = fitted.study.scaled(cast(ModelCurve, fitted.curve).fit.rate_factor)
-        return super()._keep(fitted)
+        return super()._store_fit(fitted)
 
     @property
     def _model_fit(self) -> ModelFit:

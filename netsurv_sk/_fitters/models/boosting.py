@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from netsurv_sk._columns.rows import listed
+from netsurv_sk._columns.rows import as_list
 from netsurv_sk._columns.types import RandomState
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats
@@ -153,11 +153,13 @@ class ExcessHazardBoosting(Fitter, PredictionsMixin, MeasuresMixin, LikelihoodSc
             copula=frozen_copula(self.copula),
         )
 
-    def _plan(self, patients: Patients) -> Study:
+    def _make_study(self, patients: Patients) -> Study:
         """Add the features to the cohort."""
-        study = super()._plan(patients)
+        study = super()._make_study(patients)
         method = cast(Boosting, study.method)
-        encoder = FeatureEncoder(patients, None if self.features is None else listed(self.features))
+        encoder = FeatureEncoder(
+            patients, None if self.features is None else as_list(self.features)
+        )
         check_against_features(method.settings, encoder.names, encoder.categorical)
         features = encoder(patients.rows.frame)
         cohort = DesignCohort.of(study.cohort.differing_in(*features.T), features)
@@ -188,7 +190,7 @@ class ExcessHazardBoosting(Fitter, PredictionsMixin, MeasuresMixin, LikelihoodSc
                 "permutation_importance."
             )
         features = cast(DesignCohort, study.cohort).design
-        values = self._once("importances", lambda: curve.importances(features[curve.cohort.rows]))
+        values = self._cached("importances", lambda: curve.importances(features[curve.cohort.rows]))
         names = cast(FeatureEncoder, study.encode).names
         return pd.Series(values, names, name="importance", copy=True)
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from netsurv_sk._core.arrays import Floats, quantiles
-from netsurv_sk._core.errors import choose, collected
+from netsurv_sk._core.arrays import Floats, weighted_quantiles
+from netsurv_sk._core.errors import check_choice, collected_warnings
 from netsurv_sk._curves.models.mean import ModelCurve
 from netsurv_sk._fitters.study import Study
 from netsurv_sk._intake.design import DesignEncoder
@@ -175,12 +175,12 @@ class FittedCovariates:
         at = dict(at or {})
         known = [*self.encoder.training, *(term.column for term in self.encoder.random_terms)]
         for name in at:
-            choose(name, "Each of `at`", known)
+            check_choice(name, "Each of `at`", known)
         return self.encoder.typical_patients(count).assign(**at)
 
     def design_of(self, made_up: pd.DataFrame) -> Floats:
         """Return the design of made-up patients, without the warning that they are in no group."""
-        with collected():
+        with collected_warnings():
             return self.encoder(made_up)
 
     def rows_to_compare(self, column: str) -> tuple[Floats, Floats]:
@@ -193,7 +193,7 @@ class FittedCovariates:
             patients[variable] = [value, reference]
             changed, base = self.design_of(patients)
             return changed, base
-        choose(column, "column", dict.fromkeys([*self.column_names, *comparisons]))
+        check_choice(column, "column", dict.fromkeys([*self.column_names, *comparisons]))
         # Indicators, whose least value is 0, go to their reference level, and numbers to the mean.
         base = np.where(self.curve.fit.spec.design.min(axis=0) == 0, 0, self.mean_rows()[0])
         if self.layout.smooths:  # the mean of a smooth's columns is no possible patient's
@@ -251,5 +251,7 @@ class FittedCovariates:
         distinct = np.unique(values)
         if len(distinct) < FEW_VALUES:
             return distinct
-        low, high = quantiles(values[encoder.fitted_rows], [0.01, 0.99], encoder.fitted_weight)
+        low, high = weighted_quantiles(
+            values[encoder.fitted_rows], [0.01, 0.99], encoder.fitted_weight
+        )
         return np.linspace(low, high, count)

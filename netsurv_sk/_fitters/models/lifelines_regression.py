@@ -16,11 +16,11 @@ from lifelines.utils.printer import Printer
 
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._columns.checks import non_negative, query_times
-from netsurv_sk._columns.rows import Rows, as_frame, listed
+from netsurv_sk._columns.rows import Rows, as_frame, as_list
 from netsurv_sk._columns.types import Column, FrameLike, Period, Times
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._core.errors import EstimateWarning, InputError, choose, warn
+from netsurv_sk._core.errors import EstimateWarning, InputError, check_choice, warn
 from netsurv_sk._curves.models.measures import ConditionalLifetimes
 from netsurv_sk._curves.uncertainty.intervals import CiMethod
 from netsurv_sk._fitters.mixins.scores import HeldOut
@@ -302,14 +302,14 @@ class ExcessHazardFitter(RegressionFitter):
             id=id_col,
             period=period,
         )
-        return self._around(model, duration_col, event_col, timeline)
+        return self._hold_model(model, duration_col, event_col, timeline)
 
     def _regression(self) -> ExcessHazardRegression:
         """Return an unfitted regression, with the options of the constructor and the last fit."""
         options = {name: getattr(self, name) for name in OPTION_NAMES}
         return ExcessHazardRegression(**{**options, **self._options_of_last_fit})
 
-    def _around(
+    def _hold_model(
         self,
         model: ExcessHazardRegression,
         duration_col: Any,
@@ -520,7 +520,9 @@ class ExcessHazardFitter(RegressionFitter):
     def concordance_index_(self) -> float:
         """Harrell's, within strata, of deaths from any cause. See also `net_concordance`."""
         spec = self.model_._model_fit.spec
-        return self.model_._once("concordance", lambda: self._concordance(spec.cohort, spec.design))
+        return self.model_._cached(
+            "concordance", lambda: self._concordance(spec.cohort, spec.design)
+        )
 
     def _concordance(self, cohort: Cohort, design: Floats) -> float:
         """Rank the patients by their net survival at the median time of death."""
@@ -539,7 +541,7 @@ class ExcessHazardFitter(RegressionFitter):
 
     def score(self, df: FrameLike, scoring_method: ScoringMethod = "log_likelihood") -> float:
         """The mean "log_likelihood" of other patients, or their "concordance_index"."""
-        choose(scoring_method, "scoring_method", get_args(ScoringMethod))
+        check_choice(scoring_method, "scoring_method", get_args(ScoringMethod))
         call = {
             "covariates": df,
             "durations": self.duration_col,
@@ -623,10 +625,10 @@ class ExcessHazardFitter(RegressionFitter):
 
         `y` may also be "cumulative_hazard" or "hazard". Each stratum has its own axis.
         """
-        choose(y, "y", OUTCOME_LABELS)
-        encoder, names = self.model_._covariates.encoder, listed(covariates)
+        check_choice(y, "y", OUTCOME_LABELS)
+        encoder, names = self.model_._covariates.encoder, as_list(covariates)
         for name in names:
-            choose(name, "Each of `covariates`", encoder.variables)
+            check_choice(name, "Each of `covariates`", encoder.variables)
         changes = pd.DataFrame(list(values)).infer_objects()
         if changes.shape[1] != len(names):
             raise InputError(

@@ -13,7 +13,7 @@ from netsurv_sk._columns.checks import query_times
 from netsurv_sk._columns.types import Column, FrameLike, Times
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Bools, Floats
-from netsurv_sk._core.errors import InputError, choose
+from netsurv_sk._core.errors import InputError, check_choice
 from netsurv_sk._curves.uncertainty.intervals import CiMethod, limits_on
 from netsurv_sk._fitters.frames import CAUSES, summary_by_cause
 from netsurv_sk._fitters.models.base import (
@@ -147,14 +147,14 @@ class ParametricNetSurvival(ModelFitter):
         by_letters = {name.replace("_", ""): name for name in FAMILIES}
         letters = re.sub("[-_ ]", "", str(self.distribution).casefold()).replace("ised", "ized")
         name = by_letters.get(letters, letters)
-        choose(name, "distribution", FAMILIES)
+        check_choice(name, "distribution", FAMILIES)
         return FAMILIES[name]
 
     def _allows_death_at_zero(self) -> bool:
         return self._family().allows_death_at_zero
 
     def _method(self, patients: Patients) -> Parametric:
-        choose(self.cure, "cure", (None, *CURE_FORMS))
+        check_choice(self.cure, "cure", (None, *CURE_FORMS))
         if self.cure is None and self.cure_formula is not None:
             raise InputError("`cure_formula` needs a cure model: add cure='mixture'.")
         copula = frozen_copula(self.copula)
@@ -162,9 +162,9 @@ class ParametricNetSurvival(ModelFitter):
             self._family(), self.cure, copula, self.robust, estimates_rate_factor(self)
         )
 
-    def _plan(self, patients: Patients) -> Study:
+    def _make_study(self, patients: Patients) -> Study:
         """Add the design matrices of any formulas to the cohort."""
-        study = super()._plan(patients)
+        study = super()._make_study(patients)
         formulas = self.formula, self.cure_formula
         if formulas == (None, None):
             return study

@@ -16,11 +16,18 @@ from lifelines.statistics import StatisticalResult
 from numpy.typing import ArrayLike
 
 from netsurv_sk._columns.checks import query_times
-from netsurv_sk._columns.rows import Rows, listed
+from netsurv_sk._columns.rows import Rows, as_list
 from netsurv_sk._columns.types import Column, FrameLike, Times
 from netsurv_sk._copulas.base import Copula
 from netsurv_sk._core.arrays import Floats
-from netsurv_sk._core.errors import EstimateWarning, InputError, choose, collected, listing, warn
+from netsurv_sk._core.errors import (
+    EstimateWarning,
+    InputError,
+    check_choice,
+    collected_warnings,
+    listing,
+    warn,
+)
 from netsurv_sk._core.normal import normal_quantile
 from netsurv_sk._curves.models.measures import MEASURES
 from netsurv_sk._curves.uncertainty.intervals import CiMethod, limits_on, plain_interval
@@ -44,7 +51,7 @@ from netsurv_sk._methods.model_checks import (
     schoenfeld_residuals,
 )
 from netsurv_sk._methods.regression import BASELINES, BaselineName, Regression
-from netsurv_sk._plots.axes import Axes, plain_text
+from netsurv_sk._plots.axes import Axes, axis, plain_text
 from netsurv_sk._plots.models import (
     forest_plot,
     new_axis,
@@ -227,8 +234,8 @@ class ExcessHazardRegression(ModelFitter):
 
     def _check_baseline_options(self) -> None:
         """Raise if the baseline's options are invalid, or do not go together."""
-        choose(self.baseline, "baseline", BASELINES)
-        choose(self.cure, "cure", (False, True))
+        check_choice(self.baseline, "baseline", BASELINES)
+        check_choice(self.cure, "cure", (False, True))
         if self.baseline == "weibull" and not (self.breakpoints is None and self.df is None):
             raise InputError("A Weibull baseline has no breakpoints or df: leave them out.")
         if self.breakpoints is not None and self.df is not None:
@@ -240,10 +247,10 @@ class ExcessHazardRegression(ModelFitter):
             if df is not None and not (isinstance(df, Integral) and least <= df <= MAX_DF):
                 raise InputError(f"{name} must be a whole number, {least} to {MAX_DF}, not {df!r}.")
 
-    def _plan(self, patients: Patients) -> Study:
+    def _make_study(self, patients: Patients) -> Study:
         """Add the design matrix to the cohort, and its layout to the method."""
-        study = super()._plan(patients)
-        encoder = DesignEncoder(self.formula, listed(self.strata))
+        study = super()._make_study(patients)
+        encoder = DesignEncoder(self.formula, as_list(self.strata))
         cohort = encoder.fit(patients)
         self._check_penalised_terms(encoder)
         method = replace(
@@ -260,7 +267,7 @@ class ExcessHazardRegression(ModelFitter):
             raise InputError("The lasso cannot go with s(), te() or re(). Use l1_ratio=0.")
         time_smooths = [smooth.name for smooth in encoder.smooths if smooth.time_knots]
         has_knots = self.df is not None or self.breakpoints is not None
-        uses_knots = bool(listed(self.time_varying) or encoder.strata)
+        uses_knots = bool(as_list(self.time_varying) or encoder.strata)
         if time_smooths and (self.baseline != "spline" or (has_knots and not uses_knots)):
             raise InputError(
                 f"{time_smooths[0]} takes the baseline's place, so leave out `baseline`, `df` and "
@@ -270,7 +277,7 @@ class ExcessHazardRegression(ModelFitter):
     def _time_varying_columns(self, encoder: DesignEncoder) -> list[int]:
         """Return the design's columns of the terms in `time_varying`."""
         columns: set[int] = set()
-        for name in map(encoder.canonical_name, listed(self.time_varying)):
+        for name in map(encoder.canonical_name, as_list(self.time_varying)):
             if name not in encoder.columns_of:
                 hint = " A smooth varies with time as te(_t, x)." if encoder.smooths else ""
                 known = listing(encoder.columns_of, 30) or "it has no ordinary ones"
@@ -446,7 +453,7 @@ class ExcessHazardRegression(ModelFitter):
             ``estimate``, ``std_error``, ``lower`` and ``upper``, by value.
         """
         covariates = self._covariates
-        choose(covariate, "covariate", covariates.encoder.variables)
+        check_choice(covariate, "covariate", covariates.encoder.variables)
         index = pd.Index(np.atleast_1d(values), name=covariate)
         patient = covariates.typical_patients(1, at)
         if reference is not None:
@@ -496,9 +503,9 @@ class ExcessHazardRegression(ModelFitter):
         if terms is None:
             names = list(testable)
         else:
-            names = [covariates.encoder.canonical_name(name) for name in listed(terms)]
+            names = [covariates.encoder.canonical_name(name) for name in as_list(terms)]
         for name in names:
-            choose(name, "Each of `terms`", testable)
+            check_choice(name, "Each of `terms`", testable)
         if not names:
             raise InputError("The model has no term whose effect is constant in time, to test.")
         columns = [testable[name] for name in names]
@@ -529,7 +536,7 @@ class ExcessHazardRegression(ModelFitter):
         -------
         DataFrame
         """
-        choose(kind, "kind", get_args(ResidualKind))
+        check_choice(kind, "kind", get_args(ResidualKind))
         fit, covariates = self._model_fit, self._covariates
         spec, cohort = fit.spec, fit.spec.cohort
         names, _, jacobian = self._reported()
@@ -567,11 +574,11 @@ class ExcessHazardRegression(ModelFitter):
         if columns is None:
             shown, not_shown = covariates.forest_plot_rows()
         else:
-            shown = [covariates.encoder.canonical_name(name) for name in listed(columns)]
+            shown = [covariates.encoder.canonical_name(name) for name in as_list(columns)]
             not_shown = []
         ratios = self.summary.filter(like="exp(coef)")
         for name in shown:
-            choose(name, "Each of `columns`", ratios.index)
+            check_choice(name, "Each of `columns`", ratios.index)
         return forest_plot(ratios.loc[shown], not_shown, self._study.level, ax, kwargs)
 
     def plot_hazard_ratio(
@@ -600,7 +607,7 @@ class ExcessHazardRegression(ModelFitter):
             *(comparison.variable for comparison in comparisons.values()),
             *comparisons,
         ]
-        choose(name, "covariate", dict.fromkeys(drawable))
+        check_choice(name, "covariate", dict.fromkeys(drawable))
 
         times = self.timeline[self.timeline > 0]
         columns = encoder.columns_of.get(name, [])
@@ -626,8 +633,8 @@ class ExcessHazardRegression(ModelFitter):
         for label, when in curves.items():
             frame = self.hazard_ratio_at_values(name, values, reference=reference, time=when, at=at)
             style = {"label": label} | kwargs if label else kwargs
-            ax = plot_estimates(frame, (name, RATIO_LABEL), 1.0, ax, style, log=True)
-        return ax
+            plot_estimates(frame, (name, RATIO_LABEL), 1.0, ax, style, log=True)
+        return axis(ax)
 
     def _plot_over_time(
         self, columns: list[str], times: Floats, ax: Axes | None, style: dict[str, Any]
@@ -637,8 +644,8 @@ class ExcessHazardRegression(ModelFitter):
         for column in columns:
             frame = self.hazard_ratio_at_times(column, times)
             labelled = {"label": plain_text(column)} | style
-            ax = plot_estimates(frame, axis_labels, 1.0, ax, labelled, log=True)
-        return ax
+            plot_estimates(frame, axis_labels, 1.0, ax, labelled, log=True)
+        return axis(ax)
 
     def _plot_as_time_varying(self, term: str) -> Axes:
         """Refit with a time-varying effect of `term`, and draw that in a new figure."""
@@ -646,7 +653,7 @@ class ExcessHazardRegression(ModelFitter):
         columns = covariates.time_constant_terms(with_single_columns=True)[term]
         study = replace(self._study, method=covariates.method.with_time_varying(columns))
         refitted = copy.copy(self)
-        with collected():  # `proportional_hazard_test` has warned of this model already
+        with collected_warnings():  # `proportional_hazard_test` has warned of this model already
             refitted._result = Fitted(study, pd.DataFrame(index=self._fitted.index))
         names = covariates.fitted_names(columns)
         if not names:  # the term is a smooth
@@ -669,7 +676,7 @@ class ExcessHazardRegression(ModelFitter):
             )
         if group is None:
             group = columns[0]
-        choose(group, "group", columns)
+        check_choice(group, "group", columns)
         effects = self.random_effects_.xs(group)[["estimate", "lower", "upper"]]
         return plot_ranked(np.exp(effects), str(group), self._study.level, ax, kwargs)
 
@@ -701,14 +708,14 @@ class ExcessHazardRegression(ModelFitter):
         Axes
         """
         covariates = self._covariates
-        choose(measure, "measure", get_args(SurfaceMeasure))
+        check_choice(measure, "measure", get_args(SurfaceMeasure))
         if not covariates.numeric_variables:
             raise InputError("The model has no numeric covariate to draw a surface over.")
-        choose(covariate, "covariate", covariates.numeric_variables)
+        check_choice(covariate, "covariate", covariates.numeric_variables)
         values = covariates.values_to_draw(covariate, 41)
         times = np.linspace(0.03, 1, 60) ** 2 * covariates.death_times([95])[0]
         patients = covariates.typical_patients(len(values), at).assign(**{covariate: values})
-        with collected():  # the warning that these patients are in no group
+        with collected_warnings():  # the warning that these patients are in no group
             estimates = self.predict_summary(patients, times, measure=measure)["estimate"]
         surface = pd.DataFrame(estimates.to_numpy().reshape(len(values), -1), values, times)
         labels = self._study.time_label, covariate, MEASURES[measure].label

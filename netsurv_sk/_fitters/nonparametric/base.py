@@ -11,7 +11,7 @@ import pandas as pd
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._columns.checks import query_times
 from netsurv_sk._columns.types import Times
-from netsurv_sk._core.errors import EstimateWarning, InputError, choose, warn
+from netsurv_sk._core.errors import EstimateWarning, InputError, check_choice, warn
 from netsurv_sk._curves.nonparametric.smooth import smoothed_hazard
 from netsurv_sk._curves.uncertainty.intervals import CiMethod, plain_interval
 from netsurv_sk._fitters.base import Fitter
@@ -41,7 +41,7 @@ class RiskSetFitter(BrierScoreMixin, SurvivalFitter):
     @property
     def effective_sample_size_(self) -> pd.DataFrame:
         """The effective sample size on the timeline."""
-        return self._once(
+        return self._cached(
             "size", lambda: self._fitted.frame(self._curve.effective_size(self.timeline))
         )
 
@@ -115,14 +115,14 @@ class NonParametricFitter(RiskSetFitter):
     max_time: float | None = None
 
     def _method(self, patients: Patients) -> Method:
-        return self._wrap(self._method_type(self.form), patients.cohort)
+        return self._with_variance(self._method_type(self.form), patients.cohort)
 
-    def _wrap(self, method: Method, cohort: Cohort, *others: str) -> Method:
+    def _with_variance(self, method: Method, cohort: Cohort, *others: str) -> Method:
         """Return `method` with the variance that the options and the cohort call for.
 
         `others` are further values that a subclass allows for the option `variance`.
         """
-        choose(self.form, "form", ("product-limit", "exponential"))
+        check_choice(self.form, "form", ("product-limit", "exponential"))
         return Robust(method) if needs_influence(self.variance, cohort, *others) else method
 
 

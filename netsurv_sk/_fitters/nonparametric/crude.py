@@ -94,14 +94,14 @@ class CrudeMortalityFitter(Fitter, PredictionsMixin, BrierScoreMixin):
             return EdererIIFitter()
         return checked_inner_fitter(self, self.estimator)
 
-    def _reading(self, patients: Patients) -> Patients:
+    def _with_own_rules(self, patients: Patients) -> Patients:
         tables = [table for table in (self.rate_table, self._inner.rate_table) if table is not None]
         if len(tables) == 2 and not same_placing(*tables):
             raise InputError("The fitter and its `estimator` have different rate tables: give one.")
-        return self._inner._reading(super()._reading(patients))
+        return self._inner._with_own_rules(super()._with_own_rules(patients))
 
-    def _plan(self, patients: Patients) -> Study:
-        study = self._inner._plan(patients)
+    def _make_study(self, patients: Patients) -> Study:
+        study = self._inner._make_study(patients)
         is_robust = needs_influence(self.variance, study.cohort)
         method = study.method
         if not isinstance(plug_in_method(method), HazardMethod):
@@ -124,11 +124,11 @@ class CrudeMortalityFitter(Fitter, PredictionsMixin, BrierScoreMixin):
 
     @property
     def _crude(self) -> CrudeCurve:
-        return self._once("crude", lambda: CrudeCurve(self._curve))
+        return self._cached("crude", lambda: CrudeCurve(self._curve))
 
     def cumulative_density_at_times(self, times: Times) -> pd.DataFrame:
         """The probabilities of having died by these times: columns ``disease`` and ``other``."""
-        times = self._fitted.asked(times)
+        times = self._fitted.checked_times(times)
         return _by_cause(self._crude.probability(times), times, "time")
 
     def _predicted(self, times: Times) -> Any:
@@ -137,19 +137,19 @@ class CrudeMortalityFitter(Fitter, PredictionsMixin, BrierScoreMixin):
 
     def confidence_interval_at_times(self, times: Times) -> pd.DataFrame:
         """The lower and upper limits of both probabilities at these times."""
-        times = self._fitted.asked(times)
+        times = self._fitted.checked_times(times)
         return self._limits_frame(self._crude.at(times), times, "time")
 
     def summary_at_times(self, times: Times) -> pd.DataFrame:
         """``estimate``, ``std_error``, ``lower`` and ``upper``, by cause and time."""
-        times = self._fitted.judged(times)
+        times = self._fitted.checked_interval_times(times)
         estimate = self._crude.at(times)
         return summary_by_cause(times, estimate.probability, estimate.variance, self._study.alpha)
 
     def influence_at_times(self, times: Times) -> pd.DataFrame:
         """Both probabilities' derivatives in each row's `weights`: patients by (cause, time)."""
-        times = self._fitted.asked(times)
-        values = self._fitted.by_row(times, self._crude.influence).reshape(
+        times = self._fitted.checked_times(times)
+        values = self._fitted.influence_by_row(times, self._crude.influence).reshape(
             len(self._fitted.index), -1
         )
         columns = pd.MultiIndex.from_product([CAUSES, times], names=["cause", "time"])
@@ -157,7 +157,7 @@ class CrudeMortalityFitter(Fitter, PredictionsMixin, BrierScoreMixin):
 
     def years_lost(self, horizon: Times) -> pd.DataFrame:
         """The life lost to each cause up to each horizon, in the rate table's `time_unit`."""
-        times = self._fitted.asked(horizon, "horizon")
+        times = self._fitted.checked_times(horizon, "horizon")
         return _by_cause(self._crude.area(times), times, "horizon")
 
     @property
@@ -196,8 +196,9 @@ class CrudeMortalityFitter(Fitter, PredictionsMixin, BrierScoreMixin):
 
     @property
     def _on_timeline(self) -> CrudeEstimate:
-        return self._once(
-            "estimate", lambda: self._crude.at(self.timeline, along=self._fitted.chosen is None)
+        return self._cached(
+            "estimate",
+            lambda: self._crude.at(self.timeline, along=self._fitted.user_timeline is None),
         )
 
     def _limits_frame(self, estimate: CrudeEstimate, times: Floats, name: str) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from netsurv_sk._columns.types import Times
-from netsurv_sk._core.errors import choose
+from netsurv_sk._core.errors import check_choice
 from netsurv_sk._curves.curve import Curve
 from netsurv_sk._curves.reliability.rules import reasons_for_doubt
 from netsurv_sk._curves.uncertainty.intervals import CiMethod, Interval
@@ -94,13 +94,17 @@ class LifeTableFitter(NonParametricFitter):
     breaks: Times | None = field(default=None, kw_only=True)
     method: Literal["pohar-perme", "ederer2"] = field(default="pohar-perme", kw_only=True)
 
-    def _reading(self, patients: Patients) -> Patients:
-        return super()._reading(patients).under(timing=IntervalTiming(copy.deepcopy(self.breaks)))
+    def _with_own_rules(self, patients: Patients) -> Patients:
+        return (
+            super()
+            ._with_own_rules(patients)
+            .under(timing=IntervalTiming(copy.deepcopy(self.breaks)))
+        )
 
     def _method(self, patients: Patients) -> Method:
-        choose(self.method, "method", ("pohar-perme", "ederer2"))
+        check_choice(self.method, "method", ("pohar-perme", "ederer2"))
         breaks = IntervalTiming(self.breaks).breaks(patients.recorded, patients.rules.limits)
-        return self._wrap(LifeTable(breaks, self.method == "pohar-perme"), patients.cohort)
+        return self._with_variance(LifeTable(breaks, self.method == "pohar-perme"), patients.cohort)
 
     @property
     def life_table_(self) -> pd.DataFrame:

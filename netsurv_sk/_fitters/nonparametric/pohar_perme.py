@@ -105,7 +105,7 @@ class CopulaFitter(NonParametricFitter):
             raise InputError(
                 f"n_bootstrap must be a whole number from 2, not {self.n_bootstrap!r}."
             )
-        analytic = self._wrap(method, patients.cohort, "bootstrap")
+        analytic = self._with_variance(method, patients.cohort, "bootstrap")
         # Sampling weights and clusters always call for the influence.
         if self.variance != "bootstrap" or analytic.robust:
             return analytic

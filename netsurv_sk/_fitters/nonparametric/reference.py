@@ -65,7 +65,7 @@ class ReferenceAdjustedFitter(NonParametricFitter):
         if len(people.rates.years) > 1:  # a table of one year is meant for all years
             people.warn_outside_table(cohort.time, cohort.frequency_weight, "reference table")
         tables = ReferenceTables.of(cohort.population, people)
-        return self._wrap(ReferenceAdjusted(self.form, tables=tables), cohort)
+        return self._with_variance(ReferenceAdjusted(self.form, tables=tables), cohort)
 
     def crude_mortality(self, times: Times) -> pd.DataFrame:
         """The probabilities of death from the disease and from the reference's other causes.
@@ -73,7 +73,7 @@ class ReferenceAdjustedFitter(NonParametricFitter):
         They sum to one minus the curve. The rows are by ``cause`` and ``time``, and the columns
         those of `summary_at_times`; the standard errors always come from the influence.
         """
-        times = self._fitted.judged(times)
+        times = self._fitted.checked_interval_times(times)
         distinct, positions = np.unique(times, return_inverse=True)
         values, variances = plug_in_curve(self._curve).crude(distinct)
         return summary_by_cause(

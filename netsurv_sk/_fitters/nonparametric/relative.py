@@ -76,7 +76,7 @@ class EdererIFitter(NonParametricFitter):
 
     def _method(self, patients: Patients) -> Method:
         refuse_late_entry(patients.cohort.observed(), type(self).__name__)
-        return self._wrap(EdererI(self.form, patients.rules.limits.age), patients.cohort)
+        return self._with_variance(EdererI(self.form, patients.rules.limits.age), patients.cohort)
 
 
 @dataclass(repr=False, eq=False)
@@ -132,4 +132,4 @@ class HakulinenFitter(NonParametricFitter):
                 f"{to_datetime(latest).astype('M8[D]')}. Give a later date, or censor them first.",
                 argument="closing_date",
             )
-        return self._wrap(Hakulinen(self.form, patients.rules.limits.age, closing), cohort)
+        return self._with_variance(Hakulinen(self.form, patients.rules.limits.age, closing), cohort)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from netsurv_sk._core.errors import InputError, choose
+from netsurv_sk._core.errors import InputError, check_choice
 from netsurv_sk._fitters.nonparametric.base import (
     NonParametricFitter,
     RiskSetFitter,
@@ -95,14 +95,14 @@ class AgeStandardized(RiskSetFitter):
         """The estimator's: intervals have the level ``1 - alpha``."""
         return self.estimator.alpha
 
-    def _reading(self, patients: Patients) -> Patients:
-        return checked_inner_fitter(self, self.estimator)._reading(
+    def _with_own_rules(self, patients: Patients) -> Patients:
+        return checked_inner_fitter(self, self.estimator)._with_own_rules(
             patients.limited(self.max_age, self.max_time)
         )
 
-    def _plan(self, patients: Patients) -> Study:
-        choose(self.method, "method", ("traditional", "individual"))
-        choose(self.small_sample, "small_sample", (False, True))
+    def _make_study(self, patients: Patients) -> Study:
+        check_choice(self.method, "method", ("traditional", "individual"))
+        check_choice(self.small_sample, "small_sample", (False, True))
         individual = self.method == "individual"
         least = self.merge_below
         if least is not None and not (isinstance(least, Real) and least >= 1):
@@ -112,7 +112,7 @@ class AgeStandardized(RiskSetFitter):
         if individual and self.small_sample:
             raise InputError("", "{small_sample} is for the traditional method alone.", "method")
         inner = self.estimator
-        study = inner._plan(patients)
+        study = inner._make_study(patients)
         standard = read_standard(self.standard, patients)
         method = wrap_inside_robust(
             study.method,

@@ -20,7 +20,7 @@ from dataclasses import replace
 import numpy as np
 
 from netsurv_sk._copulas.base import Copula
-from netsurv_sk._core.arrays import Floats, Ints, ratio
+from netsurv_sk._core.arrays import Floats, Ints, safe_divide
 from netsurv_sk._core.compile import kernel
 from netsurv_sk._kernels.adjoint import AdjointBlock, AdjointPass
 from netsurv_sk._kernels.autodiff import Differentiable, as_variables, value_of
@@ -97,12 +97,14 @@ def _with_derivatives(variables: "_SumsAndEstimate", n_reported: int) -> Equatio
         first_rate, last_rate = _population_rate(*for_rates[:4]), _population_rate(*for_rates[4:])
         # In an autonomous equation, a small change in y grows in proportion to the rate. The
         # direct change in the rate is integrated by the trapezoidal rule.
-        growth = ratio(value_of(last_rate), value_of(first_rate), empty=1.0)
+        growth = safe_divide(value_of(last_rate), value_of(first_rate), empty=1.0)
         y_before = growth * y_start - (growth * first_rate + last_rate) / 2
 
     # y_after = y_before + jump(y_after) is differentiated implicitly.
-    jump = ratio(direct[DEATHS], direct[D_AFTER])
-    jump_in_y = ratio(in_y[DEATHS] - value_of(jump) * in_y[D_AFTER], value_of(direct[D_AFTER]))
+    jump = safe_divide(direct[DEATHS], direct[D_AFTER])
+    jump_in_y = safe_divide(
+        in_y[DEATHS] - value_of(jump) * in_y[D_AFTER], value_of(direct[D_AFTER])
+    )
     y_after = (y_before + jump) / (1 - jump_in_y)
     variables.set_recurrence(y_after)
 
@@ -121,7 +123,7 @@ def _with_derivatives(variables: "_SumsAndEstimate", n_reported: int) -> Equatio
 
 def _population_rate(d_start: Floats, d_end: Floats, g_start: Floats, g_end: Floats) -> Floats:
     """Return a step's population term at a fixed y, from D and G as the solver defines them."""
-    return ratio(g_end - g_start, logarithmic_mean(d_start, d_end))
+    return safe_divide(g_end - g_start, logarithmic_mean(d_start, d_end))
 
 
 class _SumsAndEstimate:

@@ -12,7 +12,7 @@ import numpy as np
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._copulas.base import Copula, is_independent
 from netsurv_sk._copulas.families import Independence
-from netsurv_sk._core.arrays import Bools, Floats, Ints, picked, ratio
+from netsurv_sk._core.arrays import Bools, Floats, Ints, safe_divide, take_along_last_axis
 from netsurv_sk._kernels.autodiff import value_of
 from netsurv_sk._kernels.copula.adjoint import solve_differentiable
 from netsurv_sk._kernels.copula.cases import scaled_grids
@@ -144,7 +144,7 @@ def dependent_effective_size(
         StepSum(WeightedSet("end", grid.cohort.squared_weight), AT_RISK_SQUARED, BEFORE_JUMP),
     ]
     total, squares = solve(grid, [copula], wanted, with_population_term)[0].sums
-    return picked(ratio(total**2, squares), steps)
+    return take_along_last_axis(safe_divide(total**2, squares), steps)
 
 
 def disease_share(
@@ -165,4 +165,4 @@ def disease_share(
     solver = solve_differentiable if grid.differentiable else solve
     start, before_jump, after_jump = solver(grid, [copula], wanted, with_population_term)[0].sums
     at_risk = grid.weight_at_risk()
-    return ratio(after_jump, at_risk), ratio((start + before_jump) / 2, at_risk)
+    return safe_divide(after_jump, at_risk), safe_divide((start + before_jump) / 2, at_risk)

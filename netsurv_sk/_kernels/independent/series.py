@@ -30,7 +30,7 @@ import numpy as np
 from netsurv_sk._cohort import Cohort
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.compile import ZERO, kernel, leaf
-from netsurv_sk._core.progress import tick
+from netsurv_sk._core.progress import report_progress
 from netsurv_sk._core.threads import CHUNK, thread_map
 from netsurv_sk._kernels.adjoint import (
     AdjointPass,
@@ -133,7 +133,7 @@ def sum_staying(grid: Grid, weight: Floats, power: int) -> Floats:
         # Python can neither interrupt a kernel nor show its progress, so a long one pauses.
         state = _sum_series(*arguments, PAUSE_AFTER, 0, -1, 0, 0)
         while state[0] < n_rows:
-            tick()
+            report_progress()
             state = _sum_series(*arguments, PAUSE_AFTER, *state)
         return out
 

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from netsurv_sk._core.arrays import Bools, Floats, Ints, picked, ratio
+from netsurv_sk._core.arrays import Bools, Floats, Ints, safe_divide, take_along_last_axis
 from netsurv_sk._core.threads import CHUNK, thread_map
 from netsurv_sk._kernels.autodiff import Differentiable, as_variables, value_of
 from netsurv_sk._kernels.grid import Grid, PartialStep, sum_by_index
@@ -97,8 +97,8 @@ class WeightedSums(NamedTuple):
 
     def hazard(self) -> Hazard:
         """Return the excess hazard that these sums estimate."""
-        jump = ratio(self.deaths, self.at_risk)
-        variance = ratio(self.deaths_squared, value_of(self.at_risk) ** 2)
+        jump = safe_divide(self.deaths, self.at_risk)
+        variance = safe_divide(self.deaths_squared, value_of(self.at_risk) ** 2)
         return Hazard(jump, self.population_term, variance, self.failure, self.jump_complement)
 
 
@@ -111,14 +111,14 @@ def product_limit(jump: Floats) -> Floats:
 def logarithmic_mean(start: Floats, end: Floats) -> Floats:
     """Return (end - start) / log(end / start), the mean of an exponential between the two."""
     a, b = value_of(start), value_of(end)
-    growth = ratio(b - a, a)
-    mean = a * ratio(growth, np.log1p(growth), empty=1.0)
+    growth = safe_divide(b - a, a)
+    mean = a * safe_divide(growth, np.log1p(growth), empty=1.0)
     if not isinstance(start, Differentiable):
         return mean
     # d log mean = share · d log end + (1 - share) · d log start. As the growth goes to 0, the
     # formula for the share loses its digits, and its limit is a half.
-    share = np.where(np.abs(growth) < 1e-4, 0.5, ratio(b - mean, b - a))
-    linearised = mean * (share * ratio(end, b) + (1 - share) * ratio(start, a))
+    share = np.where(np.abs(growth) < 1e-4, 0.5, safe_divide(b - mean, b - a))
+    linearised = mean * (share * safe_divide(end, b) + (1 - share) * safe_divide(start, a))
     return replace(linearised, value=mean)
 
 
@@ -206,8 +206,8 @@ def independent_sums(grid: Grid, counted: Bools | None = None) -> WeightedSums:
         at_risk_range=(start, end),
         deaths=grid.weighted_exits(w_of_death),
         deaths_squared=grid.sum_at_exit(cohort.squared_weight * w_of_death * w_of_death),
-        population_term=np.log(ratio(end, start, empty=1.0)),
-        jump_complement=ratio(surviving, end, empty=1.0),
+        population_term=np.log(safe_divide(end, start, empty=1.0)),
+        jump_complement=safe_divide(surviving, end, empty=1.0),
     )
 
 
@@ -217,16 +217,16 @@ def observed_hazard(grid: Grid) -> Hazard:
     at_risk = grid.weight_at_risk()
     deaths_squared = grid.sum_at_exit(cohort.squared_weight * cohort.event)
     return Hazard(
-        jump=ratio(grid.weighted_exits(cohort.event), at_risk),
+        jump=safe_divide(grid.weighted_exits(cohort.event), at_risk),
         population_term=np.zeros(grid.times.shape),
-        variance=ratio(deaths_squared, value_of(at_risk) ** 2),
+        variance=safe_divide(deaths_squared, value_of(at_risk) ** 2),
     )
 
 
 def expected_hazard(grid: Grid) -> Floats:
     """Return Ederer II's population hazard in each step, ∫ Σ Y_i dΛ_Pi / Σ Y_i."""
     start, end, _ = weighted_risk(grid, power=0)
-    return ratio(end - start, grid.weight_at_risk())
+    return safe_divide(end - start, grid.weight_at_risk())
 
 
 def partial_population_term(step: PartialStep, power: int) -> float:
@@ -265,7 +265,9 @@ def effective_size(grid: Grid, steps: Ints, power: int) -> Floats:
         squares = _add_entries_and_exits(grid, cohort.squared_weight, 2 * power, staying).end
     else:
         return effective_size_directly(grid, steps, lambda _, hazard: np.exp(power * hazard))
-    return ratio(picked(total, steps) ** 2, picked(squares, steps))
+    return safe_divide(
+        take_along_last_axis(total, steps) ** 2, take_along_last_axis(squares, steps)
+    )
 
 
 def effective_size_directly(
@@ -294,14 +296,14 @@ def effective_size_directly(
         w = weights(flat_steps[rows.batch_index], rows.cumulative_hazard)
         total[k] = sum_by_cohort(rows, rows.weight * w)
         squares[k] = sum_by_cohort(rows, rows.squared_weight * w * w)
-    return ratio(total**2, squares).T.reshape(steps.shape)
+    return safe_divide(total**2, squares).T.reshape(steps.shape)
 
 
 def _risk_sets(grid: Grid, steps: Ints, pooled: bool) -> list[_RiskSetRows]:
     """Return the risk sets of increasing `steps`, of shape (n_times, n_cohorts)."""
     cohort = grid.cohort
     weight, squared_weight = cohort.weight, cohort.squared_weight
-    times = picked(np.atleast_2d(grid.times), steps.T).max(axis=0)
+    times = take_along_last_axis(np.atleast_2d(grid.times), steps.T).max(axis=0)
     hazards = cohort.population.cumulative_hazards_at(times, until=cohort.time)
 
     def risk_set(k: int) -> _RiskSetRows:
