@@ -39,7 +39,8 @@ class Cohort:
     sampling_weight
         Weights that are squared in a variance; None if there are none.
     cause
-        `DISEASE` or `UNKNOWN_CAUSE`, and 0 for other deaths and for survivors.
+        The recorded cause of death: `DISEASE` or `UNKNOWN_CAUSE`, and 0 for other deaths and
+        for survivors.
     cluster
         Codes that are shared by rows that are not independent.
     patient
@@ -122,7 +123,8 @@ class Cohort:
     def event_times(self) -> Floats:
         """Zero, and every time at which someone enters or leaves, sorted.
 
-        A batch has a row for each cohort, in which the last time is repeated to fill it.
+        Times of censoring count too. For a batch the shape is (n_cohorts, n_times), and a cohort
+        with fewer times repeats its last.
         """
         columns = [self.time] if self.entry is None else [self.time, self.entry]
         if self.batch_index is None:
@@ -206,13 +208,14 @@ class Cohort:
         return np.arange(len(self), dtype=np.int32) if self.row is None else self.row
 
     def positions_of(self, part: "Cohort") -> Ints | slice:
-        """Return where the rows of a `part` of this cohort stand in it."""
+        """Return where the rows of a `part` of this cohort stand in it; `rows` must be sorted."""
         return slice(None) if len(part) == len(self) else np.searchsorted(self.rows, part.rows)
 
     def copy_with(self, **attributes: Any) -> Self:
         """Return a copy with other `attributes`, such as weights, events or codes.
 
-        Unlike `dataclasses.replace`, it keeps what has been cached from the times and the rates.
+        Unlike `dataclasses.replace`, it keeps what has been cached from the times and the rates,
+        which goes stale if those change.
         """
         cohort = copy.copy(self)
         cohort.__dict__.update(attributes)
@@ -326,6 +329,7 @@ class Cohort:
             event=self.event[last],
             cause=None if self.cause is None else self.cause[last],
         ).take(keep)
+        # If every joined row starts at diagnosis, the faster sums without late entry will do.
         has_late_entry = self.opens is not None or np.any(joined.entry)
         return joined if has_late_entry else joined.copy_with(entry=None)
 
@@ -377,9 +381,10 @@ class Cohort:
         return self.cut_at(near.max() if len(near) else horizon).observed()
 
     def cut_at(self, end: Floats | float) -> Self:
-        """Return every row, censored at `end`, which may be its own. A death at `end` counts.
+        """Return every row, censored at `end`: one time, or one for each. A death then counts.
 
-        A row that would enter later leaves as it enters. One whose end is negative gets weight 0.
+        A row that would enter later leaves as it enters. One whose end is negative, such as a
+        patient diagnosed above an age limit, gets weight 0.
         """
         within = self.time <= end * (1 + ROUNDING)
         if within.all():

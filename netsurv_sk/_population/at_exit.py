@@ -76,7 +76,8 @@ class AtExit(Population):
     def cumulative_hazard_and_highest_rate(self, time: Floats) -> tuple[Floats, Floats]:
         """Return Λ_Pi at each row's `time`, which must be its exit or entry, and its yearly rate.
 
-        If Λ_Pi was not given it is taken as 0, since under independence it changes no estimate.
+        The rate at exit stands in for the highest. If Λ_Pi was not given it is taken as 0, since
+        under independence it only adds a constant to the log-likelihood.
         """
         yearly_rate = self.rate * self.per_year
         if self.cumulative is None:

@@ -15,6 +15,7 @@ import numpy as np
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.compile import inline, kernel, leaf
 
+# Cells can differ in width, so a value's cell is looked up through buckets of equal width.
 BUCKETS_PER_YEAR = 16
 
 
@@ -75,7 +76,10 @@ def locate(axis: Axis, value: float) -> int:
 def enter_cell(
     lexis: Lexis, age: float, date: float, stratum: int, year_cell: int, age_cell: int
 ) -> tuple[float, float, Position]:
-    """Return the rate in a cell, the time at which a life line leaves it, and its position."""
+    """Return the rate in a cell, the time at which a life line leaves it, and its position.
+
+    `age` and `date` are those at the line's start, from which all times count.
+    """
     birthday = lexis.ages.ends[np.uint64(age_cell)] - age
     new_year = lexis.years.ends[np.uint64(year_cell)] - date
     rate = lexis.rates[np.uint64(stratum), np.uint64(year_cell), np.uint64(age_cell)]
@@ -172,7 +176,7 @@ def _death_probability(hazard: float) -> float:
 def life_expectancy(lexis: Lexis, lines: LifeLines, out: Floats) -> None:
     """Fill `out` with each line's mean remaining life, the integral of its survival.
 
-    The time lived in a cell is the probability of dying in it, divided by its rate.
+    The expected time lived in a cell is the probability of dying in it, divided by its rate.
     """
     for i in range(len(out)):
         rate, cell_end, position = first_cell(lexis, lines, i)

@@ -67,7 +67,7 @@ class Population:
     def with_exits_of(self, last: Ints) -> Population:
         """Return the rows, with each one's follow-up ending as that of its row in `last` does.
 
-        That changes nothing here, since a rate table serves for any follow-up.
+        That changes nothing here, since a rate table serves for any follow-up. `AtExit` needs it.
         """
         return self
 
@@ -113,7 +113,7 @@ class Population:
     def cumulative_hazards_at(self, times: Floats, until: Floats | None = None) -> Floats:
         """Return Λ_Pi at each of the increasing `times`, with shape (n_rows, n_times).
 
-        If `until` is given, each row's stops growing at its own time there.
+        With `until`, of shape (n_rows,), row i has Λ_Pi(min(t, until_i)) instead.
         """
         years = (times / self.per_year).reshape(1, -1)
         out = np.empty((len(self), len(times)))

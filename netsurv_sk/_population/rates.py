@@ -12,7 +12,7 @@ from netsurv_sk._core.caching import cached_property
 from netsurv_sk._core.units import DAYS_PER_YEAR, decimal_year_to_days
 from netsurv_sk._population.lexis import Lexis, make_axis
 
-LONG_GAP = 5  # years between two of a table's periods
+LONG_GAP = 5  # years: periods that start further apart count among a table's `gaps`
 
 
 def cell_of(starts: ArrayLike, values: ArrayLike) -> Ints:
@@ -61,7 +61,10 @@ class Rates:
 
     @cached_property
     def year_range(self) -> tuple[float, float]:
-        """The first year covered, and the first one after. The last period is as the shortest."""
+        """The first year covered, and the first one after.
+
+        The table does not say when its last period ends, so that is given the shortest's length.
+        """
         lengths = np.diff(self.years)
         return self.years[0], self.years[-1] + (lengths.min() if len(lengths) else 1)
 
@@ -72,13 +75,13 @@ class Rates:
 
     @cached_property
     def gaps(self) -> Floats:
-        """Pairs of consecutive years that are far apart and differ in their rates, as rows."""
+        """The starts of consecutive periods that are far apart and differ in rates: (n_gaps, 2)."""
         differ = np.diff(self.lexis.rates, axis=1).any(axis=(0, 2))
         before_gap = np.flatnonzero((np.diff(self.years) > LONG_GAP) & differ)
         return self.years[np.add.outer(before_gap, [0, 1])]
 
     def cells(self, strata: Any, years: Floats, ages: Floats) -> Floats:
-        """Return the rates of some flattened `strata`, at all of these `years` and `ages`."""
+        """Return the rates of some flattened `strata`: (len(strata), len(years), len(ages))."""
         return self.lexis.rates[
             np.ix_(strata, cell_of(self.years, years), cell_of(self.ages, ages))
         ]
