@@ -53,7 +53,11 @@ class Estimate(NamedTuple):
 
 
 class RatioEstimate(Estimate):
-    """An estimate that is a `probability` divided by a known expected survival."""
+    """An estimate that is a `probability` divided by a known expected survival.
+
+    Its log-log limits are made for the probability, which unlike the ratio cannot pass 1. Life
+    tables and standardised curves use it. If there is no such divisor, the two are equal.
+    """
 
     probability: Floats = np.array(np.nan)
     degrees_of_freedom: Floats | None = None
@@ -78,8 +82,9 @@ class Note(NamedTuple):
     casts_doubt: bool = True  # whether it makes the estimate unreliable
     at_fit: bool = True  # if False, the warning waits until that part of the curve is asked for
     until: float = np.inf  # it does not concern survival conditional on this time or a later one
-    dominant_rows: tuple[tuple[int, float], ...] = ()  # that make it diverge, with their ages then
-    advice: str = ""  # as in `InputError`
+    # The rows whose weights make the curve diverge: each one's position, and its age in years then.
+    dominant_rows: tuple[tuple[int, float], ...] = ()
+    advice: str = ""  # what to do; braces name an option, as in `errors.Message`
     in_row: bool = False  # it says what was estimated, so a survival table repeats it in each row
 
     def text_with_rows(self, labels: Any) -> str:
@@ -125,7 +130,7 @@ class Curve(ABC):
     """
 
     cohort: Cohort
-    times: Floats  # where the curve can jump, from 0
+    times: Floats  # increasing from 0: where the curve can jump, and where its quantiles are sought
     end: float  # the last time at which it is known
     remarks: Sequence[Note] = ()  # from the method that made it
     display = Display()
@@ -143,7 +148,10 @@ class Curve(ABC):
         """Return the area under the curve up to each of `times`, and its variance."""
 
     def influence(self, times: Floats, estimand: Estimand = SURVIVAL) -> Iterator[Floats]:
-        """Yield, for each of the increasing `times`, the derivative in each row's `weight`."""
+        """Yield the `estimand`'s derivative with respect to each row's weight, of shape (n_rows,).
+
+        There is one for each of the increasing `times`.
+        """
         raise NotImplementedError
 
     def along(self, times: Floats) -> Estimate:
@@ -157,7 +165,7 @@ class Curve(ABC):
     # Predictions for patients. A curve without covariates predicts the same for all.
 
     def design_for(self, covariates: Floats) -> Floats:
-        """Return the `design` that `each` and `own` take, for patients with these `covariates`."""
+        """Return the design matrix that `each` and `own` take, from patients' `covariates`."""
         return covariates
 
     def each(self, design: Floats, times: Floats) -> Floats:
@@ -225,7 +233,7 @@ class Curve(ABC):
 
     def before_any_death(self, times: Floats, given: float | None) -> dict[str, Bools]:
         """Return, under the keys of `first_deaths`, whether nobody has died by each of `times`."""
-        start = -1.0 if given is None else given * (1 + ROUNDING)
+        start = -1.0 if given is None else given * (1 + ROUNDING)  # -1 lets deaths at 0 count
         begun = times > max(start, 0)
         return {
             name: begun & (times < first * (1 - ROUNDING))
@@ -252,12 +260,18 @@ class Curve(ABC):
         return float(self.times[below.argmax()]) if below.any() else np.inf
 
     def time_to_halve(self, times: Floats, survival: Floats) -> Floats:
-        """Return, from each of the increasing `times`, how long until `survival` has halved."""
+        """Return the median remaining life at each of the increasing `times`.
+
+        That is the wait until the curve is half of `survival`, its value then; infinite if never.
+        """
         return _time_to_halve(self.times, self.values(self.times), times, survival)
 
 
 class CurveWrapper(Curve):
-    """A curve that passes everything on to another `curve`, except what a subclass overrides."""
+    """A non-parametric curve that passes its estimates on from another `curve`.
+
+    `along` and the quantiles are not passed on, so that they use the variances of a subclass.
+    """
 
     def __init__(self, curve: Curve) -> None:
         self.curve = curve

@@ -6,7 +6,8 @@ For rows with weights w_i, and the fitted parameters θ with covariance Σ,
 
 The variance of any function f of that curve is ∇f' Σ ∇f, by the delta method, with the
 covariates taken as fixed. Times here are in the cohort's time unit, but a model's are in years.
-In shapes, n counts rows, m times and p parameters.
+H_i is row i's cumulative excess hazard, and h_i its excess hazard. In shapes, n counts rows, m
+times and p parameters. A name like `in_nodes` holds derivatives with respect to what it names.
 """
 
 import copy
@@ -49,7 +50,8 @@ def reference_derivatives(
 ) -> tuple[Floats, Floats]:
     """Return a function's values, (n, m), and their forward differences, (n, m, references).
 
-    The differences are in the distinct reference parameters of the chain `rule`, in order.
+    Only the distinct reference parameters of the `rule` are moved, in order. The rest of the
+    gradient follows from those: a coefficient's derivative is its covariate times the intercept's.
     """
     values = function(params)
     moved = [
@@ -119,8 +121,9 @@ class ModelCurve(Curve):
     def variance(self, gradients: Floats, places: Ints | None = None) -> Floats:
         """Return the delta-method variance for each gradient along the last axis.
 
-        The gradients are in the first parameters. Or they are (n, m, k), and each row's are in
-        its own parameters, at `places`, (n, k).
+        Gradients of length k are with respect to the first k parameters. With random effects,
+        each row depends on k parameters of its own: `places`, (n, k), then gives their positions,
+        and the gradients are (n, m, k).
         """
         if places is None or places.ndim == 1:
             size = gradients.shape[-1]
@@ -157,6 +160,7 @@ class ModelCurve(Curve):
         """Return h per time unit, (n, m). At time 0 it is the limit, which may be infinite."""
         hazard = self.model.hazard(params, design, self.years(times)) / self.per_year
         if not self.model.allows_death_at_zero and (times == 0).any():
+            # Near 0 the hazard is like a power of t, so its limit is infinite if it is falling.
             first, later = self.model.hazard(params, design, np.array([1e-30, 1e-20])).T
             hazard[:, times == 0] = np.where(first > later, np.inf, 0)[:, None]
         return hazard
@@ -223,6 +227,7 @@ class ModelCurve(Curve):
         if estimand.given is not None and not estimand.area:
             jacobian = np.column_stack([jacobian, -survival[:-1] / survival[-1]]) / survival[-1]
 
+        # A row moves the parameters by the inverse information times its score.
         scores = self.fit.scores()
         inverse = self.fit.inverse_information[:, : gradient.shape[1]]
         for in_nodes, nan_or_zero in zip(jacobian, self.nan_past_end(times), strict=True):
@@ -255,7 +260,7 @@ class ModelCurve(Curve):
         return brentq(lambda t: value(self.at(np.array([t])))[0] - level, *bracket, xtol=1e-12)
 
     def time_to_halve(self, times: Floats, survival: Floats) -> Floats:
-        """Interpolate log t against log H, which is nearly a straight line."""
+        """Find where H reaches log 2 - log `survival`. Log t is nearly linear in log H."""
         grid = np.geomspace(self.times[1] / 100, self.times[-1], 1000)
         cumulative = self.at(grid).cumulative_hazard
         usable = (cumulative > 0) & np.isfinite(cumulative)
@@ -265,7 +270,7 @@ class ModelCurve(Curve):
         return np.exp(log_time) - times
 
     def _area_rule(self, times: Floats) -> tuple[Floats, Floats]:
-        """Return nodes, and the weights that integrate from 0 to each time: (m, nodes)."""
+        """Return quadrature nodes, and weights that integrate from 0 to each time: (m, nodes)."""
         if np.isinf(times).any():
             raise InputError("A restricted mean needs a finite time.")
         edges = panel_edges(np.append(np.minimum(times, self.end), 0), 40, self.breaks)

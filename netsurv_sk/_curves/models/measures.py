@@ -113,16 +113,17 @@ class MeasureQuery(NamedTuple):
 class PanelRule(NamedTuple):
     """A Gauss-Legendre rule, with the weights that integrate from `given` to each time."""
 
-    edges: Floats  # (panels + 1,)
-    nodes: Floats
-    panel_weights: Floats  # 1 for the panels within each range, and otherwise 0: (panels, m)
+    edges: Floats  # (panels + 1,): a panel is the interval between two of these
+    nodes: Floats  # (panels × NODES_PER_PANEL,)
+    panel_weights: Floats  # (panels, m): 1 if the panel lies between `given` and the time, or 0
     node_weights: Floats  # (nodes, m)
 
 
 class PatientMeasures:
     """Each of `MEASURES` is a method, from the parameters to values of shape (n, m).
 
-    If there is one more parameter than the model has, it is the logarithm of a rate factor.
+    If there is one more parameter than the model has, it is the logarithm of an estimated factor on
+    the population's rates. It is passed so that its uncertainty enters the variances.
     """
 
     def __init__(
@@ -200,7 +201,7 @@ class PatientMeasures:
         return np.exp(-self._cumulative_hazard(params, times))
 
     def _with_rate_factor(self, params: Floats, population: Floats) -> Floats:
-        """Return population survival with its rates multiplied by any factor in `params`."""
+        """Return the `population` survival v, or v^f if `params` has a factor f on its rates."""
         return population ** np.exp(params[-1]) if params[self.n_params :].any() else population
 
     def _all_cause(self, params: Floats, times: Floats, population: Floats) -> Floats:
@@ -354,7 +355,10 @@ def _check_query(curve: ModelCurve, query: MeasureQuery) -> None:
 
 
 class ConditionalLifetimes(NamedTuple):
-    """Each patient's net survival from their own time `after`, from which all times count."""
+    """Each patient's net survival, conditional on reaching their own time `after`.
+
+    All times count from `after`. H and h are the cumulative excess hazard and the excess hazard.
+    """
 
     curve: ModelCurve
     design: Floats
@@ -409,6 +413,7 @@ class ConditionalLifetimes(NamedTuple):
             if not (panel_area > 1e-15 * area).any() and (high > low).all():
                 break
         at_end = np.exp(at_start - self._cumulative_from_diagnosis(edges[:, -1:]))[:, 0]
+        # A finite mean needs t S(t) to vanish, which it does not under cure or a heavy tail.
         diverges = np.isinf(self.curve.end) & (at_end * edges[:, -1] > 1e-6 * area)
         return np.where(diverges, np.inf, area), at_end
 
@@ -423,6 +428,7 @@ class ConditionalLifetimes(NamedTuple):
         return np.sort(np.hstack([np.outer(np.maximum(last - self.after, 0), shares), breaks]))
 
     def _cumulative_from_diagnosis(self, times: Floats) -> Floats:
+        """Return H(after + t), (n, m)."""
         return self._hazards(times)[0]
 
     def _hazards(self, times: Floats) -> Floats:

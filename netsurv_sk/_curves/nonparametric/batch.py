@@ -52,6 +52,7 @@ class CurveBatch:
     n_steps : int array of shape (n_cohorts, 1)
         Each curve's number of steps, without the padding.
     first_death : array of shape (n_cohorts,)
+        The time of each curve's first jump; infinite if it has none.
     is_regular : bool array of shape (n_cohorts,)
         Whether each curve is sure not to diverge, rise or need a note. Most are, and then need
         not be examined one by one.
@@ -79,7 +80,7 @@ class CurveBatch:
         return suspect
 
     def curves(self, times: Floats) -> list[Curve]:
-        """Return the curves, with their values ready at these `times`, which the grid holds."""
+        """Return the curves, and tabulate them all in advance at `times`, which the grid holds."""
         curves: list[Curve] = [BatchedCurve(self, k) for k in range(len(self.n_steps))]
         ends = np.array([[curve.end] for curve in curves])
         self._times = np.unique(times)
@@ -89,7 +90,7 @@ class CurveBatch:
         return curves
 
     def _tabulate(self, ends: Floats) -> TabulatedValues:
-        """Return all the curves' values at the ready times. Each is known up to its `ends`."""
+        """Return all the curves' values at `_times`. Each is NaN past its end, (n_cohorts, 1)."""
         grid, method, hazard = self.grid, self.method, self.hazard
         if (ends < grid.times[:, -1:]).any():
             hazard = hazard.only_in(grid.times <= ends * (1 + ROUNDING))
@@ -112,7 +113,7 @@ class CurveBatch:
         return tabulated
 
     def values_at(self, times: Floats) -> list[TabulatedValues] | None:
-        """Return each curve's values at `times`; None unless they are ready at all of them."""
+        """Return each curve's values at `times`; None unless all of those were tabulated."""
         key = times.tobytes()  # every curve asks for the same times
         if key not in self._by_request:
             found = None
@@ -126,7 +127,7 @@ class CurveBatch:
 class BatchedCurve(HazardCurve):
     """Curve `k` of a `batch`.
 
-    It answers from the batch's ready values where it can. For anything else it makes its own
+    It answers from the batch's tabulated values where it can. For anything else it makes its own
     cohort, grid and hazard on first use, and answers as any `HazardCurve` does.
     """
 
@@ -136,8 +137,8 @@ class BatchedCurve(HazardCurve):
         self.method = batch.method
         self.times = batch.grid.times[k, : batch.n_steps[k, 0]]
         self.is_regular = batch.is_regular[k]
-        self._latest_finer = None
-        if self.is_regular:
+        self._latest_finer = None  # `HazardCurve.__init__` is skipped, since it needs the grid
+        if self.is_regular:  # these override cached properties, which would search for a divergence
             self.divergence = None
             self.end = float(self.times[-1])
 
@@ -208,5 +209,5 @@ class BatchedCurve(HazardCurve):
 
 
 def _since(survival: Floats, given: float | None) -> Floats:
-    """Return `survival`; or, if a time is `given`, its other values over its last, at that time."""
+    """Condition `survival` on any time `given`, at which its value has been appended last."""
     return survival if given is None else safe_divide(survival[:-1], survival[-1], np.nan)

@@ -1,6 +1,8 @@
 """The curve of an actuarial life table: exact at its breaks, and linear between them.
 
-In the notation of `IntervalSums`, each interval has
+In an interval, patient i has the death indicator d_i, the share s_i of it that follows their entry,
+and the part e_i in the effective number at risk. Their weight 1 / v_i, the inverse of population
+survival, is w_i at its start and w'_i at its end (see `_kernels.life_table`). The interval then has
 
     observed survival    p  = Σ (e_i - d_i) / Σ e_i
     expected survival    p* = Σ s_i (w_i / w'_i) / Σ s_i
@@ -9,6 +11,7 @@ In the notation of `IntervalSums`, each interval has
 
 The curve is the product of the r. Their logarithms have independent errors, with Greenwood's
 variances. Every result is a function of the r, so its variance follows by the delta method.
+A name like `in_log_net` holds derivatives with respect to what it names, here log r.
 """
 
 from collections.abc import Iterator
@@ -107,7 +110,10 @@ class LifeTableCurve(Curve):
         return self._product(self.interval_expected, times, given)
 
     def _product(self, factors: Floats, times: Floats, given: float | None) -> Floats:
-        """Return the product of the intervals' `factors`, from `given` to each of `times`."""
+        """Return the product of the intervals' `factors`, from `given` to each of `times`.
+
+        Earlier intervals are left out rather than divided out, since one of them may be 0.
+        """
         start = snap(np.array([given or 0.0]), self.breaks)
         later: Floats = np.where(self.breaks[1:] > start, factors, 1.0)
         at_breaks = np.append(1.0, later.cumprod())
@@ -176,7 +182,8 @@ class LifeTableCurve(Curve):
         sums = np.transpose(self.sums[:N_ESTIMATING_SUMS])
         crude = self._crude(times)
         in_logs = np.array([crude.in_log_observed, crude.in_log_expected])
-        # (n_times, cause, n_intervals, sum): the derivatives in the logarithm of each sum
+        # The derivatives in the logarithm of each sum. The subscripts are s for p or p*, t for the
+        # time, c for the cause, j for the interval and k for the sum.
         in_log_sums = np.einsum("sctj,sk->tcjk", in_logs, (OBSERVED_POWERS, EXPECTED_POWERS))
         for by_cause in in_log_sums:
             yield np.array([self._intervals.adjoint(safe_divide(each, sums)) for each in by_cause])
@@ -192,6 +199,7 @@ class LifeTableCurve(Curve):
         mean_expected = (1 + expected) / 2
         passed = (snap(times, self.breaks)[:, None] - self.breaks[:-1]) / np.diff(self.breaks)
         passed = np.where(passed[:, -1:] > 1, np.nan, passed.clip(0, 1))
+        # (n_times, n_intervals): the share of each interval passed, times survival to its start
         counted = passed * self.observed(self.breaks[:-1])
 
         def by_cause(disease: Floats, all_causes: Floats | float) -> Floats:
@@ -231,7 +239,10 @@ class LifeTableCurve(Curve):
         return sizes
 
     def first_deaths(self, after: float) -> dict[str, float]:
-        """Return a time just after the start of the first interval with a death."""
+        """Return a time just after the start of the first interval with a death.
+
+        The curve is linear within an interval, so a death moves it from the interval's start.
+        """
         has_deaths = (self.sums.deaths > 0) & (self.breaks[1:] > after)
         return {"": self.breaks[:-1][has_deaths].min(initial=np.inf) * (1 + 3 * ROUNDING)}
 
@@ -240,7 +251,10 @@ class LifeTableCurve(Curve):
         return [yearly_rise(self.breaks, self.cohort.population.per_year, path)]
 
     def _as_hazard(self) -> Hazard:
-        """Return the curve as a hazard without jumps, on the grid of its breaks."""
+        """Return the curve as a `Hazard` on the grid of its breaks, for the rules on divergence.
+
+        All of log r goes into the population term, which is the part that acts continuously.
+        """
         log_net = np.log(np.maximum(np.append(1, self.interval_net), 1e-300))
         return Hazard(jump=0 * log_net, population_term=log_net, variance=0 * log_net)
 

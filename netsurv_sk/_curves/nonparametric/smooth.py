@@ -1,6 +1,6 @@
 """The excess hazard, smoothed from a curve's cumulative hazard.
 
-The increments of Λ_E in narrow bins are fitted by a local linear regression with the Epanechnikov
+Its increments in narrow bins are fitted by a local linear regression with the Epanechnikov
 kernel K(z) = 1 - z², where z is the distance from the time in bandwidths. That is a weighted mean
 of the increments, with weights proportional to K(z) (Σ K z² - z Σ K z). Unlike a plain kernel mean,
 it has no bias of the first order at the ends of follow-up. The increments are taken as independent.
@@ -53,7 +53,7 @@ def _interval_means(curve: Curve, times: Floats, breaks: Floats) -> tuple[Floats
     """Return the mean hazard in the interval (start, end] of each time, and its variance."""
     estimate = curve.at(breaks)
     widths = np.diff(breaks)
-    with np.errstate(invalid="ignore"):  # Λ_E is infinite once the curve is 0
+    with np.errstate(invalid="ignore"):  # the cumulative hazard is infinite once the curve is 0
         hazard = np.diff(estimate.cumulative_hazard) / widths
         variance = np.maximum(np.diff(estimate.log_variance), 0) / widths**2
     interval = np.searchsorted(breaks[1:], snap(times, breaks))

@@ -73,7 +73,7 @@ class MixtureCurve(Curve):
         return self.combine_influences([curve.influence(times, estimand) for curve in self.curves])
 
     def combine_influences(self, by_band: Sequence[Iterator[Floats]]) -> Iterator[Floats]:
-        """Yield the influence on a mean over the bands, from each band's. Rows come last."""
+        """Yield the influence on a mean over the bands, (..., n_rows), from each band's own."""
         band_rows = [self.cohort.positions_of(curve.cohort) for curve in self.curves]
         for parts in zip(*by_band, strict=True):
             total = np.zeros((*parts[0].shape[:-1], len(self.cohort)))
@@ -142,8 +142,9 @@ class MixtureCurve(Curve):
 class ReweightedCurve(CurveWrapper):
     """The individually standardised `curve`, which was fitted to `cohort` with other weights.
 
-    `band` is each row's band, among these `names`. `mix` is each row's weight in the count of the
-    cohort's own shares.
+    Each weight was multiplied by its band's factor: the standard's share over the cohort's. `band`
+    is each row's position among the `names`. `mix` is each row's weight in the case mix at
+    diagnosis, from which the cohort's shares are counted; it is 0 for a row that does not count.
     """
 
     def __init__(
@@ -170,8 +171,8 @@ class ReweightedCurve(CurveWrapper):
     def allow_for_weights(self, influences: Iterator[Floats]) -> Iterator[Floats]:
         """Yield the whole influence, from `influences` that take the bands' factors as fixed.
 
-        A patient who counts in the mix also lowers the factor of everyone in their band. Rows are
-        the last axis.
+        A patient who counts in the mix also lowers the factor of everyone in their band. They raise
+        all factors alike too, which changes no estimate. Each array has shape (..., n_rows).
         """
         band, weight = self._band, self.cohort.weight
         factor = self.curve.cohort.weight / weight

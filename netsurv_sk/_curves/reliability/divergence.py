@@ -5,7 +5,8 @@ survivor has a huge weight and a high hazard, and can so drive the estimate up w
 variance comes from the deaths alone, and does not show this.
 
 A curve is taken to diverge if it passes a ceiling, or rises steeply where its equation fails. It is
-then cut where that rise began. The rules on a rise all concern log survival, over one year.
+then cut where that rise began. A yearly rise is how far log survival stands above its lowest value
+in the year before. Only under a copula can the estimating equation fail, by having no solution.
 """
 
 from collections.abc import Callable
@@ -29,9 +30,11 @@ NOTABLE_RISE = 0.05 + 1e-9  # the margin keeps a round rate of 0.05 from tying w
 STEEP_FACTOR = 1.25  # a curve that is multiplied by more within a year is unreliable
 CHECKS_PER_YEAR = 100  # times at which the rise is computed
 
-MOST_NAMED = 5  # rows, in a note
+MOST_NAMED = 5  # the most rows that a note names
 AGE_STEP, YOUNGEST_LIMIT = 5, 60  # years: the ages at which censoring may be advised
-SMALLEST_RISK_SET = 10  # a smaller one counts as so many: no age limit helps as follow-up runs out
+# In choosing that age, a risk set counts as at least so many patients. Otherwise the last few, as
+# follow-up runs out, would rule out every age.
+SMALLEST_RISK_SET = 10
 LARGE_HAZARD = 0.3  # a row whose Λ_Pi stays lower cannot dominate the weights
 
 
@@ -71,7 +74,7 @@ def find_divergence(times: Floats, per_year: float, hazard: Hazard) -> Divergenc
     if np.isnan(bound[0]) or not (hazard.failure or may_pass_ceiling(bound.max())):
         return None
 
-    path = log_survival_path(hazard)
+    path = log_survival_path(hazard)  # even positions are before a jump, and odd ones after it
     lowest_earlier = np.minimum.accumulate(np.concatenate([[0], path[1:-1:2]]))
     ceiling = np.minimum(
         np.maximum(log(2) + lowest_earlier, log(LOWEST_CEILING)), log(HIGHEST_CEILING)
@@ -96,7 +99,10 @@ def blank_above_ceiling(estimate: Estimate) -> Estimate:
 
 
 def log_survival_path(hazard: Hazard) -> Floats:
-    """Return log survival just before and just after each step's jump, in turn, while known."""
+    """Return log survival just before step k's jump at position 2 k, and after it at 2 k + 1.
+
+    It stops at the first step whose hazard is not known.
+    """
     n_known = np.count_nonzero(np.isfinite(hazard.jump + hazard.population_term))
     population_term = hazard.population_term[:n_known]
     path = np.zeros(2 * n_known + 1)
@@ -178,8 +184,8 @@ def divergence_note(
     text = f"The curve diverges after time {start:g} and is NaN from there."
     note = Note(start * (1 + 2 * ROUNDING), text)
 
-    # Rows dominate if each has at least half the largest weight, and 2, and if together they
-    # outweigh a quarter of the risk set.
+    # Rows dominate if each one's weight is at least 2 and at least half the largest, and if
+    # together they outweigh a quarter of the number at risk.
     rows, hazard = _highest_cumulative_hazards(grid, step)
     weight = weights(step, hazard)
     is_large = weight >= max(weight.max(initial=0) / 2, 2)
@@ -237,7 +243,8 @@ def _age_limit(
 def _censored_at_age(grid: Grid, age: int) -> tuple[Floats, Ints, Floats]:
     """Return the sampling weight, last step and last Λ_Pi of rows that are censored at `age`.
 
-    Only rows that could dominate are taken. The curves of a sweep share the result, on their grid.
+    Only rows that could dominate are taken. The result is cached on the grid, which the curves of a
+    sensitivity analysis share.
     """
     key = "censored at age", age
     if key not in grid.cache:

@@ -19,6 +19,7 @@ from netsurv_sk._curves.uncertainty.robust import plug_in_curve
 MIN_SIZE = 10  # of the number at risk, and of the effective sample size
 LARGEST_ERROR = 0.15  # the standard error of survival
 MOST_LASTING_REASONS = 7  # that are listed for one time
+# Advice for a warning. The braces name an option, as in `errors.Message`.
 EARLIER = "Use an earlier time, or censor the oldest with {max_age}."
 
 
@@ -30,7 +31,10 @@ class Doubt(NamedTuple):
 
 
 def doubts_by_time(support: Support, errors: Floats, least: float = MIN_SIZE) -> list[list[str]]:
-    """Return, for each time, a sentence for each way that the support or standard error fails."""
+    """Return, for each time, a sentence for each rule that fails.
+
+    `errors` are the standard errors of survival, and `least` is the smallest acceptable size.
+    """
     reasons: list[list[str]] = [[] for _ in errors]
     for name, part in support.parts or [("", support)]:
         where = f" in the age band {name}" if name else ""
@@ -118,9 +122,8 @@ def reasons_for_doubt(
 
     texts = []
     for time, error, own in zip(times, errors, by_time, strict=True):
-        reasons = [each.reason for each in lasting if each.time <= time][
-            :MOST_LASTING_REASONS
-        ] + own
+        begun = [each.reason for each in lasting if each.time <= time]
+        reasons = begun[:MOST_LASTING_REASONS] + own
         if not reasons and np.isnan(error):
             reasons = ["The estimate is undefined."]
         texts.append(" ".join(reasons))
@@ -151,7 +154,8 @@ def reliable_until(curve: Curve, times: Floats) -> float:
 def clearly_reliable(curve: Curve, time: float) -> bool:
     """Return whether the curve passes by so wide a margin, up to `time`, as to need no search.
 
-    The margin is three times the least size, and twice the plug-in standard error.
+    It must pass with three times the least size, and with its standard error doubled. That error
+    is the estimator's own plug-in one, since the robust one costs a pass over the patients.
     """
     if min(lasting_doubts(curve)).time <= time:
         return False

@@ -1,7 +1,7 @@
 """A confidence band: limits that hold at all times of a range together.
 
-With U_i(t) the influence of unit i, the error of log S(t) behaves like the Gaussian process
-Σ G_i U_i(t) / S(t), where the multipliers G_i are independent standard normals. The band is
+Let U_i(t) be the influence of patient or cluster i. The error of log S(t) behaves like the Gaussian
+process Σ G_i U_i(t) / S(t), where the multipliers G_i are independent standard normals. The band is
 log S(t) ± q σ(t), where q is the 1 - α quantile of the process's largest |error| / σ.
 
 The process is simulated from its covariance at a few anchor times. Its maximum over all times is
@@ -37,6 +37,7 @@ def band(
     with progress_bar("Confidence band"):
         terms = np.array([cohort.unit_totals(each) for each in curve.influence(anchors)])
     survival = curve.values(anchors)
+    # The covariance of log S at the anchors. `terms` has shape (n_anchors, n_units).
     covariance = safe_divide(terms @ terms.T, np.outer(survival, survival))
 
     least_variance = np.diag(covariance)[anchors >= early][0]

@@ -11,7 +11,8 @@ class BootstrapCurve(CurveWrapper):
     """The estimates of `curve`, with the variances of its resamples.
 
     `resamples` holds their survival at `resampled_times`, with shape (n_resamples, n_times).
-    `failures` holds the last time of each resample whose equation failed, and otherwise infinity.
+    `failures` has shape (n_resamples,). Under a copula, a resample's estimating equation can cease
+    to have a solution: this is then its last time, and otherwise infinity.
     """
 
     def __init__(

@@ -63,7 +63,10 @@ def plain_interval(value: Floats, variance: Floats, alpha: float) -> tuple[Float
 def survival_limits(
     curve: Curve, times: Floats, estimate: Estimate, interval: Interval, given: float | None = None
 ) -> tuple[Floats, Floats]:
-    """Return the `interval`'s limits, but the exact binomial lower one where nobody has died."""
+    """Return the `interval`'s limits, but the exact binomial lower one where nobody has died.
+
+    The variance comes from the deaths, so until the first the interval would have no width.
+    """
     lower, upper = interval(estimate)
     exact = limit_without_deaths(curve, times, interval.alpha, given)
     return np.where(exact < 1, np.fmin(lower, estimate.survival * exact), lower), upper
@@ -112,5 +115,6 @@ def limits_on(
     if scale == "plain":
         return plain_lower, plain_upper
     rule = interval if scale == "survival" else interval._replace(scale="log")
+    # The value takes the place of survival. The rule does not read the cumulative hazard.
     lower, upper = rule(Estimate(value, safe_divide(variance, value**2), value))
     return np.where(value > 0, lower, plain_lower), np.where(value > 0, upper, plain_upper)

@@ -4,6 +4,8 @@ The influence U_i(t) is the derivative of the estimate with respect to row i's w
 is Σ n_i U_i² with frequency weights n_i, and sampling weights enter it squared. With clusters, the
 weighted influences are summed within each cluster before they are squared.
 
+The plug-in variance is the estimator's own formula, such as Greenwood's.
+
 Each time costs a pass over the patients, so along a long timeline the variance is computed at some
 times and interpolated between them.
 """
@@ -20,9 +22,9 @@ from netsurv_sk._core.progress import progress_bar
 from netsurv_sk._curves.curve import SURVIVAL, Curve, CurveWrapper, Estimand, Estimate
 
 EXACT_UP_TO = 3 * 10**7  # patients × times; a longer timeline is interpolated
-FEWEST_INTERPOLATED = 200  # times
+FEWEST_INTERPOLATED = 200  # times; a shorter timeline is always computed exactly
 TOLERANCE = 0.003  # the relative error allowed when a time is left out and interpolated
-LARGE_CHANGE = 0.02  # in the log of the plug-in variance, from one time to the next
+LARGE_CHANGE = 0.02  # in the log plug-in variance between two times, so that both are computed
 N_HEAVIEST = 40  # the patients with the largest weights, at whose exits the variance can jump
 N_SPREAD = 30  # times that are spread evenly, and again geometrically from each end
 
@@ -125,7 +127,8 @@ def _first_positions(cohort: Cohort, times: Floats, plug_in: Floats) -> Ints:
     n_known = plug_in.shape[1]
     jumps = np.flatnonzero((np.abs(np.diff(np.log(plug_in))) > LARGE_CHANGE).any(axis=0))
 
-    # A patient's share of the risk set at exit is about 1 / v_i over the number who stay as long.
+    # A patient's share of the risk set at exit is about their weight exp(Λ_Pi), divided by the
+    # number who stay as long.
     exit_position = np.searchsorted(times, cohort.time)
     n_staying = np.bincount(exit_position)[::-1].cumsum()[::-1]
     share = cohort.weight * np.exp(cohort.cumulative_hazard_at_exit) / n_staying[exit_position]
