@@ -9,7 +9,9 @@ where g_k is the derivative of some output with respect to the sum at t_k. On a 
 running sums of g_k τ_k^q are made once for a block, and each piece needs only the difference of two
 of them, however many times it spans.
 
-Results are wanted at several steps, so a block is divided into segments that end at those steps.
+A block is a run of consecutive steps. Results are wanted at several steps, the `stops`, so a block
+is divided into segments that end at those steps. An output is one of the quantities whose
+derivatives are taken together in one pass.
 """
 
 from collections.abc import Callable, Iterator
@@ -43,10 +45,10 @@ class TimePoints(NamedTuple):
     """
 
     first_time: int  # the position of the first point in the grid
-    point_of_time: Ints  # each grid time's first point, and then the number of points
-    segment: Ints  # (n_points,)
+    point_of_time: Ints  # the first point of each grid time from `first_time`, and then n_points
+    segment: Ints  # (n_points,): each point's segment, counted within the block
     segment_stops: Ints  # (n_segments,): one past each segment's last point
-    years: Floats  # (n_points,)
+    years: Floats  # (n_points,): each point's time since diagnosis
 
 
 class AdjointBlock(NamedTuple):
@@ -100,6 +102,7 @@ class AdjointPass:
             step_segment = np.searchsorted(self.segment_starts[first + 1 : last], steps, "right")
             start_point = steps - start + step_segment  # each earlier segment has added a point
 
+            # Each point's position in the grid, which is -1 where step 0 starts, and its segment.
             time, segment = np.empty((2, start_point[-1] + 2), dtype=np.int64)
             time[start_point], time[start_point + 1] = steps - 1, steps
             segment[start_point] = segment[start_point + 1] = step_segment

@@ -20,7 +20,7 @@ def sum_by_index(indices: Ints, values: Floats | None, length: int) -> Floats:
 
 
 def lookup(grid: Floats, values: Floats, times: Floats, past: float = np.nan) -> Floats:
-    """Return the `values` at `times`, which are on the `grid`; after its end, return `past`."""
+    """Return the `values` at `times`, which are among those of `grid`; `past` after its end."""
     if times is grid:
         return values
     return np.concatenate([values, [past]])[grid.searchsorted(times)]
@@ -72,10 +72,10 @@ class Grid:
     """A cohort and a grid of times, with the sums over its risk sets that need no rate table.
 
     Step k runs from just after ``times[k - 1]`` through ``times[k]``, and step 0 is time 0.
-    `times` must hold all of the cohort's event times, and every row must be at risk at some time.
+    `times` must hold every time of entry or exit, and every row must be at risk at some time.
 
-    For a batch of cohorts, `times` and every sum have the shape (n_cohorts, n_steps). A short row
-    is padded with steps of no length, in which nobody is at risk.
+    For a batch of cohorts, `times` and every sum have the shape (n_cohorts, n_steps). A cohort with
+    fewer steps is padded with steps of no length, in which nobody is at risk.
 
     Attributes
     ----------
@@ -203,6 +203,7 @@ class Grid:
 
     def sum_at_risk(self, values: Floats) -> Floats:
         """Sum the rows' `values`, which are constant in time, over each step's risk set."""
+        # Those who leave in this step or later, less those who have yet to enter.
         total = _reverse_cumsum(self.sum_at_exit(values))
         if self.cohort.entry is not None:
             total[..., :-1] -= _reverse_cumsum(self.sum_at_entry(values))[..., 1:]

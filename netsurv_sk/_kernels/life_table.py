@@ -6,10 +6,12 @@ In an interval (start, end], patient i has:
 - s_i, the share of the interval from their entry to its end, which is 1 unless they enter late;
 - e_i, their part in the effective number at risk. It is s_i, but halved for a withdrawal, who is
   taken to leave midway;
-- w_i = 1 / v_i at the interval's start, and w'_i at its end.
+- w_i = 1 / v_i, the inverse of their population survival, at the interval's start, and w'_i at its
+  end.
 
 Some exits are not withdrawals at an unknown time: the patient's follow-up goes on in another row,
-or the period of a period analysis closes. Then s_i runs to the exit, and e_i is not halved.
+or the period of a period analysis closes. Then s_i runs to the exit, and e_i is not halved. Any
+row that enters at the very time of an exit is taken to continue it, whichever patient's it is.
 """
 
 from typing import NamedTuple
@@ -179,9 +181,12 @@ def _sum_intervals(
 ) -> None:
     """Add each row's terms to the sums; or, if there are `derivatives`, weigh them into `gradient`.
 
-    The intervals of a row's entry and exit go to `sums`, and those between to `whole`, eight at a
-    time. `rounded_up`, `years` and `padded_years` are all the breaks. `hazard`, `w` and `expected`
-    are working memory for one row's Λ_Pi and w_i at the breaks, and its w_i / w'_i.
+    The intervals of a row's entry and exit go to `sums`, of shape (n_intervals, n_sums). Those
+    between go, eight at a time, to `whole`, which has a row for each of `WHOLE_INTERVAL_SUMS`.
+
+    The breaks come in three more forms: `rounded_up` by the allowance for rounding, in `years`,
+    and as `padded_years`, with the last repeated. `hazard`, `w` and `expected` are working memory
+    for one row's Λ_Pi and w_i at the breaks, and its w_i / w'_i.
     """
     padded_length = whole.shape[1]
     last_break = rounded_up.times[0, len(breaks) - 1]
@@ -242,19 +247,19 @@ def _sum_intervals(
         # The interval of exit, and then that of a late entry if it is an earlier one.
         for is_entry in range(2 if 0 < first <= last else 1):
             j = first - 1 if is_entry else last
-            opens, closes = breaks[j], breaks[j + 1]
+            lower, upper = breaks[j], breaks[j + 1]
             w_start, w_end = w[j], w[j + 1]
-            if entry[i] >= closes * (1 - ROUNDING):
+            if entry[i] >= upper * (1 - ROUNDING):
                 continue
 
-            enters = entry[i] > opens * (1 + ROUNDING)
-            dies = event[i] and time[i] <= closes * (1 + ROUNDING)
-            leaves = not event[i] and time[i] < closes * (1 - ROUNDING)
+            enters = entry[i] > lower * (1 + ROUNDING)
+            dies = event[i] and time[i] <= upper * (1 + ROUNDING)
+            withdraws = not event[i] and time[i] < upper * (1 - ROUNDING)
             s = 1.0
-            if enters or (leaves and exact_exit[i]):
-                s = (time[i] if leaves and exact_exit[i] else closes) - max(entry[i], opens)
-                s /= closes - opens
-            e = s / 2 if leaves and not exact_exit[i] else s
+            if enters or (withdraws and exact_exit[i]):
+                s = (time[i] if withdraws and exact_exit[i] else upper) - max(entry[i], lower)
+                s /= upper - lower
+            e = s / 2 if withdraws and not exact_exit[i] else s
             terms = (e, e - dies, s, s * expected[j], e * w_start, (e - dies) * w_end)
             if len(derivatives):
                 for k in range(N_ESTIMATING_SUMS):
@@ -267,10 +272,10 @@ def _sum_intervals(
                 sums[j, DEATHS_SQUARED] += squared_weight[i]
                 sums[j, NET_DEATHS_SQUARED] += squared_weight[i] * w_start * w_end
             sums[j, ENTRANTS if enters else AT_RISK] += frequency_weight[i]
-            if dies or leaves:
+            if dies or withdraws:
                 sums[j, DEATHS if dies else WITHDRAWALS] += frequency_weight[i]
             sums[j, EFFECTIVE_AT_RISK] += frequency_weight[i] * e
-            if time[i] >= closes * (1 - ROUNDING):
+            if time[i] >= upper * (1 - ROUNDING):
                 sums[j, COMPLETING] += frequency_weight[i]
                 sums[j, TOTAL] += weight[i]
                 sums[j, NET_TOTAL] += weight[i] * w_end

@@ -21,7 +21,7 @@ from netsurv_sk._population.lexis import Lexis, LifeLines, enter_cell, locate, n
 CURSOR = np.dtype(
     [
         ("age", np.float64),  # at diagnosis
-        ("date", np.float64),  # of diagnosis
+        ("date", np.float64),  # of diagnosis, in years since 1970-01-01
         ("weight", np.float64),  # copied to the pieces
         ("since", np.float64),  # the time of entry into the current cell
         ("cumulative_hazard", np.float64),  # Λ_Pi at that time
@@ -149,7 +149,7 @@ def split_follow_up(
             since = cell_end
             rate, cell_end, position = next_cell(lexis, position)
         cursor.since, cursor.cumulative_hazard = since, cumulative
-        cursor.year_cell, cursor.age_cell = position[3], position[4]
+        cursor.year_cell, cursor.age_cell = position[3], position[4]  # see `lexis.Position`
     return n_advanced, n_pieces
 
 

@@ -19,7 +19,7 @@ class TimeIndex(NamedTuple):
 
     times: Floats  # (n_cohorts, n_times)
     before: Ints  # (n_cohorts, n_buckets + 2): how many times lie before each bucket
-    buckets_per_time: float
+    buckets_per_time_unit: float
 
 
 def index_times(times: Floats) -> TimeIndex:
@@ -37,7 +37,8 @@ def index_times(times: Floats) -> TimeIndex:
     bucket_of_time[:, 0] = -1
     bucket_of_time[:, 1:-1] = times * scale
     bucket_of_time[:, -1] = n_buckets + 1
-    # Exactly k times lie before each bucket from just after time k - 1's through time k's.
+    # If times k - 1 and k fall in the buckets a and b, then exactly k times lie before each of the
+    # buckets a + 1 to b. The two added columns stand for a time before all and one after all.
     counts = np.empty((n_cohorts, n_times + 1), np.int32)
     counts[:] = np.arange(n_times + 1)
     repeats: Any = bucket_of_time[:, 1:] - bucket_of_time[:, :-1]
@@ -48,7 +49,7 @@ def index_times(times: Floats) -> TimeIndex:
 def count_before(index: TimeIndex, batch_index: Any, time: float) -> int:
     """Return how many of one cohort's times lie before `time`, which is within their range."""
     row = np.uint64(batch_index)
-    bucket = np.uint64(time * index.buckets_per_time)
+    bucket = np.uint64(time * index.buckets_per_time_unit)
     low = np.int64(index.before[row, bucket])
     high = np.int64(index.before[row, bucket + np.uint64(1)])
     if high - low <= 1:  # the usual case, which this form settles without a branch

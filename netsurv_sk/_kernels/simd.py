@@ -1,5 +1,6 @@
 """SIMD vectors of eight floats, and a vectorisable exponential, for the compiled functions.
 
+SIMD (single instruction, multiple data) lets the processor do one operation on all eight at once.
 Vectors can be added, subtracted and multiplied element by element, also with a number on the left.
 This module defines their operations on small arrays. Where numba allows it, those definitions are
 replaced by the processor's own vector instructions, from `simd_native`.

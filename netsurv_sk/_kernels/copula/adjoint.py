@@ -12,6 +12,9 @@ derivatives of the surface's polynomials.
 Here y at each step's start is treated as one more variable, beside the sums at a fixed y. The
 adjoint then runs the recurrence backwards, and takes what results to the patients through the
 adjoints in `binning`.
+
+D is the weighted number at risk and G the integral behind the population term, as in `solver`. A
+name like `in_y` holds derivatives with respect to y.
 """
 
 from collections.abc import Iterator, Sequence
@@ -91,12 +94,14 @@ def _with_derivatives(variables: "_SumsAndEstimate", n_reported: int) -> Equatio
     *direct, y_start = as_variables(variables, *solution.sums[:n_direct], variables.y[STEP_START])
     in_y = solution.sums[n_direct:]
 
+    # From here on, each y stands for its change dy.
     y_before = y_start
     for_rates = direct[n_reported:]
     if for_rates:
         first_rate, last_rate = _population_rate(*for_rates[:4]), _population_rate(*for_rates[4:])
-        # In an autonomous equation, a small change in y grows in proportion to the rate. The
-        # direct change in the rate is integrated by the trapezoidal rule.
+        # Within a step, dy / dt = -rate(y) does not involve t. A small change in y at its start is
+        # therefore multiplied by rate(y at the end) / rate(y at the start). The direct change in
+        # the rate is integrated by the trapezoidal rule.
         growth = safe_divide(value_of(last_rate), value_of(first_rate), empty=1.0)
         y_before = growth * y_start - (growth * first_rate + last_rate) / 2
 

@@ -115,7 +115,8 @@ def bin_pieces(
     (n_cohorts, n_times, n_bins, N_POWERS), for the bins from `first_bin` among the `edges`.
 
     `differences`, of shape (n_bins, n_times + 1, MONOMIALS), and `count_differences`, of shape
-    (n_bins, n_times + 1), are working memory. They must be zero, and are left so.
+    (n_bins, n_times + 1), are working memory. The second counts pieces as the first sums their
+    monomials, to tell when a bin is empty. They must be zero, and are left so.
     """
     ends = edges[1:]
     last_bin = len(edges) - 2
@@ -124,7 +125,7 @@ def bin_pieces(
     floor = edges[first_bin] if first_bin else -np.inf
     ceiling = edges[first_bin + n_bins] if first_bin + n_bins <= last_bin else np.inf
     grid_length = years.times.shape[1]
-    p = b = 0
+    p = b = 0  # the next piece, and the current bin
     previous_row = -1.0
     for cohort in range(len(moments)):
         times = block_times[cohort]
@@ -143,7 +144,8 @@ def bin_pieces(
             last_x = intercept + rate * times[np.uint64(stop - 1)]
             if last_x < floor or first_x >= ceiling:
                 continue
-            if piece.weight != previous_row:  # x only grows, so a row's bin is searched for once
+            # `piece.weight` is the row's number. x only grows, so a row's bin is searched for once.
+            if piece.weight != previous_row:
                 previous_row = piece.weight
                 b = find_bin(ends, first_x)
             w = weight[np.uint64(piece.weight)]
@@ -292,7 +294,7 @@ def adjoint_of_pieces(
     bin_size = running_sums.size // len(running_sums)
     for p in range(len(pieces)):
         piece = pieces[p]
-        row = int(piece.weight)
+        row = int(piece.weight)  # these pieces carry row numbers in place of weights
         start = points.point_of_time[piece.start - points.first_time]
         stop = points.point_of_time[piece.stop - points.first_time]
         while start < stop:
@@ -334,7 +336,8 @@ def adjoint_of_points(
 ) -> None:
     """Add the adjoint of `bin_points` to `out`.
 
-    `step`, `x` and `factor` have a value for each of the `rows`. The steps count from the block's
+    `step`, `x` and `factor` have a value for each of the `rows`. `factor` is a row's weight in the
+    sum over its weight in the cohort, such as its death indicator. The steps count from the block's
     start, as do `segment` and `g`, which has shape (n_steps, n_outputs, n_bins, N_POWERS).
     """
     for j in range(len(rows)):

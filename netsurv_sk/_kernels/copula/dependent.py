@@ -1,7 +1,7 @@
 """What the methods ask of the generalised equation: its grid, its sums and its effective size.
 
 Each function takes None or an independent copula too, and then uses the faster sums of
-`independent`.
+`independent`. The weights a_i and c_i are defined in this package's `__init__`.
 """
 
 from collections.abc import Sequence
@@ -62,7 +62,7 @@ def fine_times(cohort: Cohort, factor: float = 1.0) -> Floats:
 def horizon_steps(
     cohort: Cohort, horizons: Floats, *other_times: Floats, factor: float = 1.0
 ) -> tuple[Floats, Ints]:
-    """Return the times of a test's grid, and the last step that counts for each of `horizons`."""
+    """Return the times of a hypothesis test's grid, and the last step for each of `horizons`."""
     times = with_snapped_times(fine_times(cohort, factor), np.concatenate([horizons, *other_times]))
     return times, last_reached(horizons, times)
 
@@ -79,8 +79,9 @@ def weighted_sums(
     """Return the weighted sums under each of the `copulas`, differentiable if the grid is.
 
     All deaths move the estimate, and so the weights, but only those of the `counted` rows are
-    reported. The population term is left out where the deaths are the disease's own. Each copula
-    may have one of the `factors` on the rates. A `checkpoint` excludes a differentiable grid.
+    reported. `with_population_term` is false if the events are deaths from the disease alone, so
+    that no expected deaths need be subtracted. `factors`, if given, multiply the population's
+    rates, one for each copula. A `checkpoint` cannot be used with a differentiable grid.
     """
     cohort = grid.cohort
     factors = factors or [1.0] * len(copulas)

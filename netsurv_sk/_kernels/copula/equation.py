@@ -4,6 +4,8 @@ For each block of steps, the cohort's moments are made once and every copula's s
 through the block. The solver stops where a cell of its surface is missing or too coarse. A bin of
 y is then tabulated or halved for that copula alone. A bin of x is halved for all of them, and the
 block's moments are made again.
+
+x = Λ_Pi, y = Λ_E, the weights a, b and c, and D = Σ Y_i / c_i are as in this package's `__init__`.
 """
 
 from collections.abc import Iterable, Sequence
@@ -58,8 +60,9 @@ class StepSum(NamedTuple):
 class Checkpoint(NamedTuple):
     """A step from which to continue earlier solutions, and each copula's Λ_E as that step starts.
 
-    A sweep over τ first solves up to its last horizon, and goes on only with the curves that may
-    be diverging there. Not solving their early steps again saves up to 40% of the sweep's time.
+    A sensitivity analysis over Kendall's τ first solves up to its last horizon, and goes on only
+    with the curves that may be diverging there. Skipping their early steps saves up to 40% of its
+    time.
     """
 
     step: int
@@ -223,6 +226,7 @@ class _Integrator:
         self.next_step = np.full(n_cohorts, step)
         self.y = np.full(n_cohorts, y)
         self.failure = np.zeros(n_cohorts, dtype=np.intp)
+        # The columns are the sums, then the population term, and last y at the step's end.
         self.out = np.zeros((n_cohorts, shape[-1], sums.shape[1] + 2))
 
     def is_before(self, step: int) -> bool:
@@ -236,7 +240,7 @@ class _Integrator:
         flat_moments = moments.reshape(len(moments), -1, *moments.shape[-2:])
         row_length = solver.COEFFICIENTS + N_POWERS * self.sums.shape[1]
         while True:
-            cohort, y_bin, which = solver.solve_block(
+            cohort, y_bin, sum_index = solver.solve_block(
                 flat_moments,
                 self.sums,
                 *surface.arrays,
@@ -249,16 +253,16 @@ class _Integrator:
                 np.empty((len(surface.y_edges), row_length)),
                 self.out,
             )
-            if cohort < 0:
+            if cohort < 0:  # the block is done
                 return np.empty(0, dtype=np.intp)
             index = surface.arrays.position[y_bin]
             if index < 0:
                 surface.fill(y_bin)
                 continue
-            status = surface.arrays.status[index, self.sums[solver.INTEGRAND, which]]
+            status = surface.arrays.status[index, self.sums[solver.INTEGRAND, sum_index]]
             step = self.next_step[cohort] - steps.start
-            # (this step and the block's later ones, n_bins)
-            occupied = moments[self.sums[solver.SET, which], cohort, step:, :, 0] != 0
+            # Whether each bin of x holds anyone: (this step and the block's later ones, n_bins)
+            occupied = moments[self.sums[solver.SET, sum_index], cohort, step:, :, 0] != 0
             if (status[occupied[0]] == SPLIT_Y).any():
                 surface.split(y_bin)
             else:  # halve at once all that the rest of the block could need

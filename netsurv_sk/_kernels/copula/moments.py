@@ -1,5 +1,6 @@
 """A cohort reduced, in each step, to eight moments of x = Λ_Pi(t) in each bin of x.
 
+A moment is Σ weight · s^p, for p from 0 to 7, where s is x scaled from -1 to 1 within its bin.
 Any function that is a polynomial on each bin can then be summed over the risk set at a cost that
 does not grow with the cohort. The moments depend on neither the copula nor the estimate, so all
 the copulas of a sensitivity analysis share them. They are made for one block of steps at a time.
@@ -37,7 +38,8 @@ from netsurv_sk._kernels.simd import aligned
 class WeightedSet(NamedTuple):
     """The rows that a sum runs over in each step, and their weights.
 
-    They are the step's risk set with x as at its "start" or as at its "end", or its "exits".
+    With "start" or "end" they are the step's risk set, and x is taken at that end of the step. With
+    "exits" they are the rows that leave in the step; a weight of 0 leaves out those who do not die.
     """
 
     over: Literal["start", "end", "exits"]

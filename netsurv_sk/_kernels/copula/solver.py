@@ -1,6 +1,7 @@
 """The generalised Pohar Perme equation, solved step by step from the moments and a surface.
 
-The unknown is y = Λ_E. A step has two parts, with D(y) = Σ Y_i / c_i.
+The unknown is y = Λ_E. The weights a, b and c, and x = Λ_Pi, are as in this package's `__init__`.
+A step has two parts, with D(y) = Σ Y_i / c_i.
 
 1. The population term lowers y, by an ordinary differential equation. Its rate is the step's gain
    in G(y) = Σ Y_i ∫ b / (a c) dx, divided by the mean of D(y) over the step.
@@ -35,15 +36,16 @@ STEP_START, BEFORE_JUMP, AFTER_JUMP = range(3)
 # and the first sum that has the same set and integrand, whose polynomial it shares.
 SET, INTEGRAND, STAGE, SHARED_WITH = range(4)
 
-# Why a solution fails; 0 if it has not.
+# Why a solution fails, as `equation.FAILURES` words it; 0 if it has not.
 NO_ROOT, IMPOSSIBLE, DIVERGED = range(1, 4)
 
-# A row of `loaded` holds the edges of one bin of y, and then each sum's polynomial on it. After the
-# last of those comes a row whose LOW is NaN. Its HIGH records the first y that no bin held.
+# `loaded` holds the bins of y that the current step has needed. A row has the edges of one bin, and
+# then each sum's polynomial on it. After the last comes a row whose LOW is NaN. In its HIGH,
+# `_sum_at` records the first y that no bin held, which tells `solve_block` what to load next.
 LOW, HIGH, COEFFICIENTS = range(3)
 
 MAX_JUMP = 1 + 1e-6  # 1, allowing for the error of the polynomials
-DIVERGED_BELOW = -50  # of y
+DIVERGED_BELOW = -50  # of y, where net survival is exp(50)
 
 
 @leaf
@@ -167,7 +169,7 @@ def _polynomial_in_y(
     step: int,
     coefficients: Floats,
     status: Ints,
-    y_index: int,
+    y_position: int,
     integrand: int,
 ) -> tuple[Floats, int]:
     """Sum an `integrand` over a set of rows in one `step`, on one bin of y.
@@ -176,12 +178,14 @@ def _polynomial_in_y(
     that is not accurate. If there is such a cell, the coefficients are NaN. It takes whole arrays
     and indices, since counting references to their rows would cost more than the sum.
     """
-    worst = ACCURATE
-    at = (y_index * coefficients.shape[1] + integrand) * coefficients.shape[2] * N_POWERS
+    cell_status = ACCURATE
+    at = (y_position * coefficients.shape[1] + integrand) * coefficients.shape[2] * N_POWERS
     even = odd = vector(ZEROS)  # by the power of x, in two halves that overlap in time
     for b in range(moments.shape[2]):
         if moments[row_set, step, b, 0] != 0:
-            worst = worst if worst != ACCURATE else status[y_index, integrand, b]
+            cell_status = (
+                cell_status if cell_status != ACCURATE else status[y_position, integrand, b]
+            )
             bin_even = bin_odd = vector(ZEROS)
             for p in range(0, N_POWERS, 2):
                 even_row = load(coefficients, at + p * N_POWERS)
@@ -190,7 +194,7 @@ def _polynomial_in_y(
                 bin_odd = bin_odd + moments[row_set, step, b, p + 1] * odd_row
             even, odd = even + bin_even, odd + bin_odd
         at += N_POWERS * N_POWERS
-    return (np.nan if worst != ACCURATE else 1.0) * (even + odd), worst
+    return (np.nan if cell_status != ACCURATE else 1.0) * (even + odd), cell_status
 
 
 @kernel
@@ -198,7 +202,7 @@ def solve_block(
     moments: Floats,
     sums: Ints,
     y_edges: Floats,
-    y_index: Ints,
+    position: Ints,
     coefficients: Floats,
     status: Ints,
     with_population_term: bool,
@@ -213,9 +217,9 @@ def solve_block(
     """Advance each cohort's solution to the step `block_stop`, or until it fails.
 
     `moments` has shape (n_sets, n_cohorts × the block's steps, n_bins, N_POWERS). After `sums`
-    come the fields of `SurfaceArrays`. `next_step`, `current_y` and `failure` hold each cohort's
-    state, and are updated. `loaded` is working memory. `out` has shape (n_cohorts, n_steps,
-    n_sums + 2), and receives each step's sums, its population term and its last y.
+    come the four fields of `SurfaceArrays`. `next_step`, `current_y` and `failure` hold each
+    cohort's state, and are updated. `loaded` is working memory. `out` has shape (n_cohorts,
+    n_steps, n_sums + 2), and receives each step's sums, its population term and its last y.
 
     If a cell must first be tabulated or halved, it returns the cohort, the bin of y and the sum
     that need it, and can be called again afterwards. Otherwise it returns (-1, -1, -1).
@@ -233,7 +237,7 @@ def solve_block(
                 anyone_dies |= moments[sums[SET, DEATHS], flat_step, b, 0] != 0
 
             n_loaded = 0
-            wanted_y = before = after = y
+            wanted_y = before = after = y  # the last two are y before and after the jump
             check = np.nan  # the total of the step's results, which is finite if they all are
             while wanted_y < y_edges[-1]:  # false once it is NaN, when no y was lacking
                 # Load the sums' polynomials on the bin that holds `wanted_y`.
@@ -245,20 +249,20 @@ def solve_block(
                     if sums[SHARED_WITH, s] == s and (
                         with_population_term or (s != G_START and s != G_END)
                     ):
-                        if y_index[y_bin] < 0:
+                        if position[y_bin] < 0:
                             return cohort, y_bin, s
-                        polynomial, worst = _polynomial_in_y(
+                        polynomial, cell_status = _polynomial_in_y(
                             moments,
                             sums[SET, s],
                             flat_step,
                             coefficients,
                             status,
-                            y_index[y_bin],
+                            position[y_bin],
                             sums[INTEGRAND, s],
                         )
                         at = n_loaded * loaded.shape[1] + COEFFICIENTS + s * N_POWERS
                         store(loaded, at, polynomial)
-                        if worst != ACCURATE and worst != UNRESOLVED:
+                        if cell_status != ACCURATE and cell_status != UNRESOLVED:
                             return cohort, y_bin, s
                 loaded[n_loaded, LOW], loaded[n_loaded, HIGH] = y_edges[y_bin], y_edges[y_bin + 1]
                 n_loaded += 1

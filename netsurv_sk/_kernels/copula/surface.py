@@ -1,5 +1,7 @@
 """Functions of a copula's weights, as polynomials on cells of (y, x) = (-log u, -log v).
 
+u is net survival and v is population survival. A `Surface` holds the polynomials for one copula.
+
 A cell is a bin of y by a bin of x. On it, each function is interpolated at 8 × 8 Chebyshev nodes
 by a polynomial in the two variables, each scaled from -1 to 1. The solver reads only these
 polynomials, so a copula family that is written in plain numpy runs at compiled speed.
@@ -24,7 +26,7 @@ from netsurv_sk._kernels.copula.binning import N_POWERS
 from netsurv_sk._kernels.simd import aligned
 
 MIN_Y = 2.0**-20  # a lower y, where the estimate is about 1 or above it, takes the weights at u = 1
-MAX_Y = 40
+MAX_Y = 40  # about where the bins of y end, at a net survival of 4e-18
 WIDEST_BIN = 0.5
 SMOOTH_FIRST_BIN = 0.125  # the width of the first bin, if the copula is smooth at u = v = 1
 MAX_REFINEMENT = 2.0**-7  # a bin is halved down to this share of its first width
@@ -56,7 +58,7 @@ class CopulaWeights(NamedTuple):
 class Integrand(NamedTuple):
     """A function to sum over patients: a product of powers of the weights a, b and c."""
 
-    powers: tuple[int, int, int]
+    powers: tuple[int, int, int]  # of a, b and c
     tolerance: float = 3e-5  # of its last Chebyshev coefficient, relative to its size
     integrated: bool = False  # tabulate its antiderivative in x
     differentiated: bool = False  # tabulate its derivative in y
@@ -246,7 +248,8 @@ class Surface:
         """Return each cell's last Chebyshev coefficient in x and in y, over its tolerance."""
         allowed = np.abs(values)
         for k, integrand in enumerate(self.integrands):
-            # An integral is divided by Σ 1 / c, and a narrow bin adds little to its error.
+            # The population term divides this integral by Σ 1 / c, so its error counts relative to
+            # 1 / c too. A narrow bin adds little to the integral, and may err by more.
             if integrand.integrated:
                 allowed[k] = (allowed[k] + 1 / weights.c) / np.minimum(100 * x_widths, 1)
             allowed[k] = integrand.tolerance * np.maximum(allowed[k], 1)

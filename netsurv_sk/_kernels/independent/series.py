@@ -1,5 +1,6 @@
 """Σ_i weight_i exp(power · Λ_Pi(t)) over those who stay at risk at each time, and its adjoint.
 
+To stay at a time is to be at risk both up to it and just after it.
 Summed directly, this would cost patients × times. Here it costs person-years plus times.
 
 On a piece of follow-up (see `pieces`), Λ_Pi(t) = intercept + rate · t. Take a block of times
@@ -76,12 +77,12 @@ INVERSE_FACTORIALS = 1 / np.cumprod([1.0, *range(1, ROW)]) * (np.arange(ROW) < N
 
 # A patient's class is RATE_CLASSES × (their class of weight at entry) + (their class of rate).
 RATE_CLASSES = 8
-USUAL_RATE = 0.25  # per year: the top of the lowest class of rate. Each class's is 4 times the last
-LOG_WEIGHT_RANGE = 4.0  # within one class of weight at entry
-NO_CLASS = 2**15
+USUAL_RATE = 0.25  # per year: the top of the lowest class of rate; each next top is 4 times as high
+LOG_WEIGHT_RANGE = 4.0  # how far the log weights at entry can differ within one class
+NO_CLASS = 2**15  # above every class
 
 PIECES_AT_ONCE = 512
-PAUSE_AFTER = 2**23  # patients plus times, summed over blocks
+PAUSE_AFTER = 2**23  # the work in one call of the kernel: patients plus times, summed over blocks
 ADJOINT_TERMS = 2 * WIDTH  # of the adjoint's series, which errs by 1e-13 for arguments up to 1
 
 
@@ -95,11 +96,13 @@ def sum_staying(grid: Grid, weight: Floats, power: int) -> Floats:
     years = grid.years
     lexis, lines = cohort.population.rates.lexis, cohort.population.life_lines
     classes = _classes_at_entry(cohort, weight, power)
-    # The reference rate is the middle of the rates' range, which is 0 if they can be negative.
+    # The reference rate ρ is half of a class's highest rate, which keeps |rate - ρ| least. It is 0
+    # if the rates can be negative, as in a difference of two tables.
     reference_share = 0.0 if cohort.population.rates.lowest < 0 else 0.5
     longest_block = min(len(grid), max(2**14, len(grid) // 16))  # for the cache, and for memory
     piece_room = PIECES_AT_ONCE + max_pieces_per_patient(lexis)
-    # Threads gain on a small cohort only if each has one long call, so that call finds these too.
+    # On a small cohort, threads gain only if each makes one long call. So if Λ_Pi at exit is not
+    # known yet, the kernel finds it, in place of a call of its own.
     exit_known = cohort.knows_cumulative_hazard
     if exit_known:
         at_exit, highest_rate = cohort.cumulative_hazard_and_highest_rate
@@ -183,6 +186,8 @@ def _sum_series(
 
     `members`, `cursors`, `pieces`, `factors` and `differences` are working memory. The last must
     be zero, and is left so. The reference rate is `reference_share` of the class's highest rate.
+    `at_exit`, of shape (n_rows, 1), and `highest_rate` are filled here unless `exit_known`. `out`
+    holds the two sums of `sum_staying`, on the flattened grid.
 
     The last four arguments say where to go on from, and are (0, -1, 0, 0) at the start. They are
     returned once the `budget` of work is spent. When all is done, `first_row` is the number of
@@ -282,7 +287,8 @@ def _add_pieces(
 ) -> None:
     """Add each piece's row to `differences` where the piece stops, and subtract it at its start.
 
-    The block's `times` begin at the position `origin` of the flattened grid.
+    The row holds weight · exp(power · Λ_Pi(centre)) · r^q for each q; `_evaluate_block` divides by
+    q!. The block's `times` begin at the position `origin` of the flattened grid.
     """
     centre, radius = (times[-1] + times[0]) / 2, (times[-1] - times[0]) / 2
     for p in range(len(pieces)):
@@ -340,9 +346,10 @@ def adjoint_of_staying(
 ) -> Iterator[Floats]:
     """Yield each row's Σ g · exp(power · Λ_Pi), over the times at which it stays at risk.
 
-    `at_start` and `at_end` give g at each step's start and end, with shape (n_steps, n_outputs).
-    Power 0 stands for Λ_Pi itself. There is one result of shape (n_outputs, n_rows) for each of
-    the steps `stops`, over all steps through it, and the next result overwrites it.
+    g is the derivative of each output with respect to the sum at a time. `at_start` and `at_end`
+    give it at each step's start and end, with shape (n_steps, n_outputs). Power 0 stands for Λ_Pi
+    itself. There is one result of shape (n_outputs, n_rows) for each of the steps `stops`, over
+    all steps through it, and the next result overwrites it.
     """
     years = grid.years.times[0]
     rate = max(grid.cohort.highest_rate.max() * abs(power), 0.1)
@@ -389,7 +396,7 @@ def _add_adjoint(
     series = np.zeros(ADJOINT_TERMS)
     for p in range(len(pieces)):
         piece = pieces[p]
-        row = int(piece.weight)
+        row = int(piece.weight)  # these pieces carry row numbers in place of weights
         start = points.point_of_time[piece.start - points.first_time]
         stop = points.point_of_time[piece.stop - points.first_time]
         # Λ_Pi = at_centre + slope · τ

@@ -51,8 +51,9 @@ class Hazard(NamedTuple):
         return self.jump_complement.cumprod(axis=-1)
 
     def log_survival_increments(self, form: str) -> Floats:
-        """Return what each step adds to log survival, in the "exponential" or the other `form`.
+        """Return what each step adds to log survival, in this `form` of the estimator.
 
+        The "exponential" form is exp(-Λ_E). The other takes the product limit of the jumps.
         Where survival falls to 0 this is -inf, and its derivatives are taken as 0.
         """
         if form == "exponential":
@@ -116,7 +117,8 @@ def logarithmic_mean(start: Floats, end: Floats) -> Floats:
     if not isinstance(start, Differentiable):
         return mean
     # d log mean = share · d log end + (1 - share) · d log start. As the growth goes to 0, the
-    # formula for the share loses its digits, and its limit is a half.
+    # formula for the share loses its digits, and its limit is a half. `linearised` serves only for
+    # its derivatives.
     share = np.where(np.abs(growth) < 1e-4, 0.5, safe_divide(b - mean, b - a))
     linearised = mean * (share * safe_divide(end, b) + (1 - share) * safe_divide(start, a))
     return replace(linearised, value=mean)
@@ -136,7 +138,7 @@ class RiskSetSums(NamedTuple):
 def weighted_risk(grid: Grid, power: int) -> RiskSetSums:
     """Return the sums for the cohort's own weights, differentiable if the grid is.
 
-    The grid caches them. A pass for any power also gives the sums for power 0.
+    The grid caches them. A pass for any power also gives those for power 0, Σ weight · Λ_Pi.
     """
     if power not in grid.cache:
         weight = grid.cohort.weight
@@ -280,7 +282,7 @@ def effective_size_directly(
     """
     by_time = np.atleast_2d(steps).T  # (n_times, n_cohorts)
     n_cohorts = by_time.shape[1]
-    # The curves of a sweep over copulas share their grid, and so these risk sets.
+    # The curves of a sensitivity analysis share their grid, and so these risk sets.
     risk_sets = grid.cache.setdefault("pooled risk sets", {}) if pooled else {}
     missing = sorted(set(map(tuple, by_time.tolist())) - set(risk_sets))
     if missing:
