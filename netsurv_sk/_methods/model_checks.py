@@ -7,6 +7,7 @@ from scipy.special import xlogy
 
 from netsurv_sk._copulas.base import Copula, is_independent
 from netsurv_sk._copulas.families import Independence
+from netsurv_sk._copulas.rotated import Rotated
 from netsurv_sk._core.arrays import Floats, Ints, safe_divide
 from netsurv_sk._core.errors import InputError
 from netsurv_sk._core.threads import chunks
@@ -145,7 +146,7 @@ def order_nested(first: ModelFit, second: ModelFit) -> tuple[ModelFit, ModelFit]
         raise InputError("Fit both models to the same rows, in one order, with one rate table.")
     # At τ = 0 all families are the same copula.
     copulas = [spec.copula for spec in specs if spec.copula is not None]
-    if len({(type(copula), copula.tau) if copula.tau else None for copula in copulas}) > 1:
+    if len({(_family(copula), copula.tau) if copula.tau else None for copula in copulas}) > 1:
         raise InputError("The models have different copulas. To test τ, use estimate_tau.")
     small_groups, large_groups = (
         set(spec.model.names[len(spec.model.fixed_part.names) :]) for spec in specs
@@ -161,6 +162,11 @@ def order_nested(first: ModelFit, second: ModelFit) -> tuple[ModelFit, ModelFit]
             "are not, nor is a cure fraction of 0 an ordinary value). Compare their AIC_."
         )
     return small, large
+
+
+def _family(copula: Copula) -> tuple[type, ...]:
+    """Return the copula's class, followed by that of any copula that it rotates."""
+    return (Rotated, *_family(copula.copula)) if isinstance(copula, Rotated) else (type(copula),)
 
 
 def _same_data(first: ModelSpec, second: ModelSpec) -> bool:

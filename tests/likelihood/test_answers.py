@@ -155,6 +155,17 @@ def test_only_nested_models_are_compared(weibull):
             two.log_likelihood_ratio_test(other)
 
 
+def test_rotations_of_different_families_are_not_compared(weibull):
+    """By definition, models are nested only under one copula, and one τ does not make it so."""
+    df = weibull[0]
+    gumbel, clayton = ns.Rotated(ns.Gumbel(0.3)), ns.Rotated(ns.Clayton(0.3))
+    small = fit("1", df, "weibull", copula=gumbel)
+    test = small.log_likelihood_ratio_test(fit("age", df, "weibull", copula=gumbel))
+    assert test.degrees_freedom == 1
+    with pytest.raises(ValueError, match="different copulas"):
+        small.log_likelihood_ratio_test(fit("age", df, "weibull", copula=clayton))
+
+
 @pytest.mark.parametrize("options", [{}, {"robust": True}, {"penalizer": 0.1}], ids=str)
 def test_the_effect_that_varies_is_found(options):
     """The proportional hazards test rejects only the effect that was simulated to vary."""
