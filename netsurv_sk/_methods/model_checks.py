@@ -1,5 +1,6 @@
 """Checking a fitted model: its shape, tests between models, and its residuals."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -159,7 +160,8 @@ def order_nested(first: ModelFit, second: ModelFit) -> tuple[ModelFit, ModelFit]
     ):
         raise InputError(
             "Neither model is the other with some parameters fixed (splines with different knots "
-            "are not, nor is a cure fraction of 0 an ordinary value). Compare their AIC_."
+            "are not, nor are models whose offsets differ by more than the larger one's terms, "
+            "nor is a cure fraction of 0 an ordinary value). Compare their AIC_."
         )
     return small, large
 
@@ -191,9 +193,11 @@ def _is_submodel(small: ModelFit, large: ModelFit) -> bool:
     def covariates_nested(
         ours: CureModel | DistributionModel, theirs: CureModel | DistributionModel
     ) -> bool:
-        ones = np.ones((len(rows), 1))
-        x_small = ones * ours.covariates.columns(small_design)[0]
-        return _in_column_space(x_small, ones * theirs.covariates.columns(large_design)[0])
+        ones = np.ones((len(rows), 1))  # without covariates, x and the offset have one row
+        x_small, small_offset = ours.covariates.columns(small_design)
+        x_large, large_offset = theirs.covariates.columns(large_design)
+        needed = np.hstack([ones * x_small, ones * (small_offset - large_offset)[:, None]])
+        return _in_column_space(needed, ones * x_large)
 
     # A distribution's gradients depend on its parameters, so its parts are compared instead.
     ours, theirs = small.spec.model, large.spec.model
@@ -208,12 +212,25 @@ def _is_submodel(small: ModelFit, large: ModelFit) -> bool:
         return theirs.family.contains(ours.family) and covariates_nested(ours, theirs)
 
     # A regression is linear in log h or in log H, so the gradient of one of them is its basis.
+    # The large basis must span the small one, and also the difference of the fitted logarithms,
+    # which holds that of the offsets.
     years = cohort.time[rows] / cohort.population.per_year
-    a = small.spec.model.terms_at(small_design, years)(small.params)
-    b = large.spec.model.terms_at(large_design, years)(large.params)
-    return _in_column_space(a.log_hazard_gradient, b.log_hazard_gradient) or _in_column_space(
-        a.cumulative_gradient / a.cumulative[:, None], b.cumulative_gradient / b.cumulative[:, None]
+    return any(
+        _in_column_space(np.column_stack([small_basis, small_log - large_log]), large_basis)
+        for (small_log, small_basis), (large_log, large_basis) in zip(
+            _log_hazards(small, small_design, years),
+            _log_hazards(large, large_design, years),
+            strict=True,
+        )
     )
+
+
+def _log_hazards(fit: ModelFit, design: Floats, years: Floats) -> Iterator[tuple[Floats, Floats]]:
+    """Yield log |h| and then log H of the fit's fixed part, each with its gradient."""
+    model = fit.spec.model.fixed_part
+    terms = model.terms_at(design, years)(fit.params[: len(model.names)])
+    yield np.log(np.maximum(np.abs(terms.hazard), 1e-300)), terms.log_hazard_gradient
+    yield np.log(terms.cumulative), terms.cumulative_gradient / terms.cumulative[:, None]
 
 
 def _in_column_space(columns: Floats, basis: Floats) -> bool:

@@ -155,6 +155,35 @@ def test_only_nested_models_are_compared(weibull):
             two.log_likelihood_ratio_test(other)
 
 
+@pytest.mark.parametrize("baseline", ["spline", "weibull", "royston-parmar", "distribution"])
+@pytest.mark.parametrize(
+    ("small", "large", "nested"),
+    [
+        ("offset(x)", "x", True),
+        ("offset(x)", "sex + offset(x)", True),
+        ("1", "x + offset(x)", True),
+        ("offset(x)", "sex", False),
+        ("1", "sex + offset(x)", False),
+    ],
+)
+def test_offsets_count_in_nesting(weibull, baseline, small, large, nested):
+    """By definition, nested models' offsets differ by a combination of the larger's terms."""
+    df = weibull[0].assign(x=np.random.default_rng(0).normal(0, 0.3, 800))
+
+    def fitted(formula):
+        if baseline != "distribution":
+            return fit(formula, df, baseline)
+        model = ns.ParametricNetSurvival("weibull", None, "slopop", formula=formula)
+        return model.fit("time", "status", df)
+
+    small, large = fitted(small), fitted(large)
+    if nested:
+        assert small.log_likelihood_ratio_test(large).degrees_freedom == 1
+    else:
+        with pytest.raises(ValueError, match="Neither model"):
+            small.log_likelihood_ratio_test(large)
+
+
 def test_rotations_of_different_families_are_not_compared(weibull):
     """By definition, models are nested only under one copula, and one τ does not make it so."""
     df = weibull[0]
