@@ -9,6 +9,8 @@ distribution's survival, net survival is
 
     π + (1 - π) S_u     in a mixture model,
     π^(1 - S_u)         in a non-mixture model.
+
+As in `HazardTerms`, g is log h, and c and d are the weights of ∇²H and ∇²g.
 """
 
 from collections.abc import Callable, Sequence
@@ -126,6 +128,7 @@ class DistributionModel(Model):
                     hessian[:-1, -1] += shape_row[:-1]
                 if not extra:
                     return hessian
+                # Border the matrix with the row and column of the extra parameter.
                 row = (c * psi_prime * d_extra.log_hazard + d * d_extra.d_log_hazard) @ grad_z
                 corner = c @ (d2_extra.cumulative * after_zero) + d @ d2_extra.log_hazard
                 return np.block([[hessian, row[:, None]], [row, corner]])
@@ -146,6 +149,7 @@ class DistributionModel(Model):
         return np.exp(psi.log_hazard - log_time(years) + log_rho)
 
     def chain_rule(self, design: Floats) -> ChainRule:
+        """Each β has the intercept as its reference, and the other parameters are their own."""
         places = np.arange(len(self.names))
         factors = np.ones((len(design), len(self.names)))
         factors[:, : self.n_beta] = self.covariates.columns(design)[0]
@@ -279,6 +283,7 @@ class CureModel(Model):
             H, log_ratio = CURE_FORMS[self.form](uncured.cumulative, a)
 
             def weighted_hessian(c: Floats, d: Floats) -> Floats:
+                # f = c H + d log_ratio. The blocks are the distribution's parameters, then α.
                 f = CurePartials(*(c * p + d * q for p, q in zip(H, log_ratio, strict=True)))
                 top = uncured.weighted_hessian(f.d_y, d) + crossprod(grad_y, f.d_yy, grad_y)
                 side = crossprod(grad_y, f.d_ya, grad_a)

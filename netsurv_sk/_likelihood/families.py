@@ -91,11 +91,14 @@ def _generalized_gamma(z: Floats, lambda_: float) -> StandardHazard:
 def _gamma_cumulative_hazard(
     a: float, x: Floats, x_increases: bool, log_density: Floats, d_log_density: Floats
 ) -> Floats:
-    """Return ψ, where x(z) has a gamma distribution of shape `a` and rises or falls with z."""
+    """Return ψ, where x(z) has a gamma distribution of shape `a` and rises or falls with z.
+
+    The density is that of z, not of x.
+    """
     survival, cdf = (gammaincc, gammainc) if x_increases else (gammainc, gammaincc)
     # Each of the two is accurate where it is small.
     cumulative = -np.log1p(-cdf(a, x))
-    late = ~(cumulative < 1)
+    late = ~(cumulative < 1)  # which includes NaN
     cumulative[late] = -np.log(survival(a, x[late]))
     # Where survival underflows, use its leading term: the density over |d log density / dz|.
     return np.where(cumulative < 600, cumulative, np.log(np.abs(d_log_density)) - log_density)
@@ -146,7 +149,7 @@ class LifetimeFamily(NamedTuple):
         return other.name == self.name or other.name in self.special_cases
 
 
-# The parameters have lifelines' names, where it has the family.
+# The parameters have lifelines' names, where it has the family. A sign of -1 gives σ = 1 / ρ.
 _SCALE = ReportedParameter("lambda_")
 _MU = ReportedParameter("mu_", positive=False)
 _ALL_FAMILIES = [

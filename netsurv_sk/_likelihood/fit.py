@@ -99,10 +99,10 @@ class ModelFit(NamedTuple):
     marginal_likelihood: MarginalLikelihood | None  # the criterion that chose them
     free: Bools  # false where the lasso holds a parameter at 0
     edf: Floats  # each parameter's effective degrees of freedom
-    inverse_information: Floats
-    covariance: Floats
+    inverse_information: Floats  # A⁻¹
+    covariance: Floats  # the same, or the robust one
     log_likelihood: float  # without the penalty
-    penalty: float
+    penalty: float  # its value at the estimates: the user's and S together
     converged: bool
     problems: list[str]  # warnings that cast doubt on the fitted curve
     cautions: list[str]  # warnings that cast none on it within follow-up
@@ -244,7 +244,7 @@ def _fit_at_maximum(
         problems=problems,
         cautions=[],
     )
-    if spec.uses_sandwich:
+    if spec.uses_sandwich:  # S is on the solver's scale, and joins a sum of squared scores
         return fit._replace(covariance=_sandwich(fit, weight_scale**2 * penalty_diagonal))
     return fit
 
@@ -288,7 +288,7 @@ def _highest_maximum(
     results: list[Maximum] = []
     for candidates, is_sufficient in _starts(spec, start):
         for params in candidates:
-            if len(params) < spec.n_params:
+            if len(params) < spec.n_params:  # a model's own starts have no rate factor
                 params = np.append(params, log_rate_factor)
             evaluation = solver.function(params)
             if np.isfinite(evaluation.value):
@@ -405,7 +405,8 @@ def _rough_cumulative_hazards(
     death_weight = cohort.weight * cohort.event
     deaths = np.diff([death_weight @ (cohort.time <= end) for end in ends], prepend=0)
 
-    # These are increments of cumulative hazards over the intervals.
+    # These are increments of cumulative hazards over the intervals. The population's rate is
+    # taken as constant, at its mean.
     observed = np.minimum(deaths * widths / np.maximum(person_time, 1e-300), 3)
     expected_deaths = cohort.weight @ cohort.cumulative_hazard_at_exit
     expected = expected_deaths / (cohort.weight @ cohort.time) * widths
@@ -452,7 +453,7 @@ def _start_with_covariate_effects(
     if not excess.sum() > MIN_EXCESS_SHARE * deaths.sum():
         return []
 
-    # The baseline is linear between the `years`, and keeps its last hazard after them.
+    # The baseline's H is linear between the `years`, and keeps its last slope after them.
     times = np.array([0, *years, FAR_FUTURE])
     values = np.array([0, *cumulative, 0])
     values[-1] = values[-2] + (values[-2] - values[-3]) * FAR_FUTURE / (times[-2] - times[-3])
@@ -484,6 +485,7 @@ def expected_deaths_by_row(cohort: Cohort) -> Floats:
 # A parameter is a logarithm, so a standard error above this says nothing about it.
 MAX_STANDARD_ERROR = 20.0
 # Above this standard error of its logarithm, the rate factor's 95% limits are twofold apart.
+# It is log 2 / (2 · 1.96).
 MAX_LOG_FACTOR_ERROR = 0.177
 SEVERAL_MAXIMA = (
     "The likelihood has several local maxima of similar height. This is the highest that was "

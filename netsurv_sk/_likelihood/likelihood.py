@@ -60,7 +60,7 @@ class RowBlock(NamedTuple):
     population_cumulative: Floats  # Λ_P
     # For deaths only: λ_P, but 0 where the death is known to be from the disease.
     population_hazard: Floats | None = None
-    other_cause: Bools | None = None  # the deaths that are known to be from another cause
+    other_cause: Bools | None = None  # the deaths known to be from another cause, whose h is 0
 
     @property
     def is_deaths(self) -> bool:
@@ -181,6 +181,7 @@ def _deaths_under_copula(
     """ℓ = log f, for the all-cause density f = C₁ u h + C₂ v λ_P.
 
     ℓ_HH needs C's third derivatives, so it is a central difference. The others are exact.
+    `c_11` and `c_12` are ∂²C/∂u² and ∂²C/∂u∂v.
     """
     assert block.population_hazard is not None
     _, partial_u, partial_v, second_partials = inner_formulas(copula)
@@ -213,7 +214,10 @@ def _deaths_under_copula(
 
 
 def _log_unless_clipped(probability: Floats, cumulative: Floats) -> Floats:
-    """Return the logarithm, but -∞ where H is so large that u was clipped."""
+    """Return the logarithm, but -∞ where H is so large that u was clipped.
+
+    ℓ would be flat in H there, and would hide how unlikely such parameters are.
+    """
     return np.where(cumulative < -np.log(OPEN_UNIT_RANGE[0]), np.log(probability), -np.inf)
 
 
@@ -243,7 +247,7 @@ class BlockSums(NamedTuple):
     # For each group, the derivative in its effect, and then that effect's cross derivatives with
     # the other parameters: (groups, 1 + len(gradient)).
     group_derivatives: Floats | None = None
-    group_hessian: csr_array | None = None  # (groups, groups)
+    group_hessian: csr_array | None = None  # (groups, groups); diagonal with one random term
 
     def plus(self, other: "BlockSums") -> "BlockSums":
         pairs: Iterator[tuple] = zip(self, other, strict=True)
@@ -273,7 +277,7 @@ class Likelihood:
         """Return the value, gradient and Hessian. The value is -∞ for impossible parameters."""
         report_progress()
         map_blocks = map if self.stored_terms else thread_map  # only a large cohort needs threads
-        sums, *others = map_blocks(lambda k: self._block_sums(k, params), range(len(self.blocks)))
+        sums, *others = map_blocks(lambda i: self._block_sums(i, params), range(len(self.blocks)))
         for other in others:
             sums = sums.plus(other)
         value, gradient, hessian = sums.value, sums.gradient, sums.hessian
@@ -285,7 +289,7 @@ class Likelihood:
 
     def by_block(self, params: Floats) -> Iterator[tuple[RowBlock, HazardTerms, Contributions]]:
         """Yield each block, with the model's terms and the rows' contributions."""
-        return (self._evaluate_block(k, params) for k in range(len(self.blocks)))
+        return (self._evaluate_block(i, params) for i in range(len(self.blocks)))
 
     @np.errstate(all="ignore")
     def row_values(self, params: Floats) -> Floats:
@@ -329,21 +333,21 @@ class Likelihood:
 
     @np.errstate(all="ignore")
     def _evaluate_block(
-        self, k: int, params: Floats
+        self, i: int, params: Floats
     ) -> tuple[RowBlock, HazardTerms, Contributions]:
-        """Return block `k`, scaled by any rate factor, with its terms and contributions."""
-        block = self.blocks[k]
-        terms_function = self.stored_terms[k] if self.stored_terms else self._terms_function(block)
+        """Return block `i`, scaled by any rate factor, with its terms and contributions."""
+        block = self.blocks[i]
+        terms_function = self.stored_terms[i] if self.stored_terms else self._terms_function(block)
         terms = terms_function(params[: self.n_params])
         if len(params) > self.n_params:
             block = block.scaled(np.exp(params[-1]))
         return block, terms, contributions(block, terms.cumulative, terms.hazard, self.copula)
 
     @np.errstate(all="ignore")
-    def _block_sums(self, k: int, params: Floats) -> BlockSums:
-        """Sum ℓ, ∇ℓ and ∇²ℓ over block `k`."""
-        block, terms, rows = self._evaluate_block(k, params)
-        weight = self.signed_weights[k]
+    def _block_sums(self, i: int, params: Floats) -> BlockSums:
+        """Sum ℓ, ∇ℓ and ∇²ℓ over block `i`."""
+        block, terms, rows = self._evaluate_block(i, params)
+        weight = self.signed_weights[i]
         grad_H, grad_g = terms.cumulative_gradient, terms.log_hazard_gradient
         weighted_d_H, weighted_d_g = weight * rows.d_H, weight * rows.d_g
 

@@ -31,11 +31,14 @@ COLLINEARITY_TOLERANCE = 1e-9
 
 
 class SmoothColumns(NamedTuple):
-    """The columns of a smooth. With `time_knots`, each is multiplied by a spline in time."""
+    """The columns of a smooth, which is a penalised spline or a tensor product of such margins.
+
+    With `time_knots`, each column is multiplied by a spline in time that has so many knots.
+    """
 
     name: str
     columns: Sequence[int]
-    roughness: Floats  # (the smooth's covariates, columns)
+    roughness: Floats  # each margin's diagonal penalty: (the smooth's covariates, columns)
     time_knots: int = 0
     time_knots_required: bool = False  # whether the user chose their number
 
@@ -158,7 +161,7 @@ class DesignScaler:
         return list(_collinear(moments / np.outer(norms, norms), list(range(len(columns)))))
 
     def problems(self, names: Sequence[str]) -> list[str]:
-        """Return a warning for each column that is left out, among the first, which are `names`."""
+        """Return a warning for each left-out column among the first len(`names`)."""
         warnings = []
         for k, causes in sorted(self.left_out.items()):
             if k < len(names):
@@ -206,6 +209,8 @@ class LinearPredictorModel(Model):
         How many indicators of strata follow the 1 in x.
     z_columns : list of int
         The columns of x that make z.
+    z_shift : (len(z_columns),)
+        What is added to each of them to make z.
     x_column_of : (p,)
         The column of x that each parameter belongs to, which is 0 for the baseline's.
     theta_references, theta_factors : list of int
@@ -277,6 +282,7 @@ class LinearPredictorModel(Model):
         kept = self.scaler.kept
         used = [j for j, k in enumerate(smooth.columns) if k in kept]
         places = np.array([1 + kept.index(smooth.columns[j]) for j in used], dtype=np.intp)
+        # A fitted coefficient is sd times that of the column as given.
         roughness = smooth.roughness[:, used] / self.scaler.sd[places - 1] ** 2
         if smooth.time_knots:  # time is then the first margin, and these are constant in it
             roughness = np.pad(roughness, ((1, 0), (0, 0)))
@@ -322,7 +328,7 @@ class LinearPredictorModel(Model):
         matrix[0, 1 : self.n_constant] = -(mean / sd)[1:]
         is_theta = np.arange(len(self.names)) >= self.n_constant
         for column, shift in zip(self.z_columns[1:], self.z_shift[1:], strict=True):
-            if shift == 0 and mean[column] and self.has_baseline:
+            if shift == 0 and mean[column] and self.has_baseline:  # the column is centred in z
                 baseline = is_theta & (self.x_column_of == 0)
                 matrix[baseline, is_theta & (self.x_column_of == column)] = (
                     -mean[column] / sd[column]
@@ -332,7 +338,10 @@ class LinearPredictorModel(Model):
     def _survival_and_decline(
         self, params: Floats, design: Floats, weight: Floats, years: Floats
     ) -> tuple[Floats, Floats]:
-        """Return Σ weight_i S_i, (m,), and minus its derivative in each log H_i, (m, n)."""
+        """Return Σ weight_i S_i, (m,), and minus its derivative in each log H_i, (m, n).
+
+        S_i = exp(-H_i) is net survival, so the latter is weight_i S_i H_i.
+        """
         cumulative = self.cumulative_hazard(params, design, years)
         survival = weight[:, None] * np.exp(-cumulative)
         return survival.sum(axis=0), (survival * cumulative).T

@@ -61,7 +61,7 @@ class LogHazardModel(LinearPredictorModel):
         self.breaks = basis.breaks
         # B leaves out the basis's constant, which is in x: (nodes, functions).
         self.basis_on_nodes = basis(basis.nodes)[:, 1:]
-        # From each function of the basis that all patients share, to its parameter.
+        # For each column of the basis that is part of the baseline, its parameter's place.
         self.baseline_params = dict(enumerate(np.flatnonzero(self.x_column_of == 0).tolist()))
 
     def _level_and_shape(
@@ -82,7 +82,7 @@ class LogHazardModel(LinearPredictorModel):
         n_constant, used = self.n_constant, self.used_products
         x, z, offset = self.columns(design)
         on_nodes = self.basis_on_nodes[: self.basis.nodes_needed(years)]
-        # Their product is each patient's weights on the nodes: (n, nodes).
+        # patient_factor @ node_factor is each patient's quadrature weights: (n, nodes).
         patient_factor, node_factor = self.basis.factored_quadrature(years)
         node_factor = node_factor[:, : len(on_nodes)]
         at_own_time = join_columns(x, row_kron(z, self.basis(years)[:, 1:])[:, used])  # d_i(t_i)
@@ -104,7 +104,7 @@ class LogHazardModel(LinearPredictorModel):
             # A spline that oscillates between the nodes can integrate to below 0. The likelihood
             # would reward that, so such parameters are made impossible.
             cumulative = np.where(integrals[0] > -INTEGRATION_TOLERANCE, integrals[0], np.nan)
-            gradient = np.empty((len(params), len(x))).T
+            gradient = np.empty((len(params), len(x))).T  # ∇H, (n, p), in column order
             np.multiply(cumulative[:, None], x, out=gradient[:, :n_constant])
             gradient[:, n_constant:] = row_kron(z, integrals[1:].T)[:, used]
 
@@ -117,6 +117,7 @@ class LogHazardModel(LinearPredictorModel):
                 hessian[:, :n_constant] = beta_rows.T
                 # For θ, sum over patients first, for each pair of z's columns and each node.
                 by_node = (crossprod(left, c * level, z_pairs).T @ right).reshape(n_z, n_z, -1)
+                # Then sum over the nodes: (z's columns, functions, z's columns, functions).
                 blocks = ((on_nodes.T * by_node[:, :, None]) @ on_nodes).transpose(0, 2, 1, 3)
                 size = n_z * on_nodes.shape[1]
                 hessian[n_constant:, n_constant:] = blocks.reshape(size, size)[used][:, used]
@@ -172,7 +173,7 @@ class LogHazardModel(LinearPredictorModel):
         hazard_on_nodes = level[:, None] * shape
         cumulative = level[:, None] * (shape @ quadrature.T)
         survival = weight[:, None] * np.exp(-cumulative)
-        # The gradient is -Σ weight_i S_i ∇H_i.
+        # The gradient is -Σ weight_i S_i ∇H_i. These are its columns for β and for each θ_k.
         in_beta = (survival * cumulative).T @ x
         in_theta = [
             (crossprod(survival, z_column, hazard_on_nodes) * quadrature) @ self.basis_on_nodes
@@ -230,6 +231,7 @@ class TimeSmoothModel(LogHazardModel):
         for smooth in smooths:
             first_function, margin = basis.find_margin(smooth.time_knots)
             # The margin's function 0 is the constant, whose products are in β, and 1 is the line.
+            # A pair is a position j among the smooth's columns, and a function f of the margin.
             pairs = [
                 (j, f)
                 for j, k in enumerate(smooth.columns)

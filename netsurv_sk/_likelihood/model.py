@@ -5,7 +5,8 @@ the cumulative excess hazard H(t). Net survival is exp(-H). The likelihood depen
 parameters only through H and g = log |h| at each patient's own time, so a model supplies those
 with their derivatives, and `likelihood.py` applies the chain rule.
 
-All times in this package are in years. In shapes, n counts patients and m counts times.
+All times in this package are in years. In shapes, n counts patients and m counts times. `places`
+are positions in the vector of parameters. h can be negative only in a Royston-Parmar model.
 """
 
 from abc import ABC, abstractmethod
@@ -41,7 +42,7 @@ class Penalty(NamedTuple):
 
     term: str
     places: Ints
-    roughness: Floats
+    roughness: Floats  # the diagonal of the penalty matrix at those places
 
 
 class ChainRule(NamedTuple):

@@ -86,6 +86,8 @@ class Information:
         The length of each column of V, without what the block adds to it.
     floor : float
         The smallest curvature that can be told from rounding error.
+    scale : (p - size of the block,)
+        The factors on the Schur complement's rows and columns; 1 but under a large ridge.
     """
 
     def __init__(self, hessian: Floats, ridge: Floats, diagonal_block: slice = NO_BLOCK) -> None:
@@ -177,7 +179,7 @@ class NewtonSolver(NamedTuple):
                 evaluation = _extrapolate(evaluation, newton.step)
                 return self._finish(params + newton.step, evaluation, newton)
             if newton.decrement < DECREMENT_TOLERANCE:
-                # The step is negligible, but where the lasso takes a parameter to exactly 0.
+                # The step is negligible. Take only those parts by which the lasso reaches 0.
                 params = np.where(params + newton.step == 0, 0.0, params)
                 return self._finish(params, evaluation, newton)
 
@@ -248,6 +250,7 @@ class NewtonSolver(NamedTuple):
             gain = trial.value - evaluation.value - lasso_cost - ridge_cost
             predicted_gain = newton.gradient @ step - lasso_cost
             if gain >= ARMIJO_SHARE * predicted_gain - rounding_error:
+                # On an exact quadratic, Newton's step gains half of this linear prediction.
                 as_predicted = halvings == 0 and gain > 0.4 * predicted_gain
                 return LineSearch(step, trial, as_predicted, infeasible_trials)
             step = step / 2

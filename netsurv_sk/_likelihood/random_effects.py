@@ -66,7 +66,7 @@ class RandomEffectsModel(Model):
 
     def with_smoothing(self, smoothing: Floats) -> Self:
         model = copy.copy(self)
-        model.variances = 1 / smoothing[-len(self.terms) :]
+        model.variances = 1 / smoothing[-len(self.terms) :]  # the smooths' λ come first
         return model
 
     def group_indicators(self, design: Floats) -> csr_array:
@@ -121,7 +121,7 @@ class RandomEffectsModel(Model):
         # each quadrature node.
         effect, sd = self.patient_effects(params, design)
         rows = np.repeat(np.arange(len(design)), np.where(sd > 0, len(NORMAL_NODES), 1))
-        node = np.arange(len(rows)) - np.searchsorted(rows, rows)
+        node = np.arange(len(rows)) - np.searchsorted(rows, rows)  # 0, 1, ... in each patient
         design = design[rows]
         design[:, -1] += effect[rows] + sd[rows] * NORMAL_NODES[node]
         weight = weight[rows] * np.where(sd[rows] > 0, NORMAL_WEIGHTS[node], 1)

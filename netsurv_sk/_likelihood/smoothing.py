@@ -6,7 +6,8 @@ and S = Σ_j λ_j S_j. The log smoothing parameters ρ = log λ maximise
     V(ρ) = l(β̂) - β̂'Sβ̂ / 2 + log |S|₊ / 2 - log |H + S| / 2,
 
 where β̂ is the penalised estimate under ρ, H is the observed information, and |S|₊ is the product
-of the positive eigenvalues (Wood, Pya and Säfken, 2016; Fauvernier and others, 2019).
+of the positive eigenvalues (Wood, Pya and Säfken, 2016; Fauvernier and others, 2019). H and ρ
+are Wood's symbols here, not the cumulative hazard and the shape. S⁻ is the pseudo-inverse of S.
 
 Evaluating l takes a pass over the data, so two steps alternate:
 
@@ -28,7 +29,7 @@ from scipy.optimize import brentq
 from netsurv_sk._core.arrays import Floats, safe_divide
 from netsurv_sk._likelihood.newton import Evaluation, Information, Maximum, NewtonSolver
 
-# At λ = 10, a group's effect or a spline's smoothest curved part has a prior deviation of 0.3.
+# At λ = 10, a group's effect or a spline's smoothest curved part has a prior SD of 0.3.
 INITIAL_LOG_SMOOTHING = np.log(10.0)
 # A slight ridge on ρ. Without it, ρ would rise for ever once a smooth has become a line.
 LOG_SMOOTHING_RIDGE = 1e-4
@@ -155,7 +156,8 @@ def choose_smoothing(
             break
 
         move = np.clip(target - log_smoothing, -MAX_MOVE, MAX_MOVE)
-        # V's Hessian is negative definite, so a positive product means that ρ is oscillating.
+        # V's Hessian is negative definite, so a positive product means that this move goes back
+        # along the last one: ρ is oscillating.
         reverses = move @ current.hessian @ last_move > 0
         step_size = step_size / 2 if reverses else min(1.5 * step_size, 1)
         proposed = log_smoothing + step_size * move

@@ -87,10 +87,11 @@ class PenalisedSpline:
         unit_knots = (self.knots - self.knots[0]) / np.ptp(self.knots)
         line = (unit_knots - unit_knots.mean()) / unit_knots.std()
         straight = np.column_stack([np.ones(n_knots), line])
-        curved = null_space(straight.T) * np.sqrt(n_knots)
+        curved = null_space(straight.T) * np.sqrt(n_knots)  # (n_knots, n_knots - 2)
 
         # Between two knots f'' is linear, so there ∫ f''² = width · (mean² + change² / 12). That
-        # makes the penalty R'R, whose eigenvectors are R's right singular vectors.
+        # makes the penalty R'R, where R is `root` times √width. Its eigenvectors are R's right
+        # singular vectors.
         second = CubicSpline(unit_knots, curved, bc_type="natural")(unit_knots, 2)
         widths = np.diff(unit_knots)[:, None]
         root = np.vstack([(second[:-1] + second[1:]) / 2, np.diff(second, axis=0) / np.sqrt(12)])
@@ -178,7 +179,10 @@ class TimeBasis(ABC):
 
 
 class PiecewiseBasis(TimeBasis):
-    """1, and the indicator of each interval (a, b] but the first. Each interval has one node."""
+    """1, and the indicator of each interval (a, b] but the first. Each interval has one node.
+
+    `per_year` is the user's time units in a year. It serves only to label the functions.
+    """
 
     def __init__(self, breakpoints: Floats, end: float, per_year: float) -> None:
         self.end = end
@@ -203,7 +207,8 @@ class SplineBasis(TimeBasis):
     The logarithm follows the steep early hazard of many cancers, and the shift keeps it finite
     at 0. The knots are 0, `inner_knots` and `end`. The coefficients are the spline's value at 0,
     and its values at the other knots less that. The functions of any `time_margins`, which are
-    smooths' splines in t, come after the baseline's, each without its constant.
+    smooths' splines in t, come after the baseline's, each without its constant. `per_year`, the
+    user's time units in a year, serves only to label the functions.
 
     Integrals are taken in s, by Gauss-Legendre rules on panels that end at the knots. In the panel
     that a time falls in, the polynomial through the panel's nodes is integrated up to that time.
