@@ -146,6 +146,7 @@ class Copula:
     ) -> Floats:
         """Draw `n` pairs (U, V), as an array of shape (n, 2)."""
         rng = np.random.default_rng(random_state)  # type: ignore[arg-type, unused-ignore]
+        # V is drawn given U, by inverting its conditional distribution function C₁.
         u, probability = 1 - rng.random((2, n))
         v = probability if self._is_independent else self._conditional_quantile(u, probability)
         return np.column_stack([u, v])

@@ -111,10 +111,9 @@ class Frank(_SymmetricCopula):
         return 1 / (1 + self._odds_against(u, v, theta))
 
     def _second_partials(self, u: Floats, v: Floats, theta: float) -> tuple[Floats, Floats]:
-        # The derivative of C₁ in its log odds is C₁ (1 - C₁), and theirs in u and v are multiples
-        # of θ.
+        # By the chain rule through the log odds, in which C₁ has the derivative C₁ (1 - C₁).
         odds = self._odds_against(u, v, theta)
-        common = theta / (odds + 2 + 1 / odds)
+        common = theta / (odds + 2 + 1 / odds)  # θ C₁ (1 - C₁)
         return -common, common * (1 / np.expm1(theta * (1 - v)) - 1 / np.expm1(-theta * v))
 
     def _tau_from_theta(self, theta: float) -> float:
@@ -155,7 +154,8 @@ class Clayton(_SymmetricCopula):
     _independent_theta = 0.0
 
     def _log_cdf_over_u(self, u: Floats, v: Floats, theta: float) -> Floats:
-        """Return log(C / u) = -log(1 + u^θ (v^-θ - 1)) / θ, whose term has the sign of θ."""
+        """Return log(C / u) = -log(1 + u^θ (v^-θ - 1)) / θ."""
+        # This is log |u^θ (v^-θ - 1)|. The term itself has the sign of θ.
         log_term = _log_abs_expm1(-theta * np.log(v)) + theta * np.log(u)
         if theta > 0:
             return np.logaddexp(0, log_term) / -theta
@@ -324,7 +324,7 @@ def _bivariate_normal_tail(h: Floats, k: Floats, rho: float) -> Floats:
     for node, weight in zip(*_gauss_legendre(), strict=True):
         z = h - width * (node + 1) / 2
         total += weight * np.exp(-(z**2) / 2) * ndtr((k - rho * z) / sd)
-    return total * width / np.sqrt(8 * np.pi)
+    return total * width / np.sqrt(8 * np.pi)  # half the width, over φ's √(2π)
 
 
 @cache

@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 # The linear predictor's total ridge penalty. It is slight, but enough to identify collinear
 # columns and levels with no deaths.
 RIDGE = 10.0
-# The linear predictor is constant in each number beyond this share of its values at either end.
+# For the linear predictor, each numeric feature is winsorised by this share at either end.
 CLIPPED_SHARE = 0.001
 # So many of a factor's commonest levels get an indicator. Rarer ones are left to the trees.
 MAX_INDICATORS = 10
@@ -77,7 +77,7 @@ def load_lightgbm() -> Any:
 
 
 class LinearPart(NamedTuple):
-    """The linear part of f. Its columns are the clipped numbers, and then the indicators."""
+    """The linear part of f. Its columns are the clipped numeric features, then indicators."""
 
     # For each numeric feature: its lower bound, its median (for missing values), its upper bound.
     numbers: dict[int, tuple[float, float, float]]
@@ -142,7 +142,7 @@ class BoostedCurve(CohortMeanCurve):
     def __init__(self, fit: ModelFit, predictor: BoostedPredictor, held_out_scores: Floats) -> None:
         super().__init__(fit)
         self.predictor = predictor
-        self.held_out_scores = held_out_scores
+        self.held_out_scores = held_out_scores  # the mean log-likelihood after 0, 1, ... trees
 
     def design_for(self, covariates: Floats) -> Floats:
         return self.predictor(covariates)[:, None]
@@ -165,7 +165,7 @@ class BoostedCurve(CohortMeanCurve):
         by_feature = by_column @ np.eye(features.shape[1])[feature_of_column]
         if trees is not None:
             shapley = np.asarray(trees.predict(features, pred_contrib=True, num_threads=1))
-            by_feature += shapley[:, :-1]
+            by_feature += shapley[:, :-1]  # the last column is the trees' mean prediction
         return share @ np.abs(by_feature - share @ by_feature)
 
 
@@ -210,7 +210,10 @@ class BoostingObjective:
         return float(np.average(values, weights=self.weight)) if len(f) else np.nan
 
     def _by_row(self, f: Floats) -> Floats:
-        """Return each row's log-likelihood, its derivative in f, and its H at risk: (3, rows)."""
+        """Return each row's log-likelihood, its derivative in f, and its H at risk: (3, rows).
+
+        H at risk is the cumulative excess hazard from the row's entry to its exit.
+        """
 
         @np.errstate(all="ignore")
         def evaluate(baseline: BaselineOnBlock) -> tuple[Floats, Floats, Floats]:
@@ -340,7 +343,7 @@ class Boosting(Method):
         def derivatives(f: Floats, _: object) -> tuple[Floats, Floats]:
             # Risk that f does not explain shows as a falling h₀, so h₀ changes as f improves.
             n_trees = len(scores) - 1
-            if n_trees >= 16 and n_trees.bit_count() == 1:
+            if n_trees >= 16 and n_trees.bit_count() == 1:  # a power of 2
                 refit_baseline(f)
             return training.derivatives(f)
 
@@ -349,8 +352,9 @@ class Boosting(Method):
 
         refit_baseline(train_f)
         scores = [validation.mean_log_likelihood(test_f)]
-        # Each round of DART rescales the earlier trees, so the first trees of a later model are
-        # not the model that was validated. That one is copied when it is the best so far.
+        # Each round of DART (boosting with dropout) rescales the earlier trees, so the first trees
+        # of a later model are not the model that was validated. That one is copied when it is the
+        # best so far.
         is_dart = self.settings.get("boosting") == "dart"
         best_dart_model = ""
         if is_dart:

@@ -54,11 +54,11 @@ def _resample(
 ) -> tuple[Floats, float]:
     """Return one resample's survival at every `stride`-th of `times`, and when it failed.
 
-    A curve that ends early is held at its last value. The second result is its last time if its
-    equation failed, and otherwise infinite.
+    A curve that ends early is held at its last value. The second result is its last time if the
+    estimator's equation for Λ_E could not be solved further, and otherwise infinite.
     """
     size = cohort.size
-    n_draws = max(round(size), 1)
+    n_draws = max(round(size), 1)  # frequency weights may be fractions
     counts = np.random.default_rng(seed).multinomial(n_draws, cohort.patients / size)
     if cohort.patient is not None:  # a patient is drawn with all their rows
         counts = np.bincount(cohort.patient, counts)[cohort.patient]

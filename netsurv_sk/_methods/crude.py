@@ -4,8 +4,12 @@ With S_O the Kaplan-Meier estimate of all-cause survival and Λ_E the cumulative
 
     M_E(t) = ∫ S_O(s-) dΛ_E(s),        M_P(t) = 1 - S_O(t) - M_E(t).
 
-Under a copula, dΛ_E is first multiplied by the method's `disease_share`. Every array here has a row
-for the disease and one for other causes, and so the shape (2, n_times) or (2, n_rows).
+Under a copula, dΛ_E is first multiplied by the method's `disease_share`, which turns the net hazard
+into the cause-specific one. Every result here has a row for the disease and one for other causes,
+and so the shape (2, n_times) or (2, n_rows).
+
+A variance is either the plug-in one, a sum over the deaths, or the robust one from the influence:
+the estimate's derivative in each row's weight, which `_kernels/autodiff.py` takes.
 """
 
 from collections.abc import Callable, Iterator
@@ -54,7 +58,10 @@ class CrudeCurve:
         self.net: HazardCurve = plug_in_curve(net)
 
     def at(self, times: Floats, *, along: bool = False) -> CrudeEstimate:
-        """Return the estimate at `times`. `along` a timeline, variances may be interpolated."""
+        """Return the estimate at `times`.
+
+        `along` says that they are a whole timeline, on which robust variances may be interpolated.
+        """
         estimate = self._plug_in(times)
         if not self.robust or not len(times):
             return estimate
@@ -82,6 +89,7 @@ class CrudeCurve:
         excess, observed = net.differentiable_hazard, observed_hazard(grid)
         share_at_jump, share_over_step = net.method.disease_share(grid)
         alive = np.append(1, product_limit(value_of(observed.jump))[:-1])
+        # These are the increments of M_E, with their derivatives. `value_of` drops derivatives.
         gains = alive * (share_at_jump * excess.jump - share_over_step * excess.population_term)
 
         # A change d in log S_O at s changes M_E(t) by (M_E(t) - M_E(s)) d. The part with M_E(s) is
@@ -120,7 +128,8 @@ def _on_grid(net: HazardCurve) -> CrudeEstimate:
     disease = np.cumsum(alive * share_at_jump * excess.jump - population_terms)
     probability = np.array([disease, 1 - survival - disease])
 
-    # Within a step, the population term moves probability from the disease to other causes.
+    # Within a step, the population term moves probability from the disease to other causes. So
+    # the mean over the step is the value at its start, with half of that moved.
     means = probability[:, :-1] + np.array([[-0.5], [0.5]]) * population_terms[1:]
     area = np.column_stack([np.zeros(2), np.cumsum(means * np.diff(net.times), axis=1)])
     variance = _plug_in_variance(probability, alive, share_at_jump, excess, observed)
@@ -137,6 +146,7 @@ def _plug_in_variance(
     Expanding the square leaves cumulative sums of a², a / Y and 1 / Y², the last being the variance
     of the `observed` hazard. For other causes, a is S_O(s-) / Y less the disease's.
     """
+    # The `square`s are a² and the `cross`es a / Y, each summed over a step's deaths.
     disease_square = (alive * share_at_jump) ** 2 * excess.variance
     disease_cross = (
         alive * share_at_jump * excess.jump * safe_divide(observed.variance, observed.jump)

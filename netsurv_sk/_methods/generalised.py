@@ -1,6 +1,7 @@
 """The estimators of net survival under a copula.
 
 The copula C joins net survival u = exp(-Λ_E) and patient i's population survival v_i = exp(-Λ_Pi).
+C₁ and C₂ are its partial derivatives in u and v.
 With a_i = C₁(u, v_i), b_i = C₂(u, v_i) v_i / u and c_i = C(u, v_i) / u:
 
     generalised Pohar Perme:   dΛ_E = Σ (dN_i / a_i - Y_i b_i dΛ_Pi / (a_i c_i)) / Σ (Y_i / c_i)
@@ -44,6 +45,7 @@ class Generalised(HazardMethod):
         return grid
 
     def grid_times(self, cohort: Cohort) -> Floats:
+        """The weights depend on Λ_E, so its equation is solved in steps that must be short."""
         return dependent.fine_times(cohort)
 
     def hazard(self, grid: Grid) -> Hazard:
@@ -87,7 +89,7 @@ class Generalised(HazardMethod):
         ]
 
     def curves_from_test(self, tested: Sequence[HazardCurve]) -> list[Curve] | None:
-        if not self.has_population_term:  # the test has solved the other equation
+        if not self.has_population_term:  # the test has solved generalised Pohar Perme's equation
             return None
         curves: list[Curve] = []
         for each in tested:
@@ -120,6 +122,7 @@ class Generalised(HazardMethod):
         Few patients stay so long, so the continuation is cheap: see `Checkpoint` for the gain.
         """
         copulas, factors = zip(*cases, strict=True)
+        # Λ_E as `step` begins, in each case. It is NaN if the early hazard had failed by then.
         reached = [(each.jump - each.population_term)[:step].sum() for each in early]
         late = self._hazards(grid, copulas, factors, Checkpoint(step, reached))
         return [

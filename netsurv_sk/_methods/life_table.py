@@ -19,7 +19,8 @@ from netsurv_sk._kernels.grid import subdivide
 from netsurv_sk._kernels.life_table import IntervalSums, LifeTableIntervals
 from netsurv_sk._methods.method import Method
 
-NOTABLE_DIFFERENCE = 0.005  # from the survival of monthly intervals, if also above one error
+# Intervals are too wide if monthly ones change survival by this, and by one standard error.
+NOTABLE_DIFFERENCE = 0.005
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,8 @@
 """Grafféo's log-rank-type test of equal net survival in several groups, also under a copula.
 
-Group g has the weight at risk W_g = Σ Y_i w_i, and the weighted excess deaths
-dN_g = Σ w_i dN_i - Σ Y_i w_i dΛ_Pi, with Pohar Perme's weights w_i. Its score is
+Y_i says whether patient i is at risk, N_i counts their death, and Λ_Pi is their cumulative
+population hazard. Group g has the weight at risk W_g = Σ Y_i w_i, and the weighted excess deaths
+dN_g = Σ w_i dN_i - Σ Y_i w_i dΛ_Pi, with Pohar Perme's weights w_i = exp(Λ_Pi). Its score is
 
     Z_g = ∫ (dN_g - R_g Σ_h dN_h),        R_g = W_g / Σ_h W_h.
 
@@ -43,11 +44,11 @@ class LogRankStatistics(NamedTuple):
 class _GroupSums(NamedTuple):
     """One group's `WeightedSums` in each step. They are 0 where it is absent or its curve ended."""
 
-    at_risk: Floats
-    mean_at_risk: Floats
-    deaths: Floats
-    deaths_squared: Floats
-    population_term: Floats
+    at_risk: Floats  # W at the step's end
+    mean_at_risk: Floats  # W's mean over the step
+    deaths: Floats  # Σ w_i dN_i
+    deaths_squared: Floats  # Σ w_i² dN_i
+    population_term: Floats  # ∫ Σ Y_i w_i dΛ_Pi / W
 
 
 class _GroupFit(NamedTuple):
@@ -81,7 +82,7 @@ def logrank(
     If `robust`, Γ comes from each patient's influence on Z. The groups' curves are prepared to be
     read at `curve_times` too.
     """
-    cohort = cohort.differing_in(group)
+    cohort = cohort.differing_in(group)  # so a patient's rows in two groups are never joined
     n_groups = group.max() + 1
     highest_factor = max(case.factor for case in cases)
     shape = (len(cases), len(subsets), len(horizons), len(subsets[0]))
@@ -102,7 +103,7 @@ def logrank(
                 curves[c][g].append(fit.curve)
 
         absent = _GroupSums(*np.zeros((len(_GroupSums._fields), len(times))))
-        for c, s in np.ndindex(shape[:2]):
+        for c, s in np.ndindex(shape[:2]):  # each case and subset
             compared = [fits[g][c].sums if g in fits else absent for g in subsets[s]]
             increments, shares = _score_increments(compared)
             scores[c, s] += np.cumsum([value_of(each) for each in increments], axis=1)[:, steps].T
@@ -182,6 +183,7 @@ def _plug_in_covariance(shares: Floats, deaths_squared: Floats, steps: Ints) -> 
     covariances = []
     for step in steps:
         r, v = shares[:, : step + 1], deaths_squared[:, : step + 1]
+        # Expanded, that is δ_gh V_g - V_g R_h - R_g V_h + R_g R_h Σ_l V_l.
         half = np.einsum("gk,hk->gh", r * v.sum(axis=0) / 2 - v, r)
         covariances.append(np.diag(v.sum(axis=1)) + half + half.T)
     return np.array(covariances)

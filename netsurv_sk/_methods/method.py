@@ -1,4 +1,14 @@
-"""What fitters, survival tables, sweeps and standardisation ask of a statistical method."""
+"""What fitters, survival tables, sweeps and standardisation ask of a statistical method.
+
+- A `Case` is a copula and a factor on the population's rates. A sweep fits several.
+- A `Grid` holds the times between which the risk set does not change. Step k ends at its time k.
+- A step's increment of the cumulative excess hazard Λ_E is the jump, from the deaths at its end,
+  less the population term, from the population's hazard over it.
+- The influence is an estimate's derivative in each row's weight. It gives the robust variance.
+- A batch is several small cohorts, padded to one length and estimated in one pass.
+
+Times are in the cohort's own unit.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -108,8 +118,8 @@ class HazardMethod(Method):
         return cohort.event_times
 
     def effective_size(self, grid: Grid, steps: Ints, y: Floats) -> Floats:
-        """Return Kish's size for the method's weights at `steps`. `y` is Λ_E before each jump."""
-        return effective_size(grid, steps, power=0)
+        """Return Kish's (Σ w)² / Σ w² of those at risk at `steps`. `y` is Λ_E before each jump."""
+        return effective_size(grid, steps, power=0)  # w = exp(power · Λ_Pi)
 
     def population_term_until(self, grid: Grid, step: int, time: float, y: float) -> float:
         """Return the population term of `step` up to a `time` in it. Λ_E is `y` at its start."""
@@ -245,4 +255,5 @@ def case_mix(cohort: Cohort) -> Floats:
     survive into it are healthier.
     """
     weight = cohort.weight if cohort.patient is None else cohort.weight * cohort.is_first_row
+    # `opens` is the period's first day, and `day` is that of diagnosis.
     return weight if cohort.opens is None else weight * (cohort.population.day > cohort.opens - 1)

@@ -58,11 +58,11 @@ class Discrepancy(NamedTuple):
     def _robust_variance(self, times: Floats) -> Floats:
         cohort = self.curve.cohort
 
-        def on_z(increasing: Floats) -> Iterator[Floats]:
+        def influence_on_z(increasing: Floats) -> Iterator[Floats]:
             steps = np.searchsorted(self.times, increasing)
             return (each[0] for each in influence(cohort, [self.increments], steps))
 
-        return influence_variances(cohort, times, on_z)
+        return influence_variances(cohort, times, influence_on_z)
 
 
 def discrepancy(
@@ -85,11 +85,11 @@ def discrepancy(
     hazard = sums.hazard()
     increments = hazard.jump - hazard.population_term
     # Under a copula the weights need the estimate, so adding this makes Z NaN once that has ended.
-    blank = 0 if is_independent(copula) else curve.hazard.jump * 0
+    nan_after_end = 0 if is_independent(copula) else curve.hazard.jump * 0
     return Discrepancy(
         times=times,
-        z=np.cumsum(value_of(increments) + blank),
-        plug_in=np.cumsum(hazard.variance + blank),
+        z=np.cumsum(value_of(increments) + nan_after_end),
+        plug_in=np.cumsum(hazard.variance + nan_after_end),
         steps=steps,
         curve=curve,
         increments=increments if robust else None,

@@ -80,7 +80,7 @@ def compare_with_nonparametric(curve: ModelCurve, rows: Ints) -> tuple[Floats, F
     if not weight.any():  # nobody in the group was diagnosed in the period
         weight = cohort.weight
     estimate = nonparametric_method(spec.copula).curve(cohort, np.empty(0))
-    times = np.linspace(0, 1, 100) ** 1.5 * cohort.time.max()
+    times = np.linspace(0, 1, 100) ** 1.5 * cohort.time.max()  # closer together near diagnosis
     imprecise = estimate.at(times).std_error > MAX_STANDARD_ERROR
     large_enough = estimate.effective_size(times) >= MIN_EFFECTIVE_SIZE
     precise_so_far = np.minimum.accumulate(~imprecise & large_enough)
@@ -136,6 +136,7 @@ def wald_test(fit: ModelFit, places: Ints) -> ChiSquaredTest:
 
 def order_nested(first: ModelFit, second: ModelFit) -> tuple[ModelFit, ModelFit]:
     """Return the smaller fit and the larger. Raise if their likelihood ratio is not χ²."""
+    # `free` has an element for every parameter, any rate factor included.
     small, large = sorted((first, second), key=lambda fit: len(fit.free))
     specs = small.spec, large.spec
     if any(spec.uses_sandwich or spec.ridge or spec.lasso for spec in specs):
@@ -149,7 +150,7 @@ def order_nested(first: ModelFit, second: ModelFit) -> tuple[ModelFit, ModelFit]
     copulas = [spec.copula for spec in specs if spec.copula is not None]
     if len({(_family(copula), copula.tau) if copula.tau else None for copula in copulas}) > 1:
         raise InputError("The models have different copulas. To test τ, use estimate_tau.")
-    small_groups, large_groups = (
+    small_groups, large_groups = (  # the names of their random effects
         set(spec.model.names[len(spec.model.fixed_part.names) :]) for spec in specs
     )
     if not (
@@ -266,7 +267,7 @@ def schoenfeld_residuals(spec: ModelSpec, params: Floats, x: Floats, strata: Flo
     cohort = spec.cohort
     probability = np.zeros(len(cohort))
     for block, _, contributions in spec.likelihood().by_block(params):
-        probability[block.rows] += contributions.d_g
+        probability[block.rows] += contributions.d_g  # ∂ℓ / ∂ log h, which is p for a death
 
     times = np.unique(cohort.time[cohort.event])
     # A row is at risk just after its entry, but a row that enters at 0 is at risk at 0 too.

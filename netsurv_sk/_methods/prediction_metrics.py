@@ -30,7 +30,7 @@ from netsurv_sk._kernels.independent.weighted import product_limit
 # By default a score ends by so many years. Later estimates depend on a few old patients, whose
 # errors would dominate it.
 MAX_SCORED_YEARS = 10
-# The net concordance cuts time at so many quantiles of the deaths.
+# The net concordance cuts time at so many quantiles of the deaths, and at 20 even times too.
 N_CONCORDANCE_STEPS = 100
 
 
@@ -67,7 +67,8 @@ def default_times(test: Cohort, train: Cohort) -> Floats:
 def brier_scores(train: Cohort, test: Cohort, survival: Floats, times: Floats) -> Floats:
     """Return the all-cause Brier score at each time, for `survival` of shape (patients, times).
 
-    G comes from `train`. A late entrant counts from their entry, with G conditional on it.
+    G comes from `train`. A late entrant counts from their entry, with G conditional on it. A death
+    is weighted by G at its time, not just before it, so that the score equals scikit-survival's.
     """
     uncensored = CensoringSurvival(train)
     weight = test.weight
@@ -119,7 +120,10 @@ def harrell_pairs(cohort: Cohort, survival: Floats) -> Floats:
 
 
 def _pairs_within(group: Ints, risk_change: Floats, death_weight: Floats) -> float:
-    """Return the sum over deaths of their weight times the weight at risk in their own group."""
+    """Return the sum over deaths of their weight times the weight at risk in their own group.
+
+    The arrays run over the list of `harrell_pairs`, whose order the stable sort keeps in a group.
+    """
     order = np.argsort(group, kind="stable")
     totals = np.bincount(group, risk_change)
     of_earlier_groups = (totals.cumsum() - totals)[group[order]]
@@ -182,6 +186,7 @@ def net_pairs(cohort: Cohort, survival: Floats, time: float) -> tuple[float, flo
             excess_by_rank = np.bincount(rank, weight * excess)
             risk_by_rank = np.bincount(rank, weight * at_risk)
             higher_or_half_tied = risk_by_rank.sum() - np.cumsum(risk_by_rank) + risk_by_rank / 2
+            # The products of sums pair each patient with themselves too, as a tie.
             self_pairs = cohort.squared_weight @ (excess * at_risk)
             concordant += excess_by_rank @ higher_or_half_tied - self_pairs / 2
             pairs += excess_by_rank.sum() * risk_by_rank.sum() - self_pairs

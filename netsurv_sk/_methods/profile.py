@@ -51,7 +51,7 @@ class TauProfile:
     def __init__(self, spec: ModelSpec) -> None:
         assert spec.copula is not None
         self.spec = spec
-        self.family = spec.copula
+        self.family = spec.copula  # its own τ is not used
         self.low, self.high = np.clip(self.family.tau_range, -MAX_TAU, MAX_TAU).tolist()
         self.nearest_to_zero = float(np.clip(0, self.low, self.high))
         self.values: dict[float, float] = {}
@@ -103,7 +103,7 @@ class TauProfile:
                 self(np.clip(tau + step, self.low, self.high))
 
         def margin(tau: float) -> float:
-            """It is 0 at a limit. The roots make it nearly linear, so brentq needs few fits."""
+            """It is 0 at a limit. Square roots make it nearly linear, which saves fits."""
             return np.sqrt(drop) - np.sqrt(max(maximum - self(tau), 0))
 
         taus = sorted(self.values)

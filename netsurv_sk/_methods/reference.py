@@ -115,9 +115,11 @@ class AdjustedCurve(HazardCurve):
         return PoharPerme(self.method.form).curve(self.cohort, np.empty(0))
 
     def each(self, design: Floats, times: Floats) -> Floats:
+        """Return each patient's net survival at all `times`."""
         return self._net.values(times)
 
     def own(self, design: Floats, time: Floats) -> Floats:
+        """Return each patient's net survival at their own `time`."""
         return self._net.values(time)
 
     def crude(self, times: Floats) -> tuple[Floats, Floats]:
@@ -151,6 +153,7 @@ class AdjustedCurve(HazardCurve):
         survival_influences = self.influence(times)
         hazards = _mean_reference_hazards(cohort, self.method.tables, ends)
 
+        # Each `on_x` is the influence on x: its derivative in each row's weight.
         other = 0.0
         on_other, on_earlier_area = np.zeros((2, len(cohort)))
         for end, area, on_area, hazard in zip(ends, areas, area_influences, hazards, strict=True):

@@ -90,7 +90,8 @@ def rows_to_average(cohort: Cohort) -> tuple[Bools, list[Note]]:
     rows = case_mix(cohort) > 0
     if not rows.any():
         return cohort.is_first_row, [Note(0.0, NONE_DIAGNOSED, at_fit=False)]
-    if cohort.entry is not None and cohort.opens is None and cohort.entry[rows].any():
+    is_period = cohort.opens is not None
+    if cohort.entry is not None and not is_period and cohort.entry[rows].any():
         return rows, [Note(0.0, SURVIVORS_ONLY, at_fit=False)]
     return rows, []
 
@@ -100,8 +101,9 @@ class Regression(Method):
     """The options of `ExcessHazardRegression`, once checked, with the layout of its design."""
 
     baseline: BaselineName = "spline"
-    breakpoints: Floats | None = None
-    df: int | None = None
+    breakpoints: Floats | None = None  # the baseline's inner knots
+    df: int | None = None  # the baseline's degrees of freedom; by default, from the deaths
+    # These two are for a Royston-Parmar model.
     time_varying_df: int | None = None
     cure: bool = False
     ridge: float = 0.0
@@ -166,7 +168,7 @@ class Regression(Method):
         per_year = cohort.population.per_year
         n_intervals = self.df or _default_intervals(cohort)
         margins = self._time_margins(cohort)
-        # A spline is in log(t + shift), where the shift is the time of the first tenth of deaths.
+        # A spline is in log(t + shift), where the shift is the 10th centile of the deaths.
         quantiles = death_quantiles(cohort, np.append(0.1, np.arange(1, n_intervals) / n_intervals))
         shift = quantiles[0]
         knots = quantiles[1:] if self.breakpoints is None else self.breakpoints / per_year
@@ -309,7 +311,8 @@ class Regression(Method):
             null = replace(
                 self, layout=DesignLayout(layout.names[:n_strata], (), n_strata, time_alone)
             )
-            cohort = fit.spec.cohort.copy_with(design=fit.spec.design[:, [*range(n_strata), -1]])
+            strata_and_offset = fit.spec.design[:, [*range(n_strata), -1]]
+            cohort = fit.spec.cohort.copy_with(design=strata_and_offset)
             return likelihood_ratio_test(fit_model(null.spec(cohort)), fit)
 
         if time_alone and not any(ONES_COLUMN in smooth.columns for smooth in layout.time_smooths):
@@ -355,7 +358,8 @@ def _is_covariate_effect(fit: ModelFit) -> Bools:
     # A parameter of a smooth of time is an effect if its factor differs between patients.
     factors = model.chain_rule(design[:: 1 + len(design) // 5000]).factors
     of_fixed_part = (model.x_column_of > 0) | (np.ptp(factors, axis=0) > 0)
-    of_fixed_part[(model.x_column_of > 0) & (model.x_column_of <= model.n_strata)] = False
+    of_strata = (model.x_column_of > 0) & (model.x_column_of <= model.n_strata)
+    of_fixed_part[of_strata] = False
     random_effects = np.ones(len(fit.params) - len(model.names), dtype=bool)
     return np.append(of_fixed_part, random_effects)
 

@@ -58,6 +58,7 @@ class EdererI(EdererII):
 
     def expected_hazard(self, grid: Grid) -> Floats:
         # Since dv_i = -v_i dΛ_Pi, the hazard over a step is exactly the fall in log Σ v_i.
+        # The weights exp(power · Λ_Pi) are v_i, summed at each step's start and end.
         start, end, _ = weighted_risk(self._matched_grid(grid), power=-1)
         return np.log(safe_divide(start, end, empty=1.0))
 

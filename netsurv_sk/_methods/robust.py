@@ -1,4 +1,8 @@
-"""Any non-parametric method, with the variances that its influence gives."""
+"""Any non-parametric method, with robust variances.
+
+They are the infinitesimal jackknife's: sums of squares, over patients or clusters, of the
+influence, which is the estimate's derivative in each row's weight.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -50,8 +50,8 @@ class Standard(NamedTuple):
             return band
         return band + len(self.starts) * self.layer_of_row[cohort.rows]
 
-    def cells(self, cohort: Cohort, patients: Floats, least: float) -> StandardCells:
-        """Return the cells, with each layer's bands joined until they have the `least` patients.
+    def cells(self, cohort: Cohort, patients: Floats, min_size: float) -> StandardCells:
+        """Return the cells, with each layer's bands joined until each has `min_size` patients.
 
         `patients` is how many each row counts for.
         """
@@ -61,7 +61,8 @@ class Standard(NamedTuple):
         names: list[str] = []
         joined = []
         for layer, shares in enumerate(self.shares):
-            for bands in _join_small_bands(np.flatnonzero(shares).tolist(), sizes[layer], least):
+            in_standard = np.flatnonzero(shares).tolist()
+            for bands in _join_small_bands(in_standard, sizes[layer], min_size):
                 cell[layer, bands] = len(names)
                 names.append(self.name(layer, bands[0], bands[-1]))
                 if len(bands) > 1:
@@ -72,15 +73,15 @@ class Standard(NamedTuple):
         return StandardCells(cell.take(position), names, cell_shares, joined)
 
 
-def _join_small_bands(bands: list[int], sizes: Floats, least: float) -> list[list[int]]:
-    """Return the `bands` in runs that each have the `least` size, or else all in one.
+def _join_small_bands(bands: list[int], sizes: Floats, min_size: float) -> list[list[int]]:
+    """Return the `bands` in runs that each have at least `min_size`, or else all in one.
 
     The smallest run joins its smaller neighbour, again and again. Ties go to the younger.
     """
     runs = [[band] for band in bands]
     while len(runs) > 1:
         totals = [sizes[run].sum() for run in runs]
-        if min(totals) >= least:
+        if min(totals) >= min_size:
             break
         smallest = int(np.argmin(totals))
         younger = totals[smallest - 1] if smallest > 0 else np.inf

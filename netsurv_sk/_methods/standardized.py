@@ -24,7 +24,7 @@ from netsurv_sk._kernels.copula.cases import Case
 from netsurv_sk._methods.method import Method, case_mix
 from netsurv_sk._methods.standard import Standard, StandardCells
 
-MOST_NAMED = 6  # empty bands, in an error
+MOST_NAMED = 6  # an error names at most so many empty bands
 
 
 class _Division(NamedTuple):
@@ -85,15 +85,15 @@ class Standardized(Method):
                 if all(_band_is_usable(part, curve, horizon) for part, curve in pairs):
                     return self._combine(division, curves)
             # Fit the group on its own, so that the error or note speaks of the whole group, and
-            # of its follow-up up to those times.
+            # of its follow-up up to `times`.
             return Method.curves_for_groups(self, [cohort], times)[0]
 
         return list(map(group_curve, cohorts, divisions))
 
     def up_to(self, cohort: Cohort, horizon: float) -> Cohort:
         # Those who enter after the horizon still count in a band's size and in the individual mix.
-        all_count = self.merge_below or (self.individual and cohort.opens is None)
-        if all_count and cohort.entry is not None:
+        late_entrants_count = self.merge_below or (self.individual and cohort.opens is None)
+        if late_entrants_count and cohort.entry is not None:
             return cohort
         return self.inner.up_to(cohort, horizon)
 
