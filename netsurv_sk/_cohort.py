@@ -107,6 +107,13 @@ class Cohort:
         return self.frequency_weight * self.is_first_row
 
     @property
+    def patients_by_last_row(self) -> Floats:
+        """As `patients`, but each counts in their last row, whose time is all their follow-up."""
+        if self.patient is None:
+            return self.frequency_weight
+        return self.copy_with(time=-self.time, entry=None).patients  # time runs backwards
+
+    @property
     def size(self) -> float:
         """How many patients there are."""
         return self.patients.sum()

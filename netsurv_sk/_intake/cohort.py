@@ -93,11 +93,7 @@ def _check_against_table(cohort: Cohort, durations: pd.Series, time: Floats) -> 
             "is longer than the rate table lets anyone live",
             "Check the unit of the times, and that the table's rates are per person and year.",
         )
-    patients = cohort.frequency_weight
-    if cohort.patient is not None:
-        # A patient's last row has all of their follow-up. It comes first if time runs backwards.
-        patients = patients * cohort.copy_with(time=-cohort.time, entry=None).is_first_row
-    population.warn_outside_table(time, patients)
+    population.warn_outside_table(time, cohort.patients_by_last_row)
 
 
 def place_rows(rows: Rows, rate_table: RateTableLike | RatesAtExit) -> Population:

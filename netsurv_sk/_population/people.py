@@ -167,7 +167,7 @@ class Population:
     def warn_outside_table(self, time: Floats, count: Floats, name: str = "rate table") -> None:
         """Warn if any follow-up, up to each row's `time`, is outside the table's calendar years.
 
-        `count` is the rows' frequency weights, and `name` is what the warning calls the table.
+        `count` is the patients in each row, and `name` is what the warning calls the table.
         """
         first_year, end_year = self.rates.year_range
         first_day, end_day = self.rates.day_range

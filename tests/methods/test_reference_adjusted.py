@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import slow
-from helpers import SLOPOP, awkward_cohort, flat_table, quiet
+from helpers import SLOPOP, awkward_cohort, flat_table, patients, quiet
 from lifelines import KaplanMeierFitter
 from numpy.testing import assert_allclose
 
@@ -122,3 +122,13 @@ def test_the_references_strata():
         fit("survexp_usr")
     with pytest.warns(ns.RateTableWarning, match="outside the reference table's years"):
         fit(ns.RateTable.from_frame(SLOPOP.query("year < 1995")))
+
+
+def test_a_patient_in_two_rows_counts_once_outside_the_references_years():
+    """One patient has four years of follow-up, all after the table's end, however it is split."""
+    df = patients([1.0, 4.0], 0, entry=[0, 1.0], id=7)
+    fitter = ReferenceAdjustedFitter(
+        "slopop", reference=ns.RateTable.from_frame(SLOPOP.query("year < 1995"))
+    )
+    with pytest.warns(ns.RateTableWarning, match=r"4\.0 person-years .* in 1 patients"):
+        fitter.fit("time", "status", df, entry="entry", id="id")

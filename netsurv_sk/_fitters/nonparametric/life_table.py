@@ -66,6 +66,8 @@ class LifeTableFitter(NonParametricFitter):
     - A time exactly on a break belongs to the next interval, as its completed years would. Not so
       where follow-up was cut there: by `max_time` or `max_age`, where another row enters, or where
       five or more are censored and make a fifth of that interval's withdrawals.
+    - A row that is censored at the very time at which any row enters late may be the first part
+      of a split record. It is at risk until then, and not for half of the interval.
     - Entrants are at risk from their entry, and those whom a period's end censors until then; strs
       and popEpi switch to a constant hazard instead. Entrants can crowd into one part of a wide
       interval, so a table that is over a standard error from a monthly one gets a warning.

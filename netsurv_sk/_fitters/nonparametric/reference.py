@@ -63,7 +63,7 @@ class ReferenceAdjustedFitter(NonParametricFitter):
         cohort = patients.cohort
         people = place_again(patients.rows.frame, cohort.population, self.reference)
         if len(people.rates.years) > 1:  # a table of one year is meant for all years
-            people.warn_outside_table(cohort.time, cohort.frequency_weight, "reference table")
+            people.warn_outside_table(cohort.time, cohort.patients_by_last_row, "reference table")
         tables = ReferenceTables.of(cohort.population, people)
         return self._with_variance(ReferenceAdjusted(self.form, tables=tables), cohort)
 
