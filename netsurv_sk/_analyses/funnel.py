@@ -145,8 +145,8 @@ def _centre_and_variances(numbers: Floats, target: float | None) -> tuple[float,
     # survival. So it is moved to the O that the unit would have with the centre's net survival.
     relative_survival = share @ observed / (share @ expected) * centre / whole
     observed_at_centre = expected * min(relative_survival, 1)
-    # The factor is never under that of a plain proportion of the unit's patients, though the
-    # estimate says so where an age band has no deaths.
+    # The constant of proportionality is at least 1 / (n E²), that of a binomial O over a known
+    # expected survival E. The estimated one can be less where an age band has no deaths.
     factor = np.maximum(
         safe_divide(std_error**2, observed * (1 - observed)), 1 / (size * expected**2)
     )

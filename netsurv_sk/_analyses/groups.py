@@ -52,7 +52,7 @@ ESTIMATE_COLUMNS = (
 # The groups are shared among at most this many tasks. That is enough for a progress bar, and leaves
 # each task enough small groups to estimate them in batches.
 N_TASKS = 16
-MOST_REMARKS = 5  # that the one warning about the groups spells out
+MOST_REMARKS = 5  # the warning about the groups spells out at most this many
 PROGRESS_TITLE = "Survival table"
 
 
@@ -310,7 +310,7 @@ def _estimate_in_tasks(groups: TableGroups, request: TableRequest) -> list[_Grou
     """Return every group's rows, from tasks that each take some consecutive groups."""
     method, cohorts = groups.study.method, groups.cohorts
     per_task = 1 + len(cohorts) // N_TASKS
-    shares = [cohorts[start : start + per_task] for start in range(0, len(cohorts), per_task)]
+    by_task = [cohorts[start : start + per_task] for start in range(0, len(cohorts), per_task)]
     # `by` may hold a label for every patient, which must not be sent to each worker.
     estimate = partial(
         _estimate_groups, interval=groups.study.interval, request=request._replace(by=None)
@@ -320,11 +320,11 @@ def _estimate_in_tasks(groups: TableGroups, request: TableRequest) -> list[_Grou
         # On our own threads, one task can finish its groups while another is in a compiled loop.
         task = partial(estimate, method)
         all_are_small = max(map(len, cohorts)) <= CHUNK
-        done = thread_map(one_thread_at_a_time(task) if all_are_small else task, shares, title)
+        done = thread_map(one_thread_at_a_time(task) if all_are_small else task, by_task, title)
     else:
-        tasks = ((method, share) for share in shares)
-        done = parallel_map(estimate, tasks, len(shares), request.n_jobs, title, prefer="threads")
-    return [rows for share in done for rows in share]
+        tasks = ((method, task_cohorts) for task_cohorts in by_task)
+        done = parallel_map(estimate, tasks, len(by_task), request.n_jobs, title, prefer="threads")
+    return [rows for task_rows in done for rows in task_rows]
 
 
 def _estimate_groups(
@@ -348,7 +348,10 @@ def _estimate_groups(
 def _group_rows(
     cohort: Cohort, curve: Curve | ValueError | None, interval: Interval, request: TableRequest
 ) -> _GroupRows:
-    """Return one group's rows, from its `curve` or from the error that its fit raised."""
+    """Return one group's rows, from its `curve` or from the error that its fit raised.
+
+    `curve` is None if the group is empty or suppressed.
+    """
     times, given = request.times, request.given
     numbers = np.full((len(request.number_columns), len(times)), np.nan)
     numbers[0] = times
@@ -363,6 +366,7 @@ def _group_rows(
         # The options were checked before, so the error concerns this group's data alone.
         return _GroupRows(numbers, [str(curve)] * len(times))
 
+    # A conditional estimate that is too far above 1 to be believed becomes NaN.
     net = curve.at(times) if given is None else blank_above_ceiling(curve.conditional(times, given))
     support = curve.support(times)
     estimates = [

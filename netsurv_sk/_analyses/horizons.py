@@ -37,7 +37,7 @@ def pooled_doubt(strata: Sequence[Curve], horizons: Floats) -> Doubt | None:
     A stratified test adds up the strata, so they are judged together: their numbers at risk, their
     effective sample sizes and their precisions (1 / variance) are summed.
     """
-    # The stratum with the largest Pohar Perme weight is the likeliest to diverge.
+    # The stratum with the largest Pohar Perme weight, exp(Λ_Pi), is the likeliest to diverge.
     most_weighted = max(strata, key=lambda curve: curve.cohort.cumulative_hazard_at_exit.max())
     times = critical_times(most_weighted.cohort, horizons)
     supports = [curve.support(times) for curve in strata]

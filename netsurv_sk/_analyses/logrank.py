@@ -233,7 +233,7 @@ class GroupComparison:
     strata : list of ndarray
         The rows of each stratum that are at risk by the last horizon.
     robust : bool
-        Whether the variance comes from the influence.
+        Whether the variance is the sandwich, from each patient's influence, and not the plug-in.
     """
 
     def __init__(

@@ -61,6 +61,7 @@ def _validation_set(
     study.check_unit(cohort.population)
 
     design = fitted.design(patients.rows.frame)
+    # Keep the rows at risk, and join a patient's consecutive rows if their covariates agree.
     cohort = cohort.differing_in(*design.T).observed()
     predicted = fitted.curve.each(design[cohort.rows], times)
     predicted = np.broadcast_to(predicted, (len(cohort), 1))[:, 0]  # one row may stand for all
@@ -94,6 +95,7 @@ def _check_inverse_weighting(data: ValidationSet, metric: str) -> None:
             "all of these patients' follow-up. Only net_calibration and `score` keep to it.",
             EstimateWarning,
         )
+    # For a patient still followed, 1 / (population survival * chance of being uncensored); else 0.
     weights = net_survival_indicators(cohort, time)
     # A weight above √n moves a mean of n patients by more than the others' standard error.
     if weights.max() ** 2 > max(cohort.frequency_weight.sum(), 100):

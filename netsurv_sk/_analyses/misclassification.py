@@ -164,6 +164,7 @@ def misclassification_test(
     horizons = read_horizons(horizon, cohort.observed())
 
     process = discrepancy(cohort, horizons, copula, robust)
+    # `steps` holds each horizon's position on the process's grid of times.
     z = process.z[process.steps]
     z_variance = process.variance(process.steps)
     if (z_variance == 0).any():

@@ -552,6 +552,7 @@ def _summarise_tests(
     statistics = solved.statistics.reshape(-1, len(sweep.horizons))
     degrees = comparison.degrees_of_freedom
     horizons = pd.Index(sweep.horizons, name="horizon")
+    # A margin is positive where the test is significant: see `tipping.py`.
     margins = np.sqrt(statistics) - np.sqrt(chdtri(degrees, alpha))
     find_tipping_points = joint_tipping_points if sweep.varies_factor else tipping_points
     return _SweepTests(

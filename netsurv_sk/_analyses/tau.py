@@ -54,6 +54,7 @@ class TauResult:
         self._profile = profile
         self._study = study
         self.tau_ = profile.maximise()
+        # The robust variance of τ over the model-based one, which scales the likelihood ratio.
         self._design_effect = profile.design_effect()
         if not self._design_effect > 0:
             raise InputError(
@@ -64,7 +65,7 @@ class TauResult:
         self._drop = self._design_effect * normal_quantile(study.alpha) ** 2 / 2
         self.confidence_interval_ = profile.limits(self._drop)
 
-        factor, variance = 1.0, 0.0
+        factor, variance = 1.0, 0.0  # the variance is that of the factor's logarithm
         if profile.spec.estimates_rate_factor:
             factor, variance = profile.rate_factor()
         factor *= study.rules.rate_factor
@@ -100,6 +101,8 @@ class TauResult:
             raise InputError("A joint region needs a model with rate_factor='estimate'.")
         values = self._profile_around_interval().dropna()
         fits = [profile.fits[tau] for tau in values.index]
+        # At each τ: the profile's fall from its maximum, the log factor, and its variance. The log
+        # factor is a fit's last parameter.
         known = np.column_stack(
             [
                 profile(self.tau_) - values,

@@ -28,7 +28,8 @@ def name_rows(is_bad: Bools, column: pd.Series) -> str:
 def reject(is_bad: Any, column: pd.Series, problem: str, remedy: str, advice: str = "") -> None:
     """Raise if any row is bad, with the message "<column> <problem> in <rows>. <remedy>".
 
-    The `remedy` is plain text. Any `advice` follows it, and may name options in braces.
+    The `remedy` is plain text. Any `advice` follows it, and may name options in braces, as
+    `Message` in `_core/errors.py` describes.
     """
     if is_bad.any():
         facts = f"{column.name!r} {problem} in {name_rows(is_bad, column)}. {remedy}"

@@ -49,6 +49,7 @@ def _to_days_or_no_end(column: pd.Series, dayfirst: bool | None, rule: str | Non
 
 def _from_datetimes(column: pd.Series, datetimes: np.ndarray) -> Floats:
     """Convert a datetime64 array of any unit. Errors name the `column` that it came from."""
+    # One tick of the array's own unit, as a timedelta64.
     one_unit = np.ones((), datetimes.dtype.str.replace("M", "m"))
     days = datetimes.view(np.int64) / (np.timedelta64(1, "D") / one_unit)
     reject(
@@ -143,6 +144,7 @@ def ordered_days(
     date before the one that it follows, both move to a day that both can be. If `open_ended`, the
     last column may hold 9999-12-31. Decimal years keep their fractions of a day.
     """
+    # Text, or digits such as 25012001: only these can have day and month in either order.
     written = [
         column
         for column in columns
@@ -204,6 +206,7 @@ def age_on(day: Floats, birth: Floats, dates: pd.Series, births: pd.Series) -> F
     """
     reject(birth > day, births, f"is after {dates.name!r}", "Correct these rows.")
     on, born = pd.DatetimeIndex(to_datetime(day)), pd.DatetimeIndex(to_datetime(birth))
+    # month * 32 + day rises through the year, whether or not it is a leap year.
     before_birthday = on.month * 32 + on.day < born.month * 32 + born.day
     completed = np.asarray(on.year - born.year - before_birthday, dtype=np.float64)
     return np.clip((day - birth) / DAYS_PER_YEAR, completed, completed + 1 - 1e-6)

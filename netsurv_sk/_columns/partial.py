@@ -51,9 +51,10 @@ class DateRanges(NamedTuple):
         """Return the middles as registries take them: the 15th of a month, and 1 July of a year."""
         first_month = self.first.astype("M8[M]")
         n_months = ((self.last + DAY).astype("M8[M]") - first_month).astype(np.int64)
-        # An odd number of months has its middle within one of them.
+        # An odd number of months has its middle on a 15th, and an even number on a 1st.
         by_months = (first_month + n_months // 2).astype("M8[s]") + 14 * DAY * (n_months % 2)
         length = self.last - self.first
+        # A range shorter than February, such as a week or one day, takes its own midpoint.
         return np.where(length >= 27 * DAY, by_months, self.first + length // 2)
 
 

@@ -79,7 +79,7 @@ class Rows:
 
     def __init__(self, covariates: Any) -> None:
         self.frame = as_frame(covariates)
-        # An array has no index of its own; the first series then sets the standard.
+        # An array has no index of its own; all series must then share that of the first.
         self._index = self.frame.index if hasattr(covariates, "iloc") else None
 
     def column(self, value: Any, argument: str) -> pd.Series:

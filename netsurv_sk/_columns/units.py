@@ -14,6 +14,7 @@ from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError, check_choice, warn
 from netsurv_sk._core.units import PER_YEAR
 
+# Advice names an option as {option:words for Python}; see `Message` in `_core/errors.py`.
 TIME_UNIT = "{time_unit:`time_unit` of RateTableTransformer}"
 IN_YEARS = re.compile(r"(?i)(\d{1,3}) ?(?:years?|yrs?)")  # "63 years", as SEER writes ages
 AGE_GROUP = re.compile(r"(?i)(\d+ ?(\+|[-–] ?\d+)|[<>]=? ?\d+) ?(years?|yrs?)?")  # 85+, 60-64, <1
@@ -89,6 +90,7 @@ def check_follow_up(column: pd.Series, time: Floats, age: Floats, unit: str) -> 
             advice=f"Check {TIME_UNIT}.",
         )
     if unit == "days" and 0 < time.max() <= OLDEST / 2:
+        # Registries record whole days, and half a day for a death on the day of diagnosis.
         has_finer_than_half_days = bool((time % 0.5).any())
         _report_looks_like_years(column, time, unit, "time_unit", has_finer_than_half_days)
 

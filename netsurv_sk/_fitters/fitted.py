@@ -31,7 +31,8 @@ class Fitted:
     """A study's estimated curve.
 
     Its frames are made only when they are asked for, since they cost more than the arithmetic.
-    Each of the curve's notes becomes a warning once, when the user first reaches its time.
+    A note is a message about the curve from some time on. Each becomes a warning once, when the
+    user first asks for a result at or after that time.
 
     Attributes
     ----------
@@ -126,7 +127,10 @@ class Fitted:
         return self.along(self.curve.times if np.array_equal(times, self.curve.times) else times)
 
     def along(self, times: Floats) -> Estimate:
-        """Return the estimate at many `times`. Its variance is exact on a user's timeline."""
+        """Return the estimate at many increasing `times`.
+
+        Its variance may be interpolated between times, unless the user gave a timeline.
+        """
         return self.curve.along(times) if self.user_timeline is None else self.curve.at(times)
 
     def design(self, frame: pd.DataFrame) -> Floats:

@@ -391,5 +391,6 @@ def _between(times: Floats, ends: Floats) -> Floats:
 
 def _loglog(survival: Any) -> Any:
     """Return log(-log S) of an array or a series, and NaN where S is not between 0 and 1."""
+    # Adding NaN, unlike `np.where` on the values, keeps a series' index.
     nan_where_undefined = np.where((survival > 0) & (survival < 1), 0, np.nan)
     return np.log(-np.log(survival + nan_where_undefined))

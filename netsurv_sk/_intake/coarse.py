@@ -20,7 +20,7 @@ from netsurv_sk._kernels.search import snap
 # The units that times may be whole numbers of, in years, from the widest.
 UNITS = {"years": 1.0, "months": 1 / 12, "months of 30 days": 30 / DAYS_PER_YEAR}
 MOST_INTERVALS = 10_000
-SAMPLE = 2000  # deaths that are looked at; finer times would show among so many
+SAMPLE = 2000  # times that are looked at; any finer than whole units would show among so many
 FEWEST_DEATHS = 20  # whole numbers among fewer may be chance, or an example
 # Follow-up was cut at a break if so many are censored exactly there, and if they make this share
 # of the censorings in the next interval.
@@ -28,13 +28,18 @@ FEWEST_CENSORED, LEAST_SHARE_CENSORED = 5, 0.2
 
 
 def whole_unit(years: Floats) -> str | None:
-    """Return the widest of the `UNITS` of which all the distinct, increasing `years` are whole."""
+    """Return the widest of the `UNITS` of which all the times are whole numbers, or else None.
+
+    `years` holds the distinct times, in years and in increasing order.
+    """
     for name, unit in UNITS.items():
         if len(years) and len(years) > (years[-1] - years[0]) / unit + 2:
             continue  # there are more distinct times than whole units between them
         whole = np.round(years / unit)
         tolerance = 1e-3 * whole  # since a year may have had 365 days
-        if len(years) >= 12:  # so many cannot be near by chance: a month may be 0.08 years
+        # Months in years to two decimals, as 0.08, are off by up to 0.005 * 12 of a month. That is
+        # allowed for only among so many times that they cannot all be as near by chance.
+        if len(years) >= 12:
             tolerance += 0.061
         is_near = np.abs(years / unit - whole) <= tolerance
         if whole.any() and is_near.all() and np.diff(whole).all():
@@ -48,7 +53,7 @@ def _are_middles(years: Floats) -> bool:
 
 
 class Timing:
-    """Times are taken as exact, as a continuous-time method takes them."""
+    """How a method reads follow-up times: by default as exact, as continuous-time methods do."""
 
     def with_times_to_use(self, cohort: Cohort, limits: Limits) -> Cohort:
         """Return the cohort with the times that the method is to use."""
@@ -71,6 +76,7 @@ class IntervalTiming(Timing):
     def check(self, cohort: Cohort) -> None:
         if not dies_in_middles(cohort):
             return
+        # Uncut follow-up starts and ends at whole or half years only.
         halves = 2 * cohort.observed().event_times / cohort.population.per_year
         if (np.abs(halves - np.round(halves)) > 0.03).any():
             warn(
@@ -96,6 +102,7 @@ class IntervalTiming(Timing):
                 "breaks",
             )
         if is_one_width:
+            # The spare breaks cover times that will be moved past the last recorded one.
             breaks = breaks[0] * np.arange(last // breaks[0] + 3)
         return np.union1d(0, np.where(breaks < limits.time * (1 - ROUNDING), breaks, limits.time))
 
@@ -127,8 +134,9 @@ def _warn_if_coarse(cohort: Cohort) -> None:
         return
     time_codes = np.unique(cohort.time[deaths], return_inverse=True)[1]
     size = cohort.size
+    # The largest share of the patients who die at one recorded time.
     bias = np.bincount(time_codes, cohort.frequency_weight[deaths]).max() / size
-    if bias > max(0.5 / np.sqrt(size), 0.005):  # the largest standard error of a share
+    if bias > max(0.5 / np.sqrt(size), 0.005):  # no proportion's standard error exceeds 0.5 / √n
         or_add_half = "" if unit == "years" else ", or add half a month to each time"
         warn(
             f"The times of death are whole {unit}. If they are completed ones, a continuous-time "
@@ -149,6 +157,7 @@ def _within_intervals(cohort: Cohort, breaks: Floats) -> Cohort:
     patients = cohort if cohort.patient is None else by_patient.observed()
     is_final = np.ones(len(cohort), dtype=bool)
     is_final[by_patient.continuations()[0]] = False
+    # `event_times` holds 0 and then every time of entry or exit, censorings included.
     if _are_middles(patients.event_times[1:SAMPLE] / per_year):
         return cohort
     unit = whole_unit(patients.event_times[:SAMPLE] / per_year)

@@ -8,8 +8,9 @@ The design has a row for each patient. Its columns are, in order:
 4. a code of the group for each random effect;
 5. the offset, which is 0 if the formula has none.
 
-A variable is a column of the user's frame. A formula that only adds variables is encoded here
-directly, because formulaic (`formula.py`) would take longer than a small fit.
+A variable is a column of the user's frame. Smooths and random effects are the penalised terms, and
+all others are ordinary. A formula that only adds variables is encoded here directly, because
+formulaic (`formula.py`) would take longer than a small fit.
 """
 
 import re
@@ -208,7 +209,7 @@ class DesignEncoder:
         return [f"{variable}[T.{level}]" for level in self._levels[variable][1:]]
 
     def layout(self, time_varying: Sequence[int]) -> DesignLayout:
-        """Describe the design to the model. The columns in `time_varying` have such effects."""
+        """Describe the design to the model. The `time_varying` columns' effects vary with time."""
         names = list(self.names)
         smooths, random_effects = [], []
         for smooth in self.smooths:
@@ -242,7 +243,7 @@ class DesignEncoder:
         return variables
 
     def _design(self, variables: Variables, frame: pd.DataFrame, fitting: bool = False) -> Floats:
-        """Return the design, in column order. Random effects read their groups from `frame`."""
+        """Return the design, (n_rows, n_columns) and column-major. `frame` gives re()'s groups."""
         index = frame.index
         n_strata, n_ordinary = len(self.strata_levels) - 1, len(self.names)
         n_penalised = sum(len(smooth.names) for smooth in self.smooths) + len(self.random_terms)
@@ -299,6 +300,7 @@ class DesignEncoder:
             weights = pd.Series(self.fitted_weight)
             totals = weights.groupby(values[self.fitted_rows], observed=True).sum()
             if name in self._levels or name in self.strata:
+                # Only the commonest levels are left, so the median below is one of them.
                 totals = totals[totals == totals.max()]
             middle = weighted_quantiles(np.arange(len(totals)), 0.5, totals.to_numpy())
             typical[name] = totals.index[np.full(count, middle, dtype=np.intp)].array
@@ -322,7 +324,7 @@ class DesignEncoder:
         )
 
     def problems(self, event: Bools, at_risk: Bools) -> list[str]:
-        """Return warnings about the factors, judged on the rows that are ever `at_risk`."""
+        """Return warnings that the data cannot support a factor, from the rows ever `at_risk`."""
         no_deaths, empty_references, suspects = [], [], []
         for name in self.training:
             factor = self._factor_codes(name, at_risk)

@@ -105,6 +105,7 @@ def deaths(status: pd.Series, death_codes: Any, alive_codes: Any) -> Bools:
     died = among(status, death_codes)
     counts = status[~died].value_counts()
     counts = counts[counts > 0]
+    # The "" names no axis, so that a code such as "M" is not read as a sex.
     meanings = [normalized_label("", label) for label in counts.index]
     if alive_codes is None:
         if len(set(meanings)) > 1:

@@ -124,6 +124,7 @@ class FittedFormula:
         matrix = evaluate(data)
         if weighted_rows is None or not matrix.model_spec.transform_state:
             return matrix
+        # Knots and means come from the repeated rows, and are then applied to each row once.
         state = evaluate(data.iloc[weighted_rows]).model_spec.transform_state
         return evaluate(data, transform_state=state)
 
@@ -150,6 +151,7 @@ class FittedFormula:
         columns = np.zeros((n_terms + 1, len(index)))
         for k, place in enumerate(self._term_places + self._offset_places):
             column = matrix.iloc[:, place].set_axis(index).rename(self._matrix_names[place])
+            # Each term has its own column, and all the offsets add up in the last.
             columns[min(k, n_terms)] += as_numbers(column)
         return columns.T
 
@@ -166,7 +168,7 @@ class FittedFormula:
                 )
 
     def _rewrite(self, factor: Factor) -> Factor:
-        """Return the factor with exact arithmetic, and with each of its calls made distinct."""
+        """Return the factor with its arithmetic in 64 bits, and each of its calls made distinct."""
         nodes = _syntax_nodes(factor)
         if any(isinstance(node, ast.BitXor) for node in nodes):
             raise InputError(
@@ -239,6 +241,7 @@ def repeated_rows(cohort: Cohort) -> Ints | None:
     if cohort.row is None and (counts == 1).all():
         return None
     if cohort.has_fractions or counts.sum() > MAX_REPEATED_ROWS:
+        # Approximate the weights by whole numbers, of mean 20 if there is room for so many rows.
         counts = np.ceil(counts * min(20 * len(counts), MAX_REPEATED_ROWS) / counts.sum())
     return cohort.rows.repeat(counts.astype(np.intp))
 
@@ -307,6 +310,7 @@ def _extended_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> 
     degree = len(knots) - n_functions - 1
     if degree == 0:
         return basis
+    # Each basis function's slope at the boundary, times the distance past it.
     beyond = BSpline(knots, np.eye(n_functions), degree)(inside, 1) * (x - inside)[:, None]
     columns = {k: values + beyond[:, k] for k, values in basis.items()}
     return FactorValues(columns, metadata=basis.__formulaic_metadata__)

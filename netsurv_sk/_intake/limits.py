@@ -35,6 +35,7 @@ class Limits(NamedTuple):
         end: Any = self.time
         if self.age < np.inf:
             end = np.minimum(people.time_to_age(self.age), end)
+        # An end that differs from a recorded time by rounding alone is moved onto that time.
         cut = cohort.cut_at(snap(np.atleast_1d(end), cohort.event_times))
         if not cut.ever_at_risk().any() and cohort.ever_at_risk().any():
             raise InputError(
@@ -46,7 +47,7 @@ class Limits(NamedTuple):
     def apply(self, cohort: Cohort) -> Cohort:
         """Do as `censor` does, and warn of how many patients it leaves out."""
         cut = self.censor(cohort)
-        if cut.frequency_weight is cohort.frequency_weight:  # so that nobody need be counted
+        if cut.frequency_weight is cohort.frequency_weight:  # no row was left out
             return cut
         n_past = cohort.size - cut.size
         if n_past:
@@ -69,6 +70,7 @@ def within_period(cohort: Cohort, period: Any) -> Cohort:
     if last < first:
         raise InputError(f"The period {period!r} ends before it starts.")
     # A death on either day counts. Entrants are at risk only after entry, so they enter on the eve.
+    # These two are times since each patient's diagnosis, negative if that came later.
     opens = snap(cohort.population.time_until(first - 1), cohort.event_times)
     closes = snap(cohort.population.time_until(last), cohort.event_times)
     entry = np.maximum(opens, 0 if cohort.entry is None else cohort.entry)

@@ -75,7 +75,7 @@ class Patients:
 
     @cached_property
     def follow_up(self) -> dict[str, pd.Series]:
-        """The `columns`, and any rates at exit: all that is no covariate."""
+        """The `columns`, and any that a `RatesAtExit` names. None of these may be a covariate."""
         return {**self.columns, **rate_columns(self.rows.frame, self.rules.rate_table)}
 
     @cached_property
@@ -93,6 +93,7 @@ class Patients:
     def cohort(self) -> Cohort:
         """The follow-up that an estimate rests on: within the period and the limits."""
         cohort = self.rules.limits.apply(self.in_period)
+        # With sampling weights or clusters (`is_sample`), the variance is the robust one already.
         if "weights" in self.given and not cohort.is_sample and cohort.has_fractions:
             warn(
                 "The weights are not whole numbers, but count as numbers of patients, so standard "

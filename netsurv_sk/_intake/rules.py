@@ -24,12 +24,13 @@ class Rules:
     """All that decides how rows are read, beyond their own values."""
 
     rate_table: RateTableLike | RatesAtExit = None
-    period: Any = None
+    period: Any = None  # the first and the last day of a period analysis
     rate_factor: float = 1.0  # by which the population's rates are multiplied
     limits: Limits = Limits()  # noqa: RUF009
+    # Whether times are exact, or stand for a life table's intervals.
     timing: Timing = Timing()  # noqa: RUF009
     unknown_causes: bool = False  # whether a death may lack its cause
-    # For each optional argument that the fit had, its column; None if it came as an array.
+    # The column's name for each per-row argument of the fit, such as `entry`; None for an array.
     names: Mapping[str, Any] = field(default_factory=dict)
 
     def found_in(self, rows: Rows) -> dict[str, Any]:

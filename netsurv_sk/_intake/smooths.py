@@ -126,6 +126,10 @@ class SmoothTerm:
         The knots of its spline in time, or 0 if it has none.
     inputs : dict
         For each argument but time: the formula that computes it, or None if it is a column.
+    margins : list of PenalisedSpline
+        The marginal spline of each argument but time.
+    roughness : (len(margins), columns in one level)
+        The diagonal of each margin's penalty matrix.
     levels : Index
         Of `by`; a single None without it.
     """
@@ -134,7 +138,7 @@ class SmoothTerm:
         self.name = term.name
         self.by = term.by
         knots = dict(zip(term.arguments, term.knots, strict=True))
-        self.time_knots_required = knots.get(TIME) is not None
+        self.time_knots_required = knots.get(TIME) is not None  # the user chose their number
         self.time_knots = 0
         if TIME in knots:
             self.time_knots = knots.pop(TIME) or DEFAULT_TIME_KNOTS
@@ -177,7 +181,10 @@ class SmoothTerm:
         ]
 
     def __call__(self, data: pd.DataFrame, fitting: bool = False) -> Floats:
-        """Return the columns. While `fitting`, only rows that are not fitted have other levels."""
+        """Return the columns, refusing a new level of `by`.
+
+        While `fitting`, such a level can only be in rows that the fit leaves out, which get zeros.
+        """
         bases = [margin(x) for margin, x in zip(self.margins, self._values(data), strict=True)]
         if self.by is None:
             return reduce(row_kron, bases)[:, 1:] if bases else np.empty((len(data), 0))

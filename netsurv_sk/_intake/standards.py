@@ -83,7 +83,8 @@ def read_standard(standard: Any, patients: Patients) -> Standard:
     hint = "It is a level of the standard, whose ages must be called `age`."
     columns = [named_column(patients.rows.frame, name, hint) for name in names]
     labels, members = patients.rows.groups(columns, "standard")
-    # A layer is one combination of labels, however the standard and the cohort each spell it.
+    # A layer is one combination of the columns other than age, such as sex and site, however the
+    # standard and the cohort each spell its labels. A cell is one age band of one layer.
     in_standard = [cell[:-1] for cell in weights.index]
     in_cohort = list(labels) if len(names) > 1 else [(label,) for label in labels]
     spellings = [*in_standard, *in_cohort]

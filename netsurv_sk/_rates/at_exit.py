@@ -16,9 +16,9 @@ from netsurv_sk._core.units import TimeUnit
 from netsurv_sk._hosts import BaseEstimator
 from netsurv_sk._population.at_exit import AtExit
 
-# Rates per year. No population has any outside the first two, and adults pass the third by age 50.
-LOWEST_RATE, HIGHEST_RATE = 1e-5, 10.0
-RATE_AT_FIFTY = 2e-3
+# Hazards per year, by which a column in the wrong unit is recognised.
+LOWEST_RATE, HIGHEST_RATE = 1e-5, 10.0  # no population has a positive rate outside these
+RATE_AT_FIFTY = 2e-3  # adults pass this by about age 50
 UNITS = "Give it per person and unit of the durations, and name that as RatesAtExit's `time_unit`."
 
 

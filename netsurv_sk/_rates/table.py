@@ -79,7 +79,7 @@ class RateTable:
     20.0
     """
 
-    _rates: Rates
+    _rates: Rates  # its `values` are hazards per year, of shape (*strata, n_years, n_ages)
     _provenance = Provenance()
 
     def __init__(self) -> None:
@@ -386,6 +386,7 @@ def _joined_rates(tables: dict[Any, Rates], new_axis: str | None) -> Rates:
     frames, shorter = [], []
     for stratum, by_year in _rates_by_stratum(tables, axes, new_axis, ages).items():
         own_years = np.array(sorted(by_year))
+        # A year that the stratum lacks takes the rates of the one before, or else of the first.
         rates = np.array([by_year[year] for year in own_years[cell_of(own_years, years)]])
         labels = dict(zip([*axes, new_axis] if new_axis else axes, stratum, strict=True))
         frames.append(pd.DataFrame(cells | labels | {"rate": rates.ravel()}))

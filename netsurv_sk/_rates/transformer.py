@@ -170,6 +170,7 @@ def _warn_of_gaps(table: RateTable, days: Floats) -> None:
     if days.min(initial=np.inf) >= decimal_year_to_days(gaps[-1])[1]:  # as for most cohorts
         return
     counts = {}
+    # A gap runs from the end of the earlier year to the start of the later one.
     for (before, after), (start, stop) in zip(
         gaps, decimal_year_to_days(np.add(gaps, [1, 0])), strict=True
     ):

@@ -23,7 +23,7 @@ from netsurv_sk._core.threads import chunks
 from netsurv_sk._fitters.fitted import Fitted, FittedStateMixin
 from netsurv_sk._population.people import Population
 
-# A risk score is the mean probability of death at so many even times.
+# A risk score is the mean probability of death at this many evenly spaced times.
 RISK_SCORE_TIMES = 32
 
 
@@ -156,6 +156,7 @@ def all_cause_survival(
 ) -> Floats:
     """Return C(S_E, S_P), by patient and time. After `held_from`, S_E keeps its value there."""
     survival = np.empty((len(population), len(times)))
+    # About a million values at a time, which bounds the working memory.
     for rows in chunks(len(survival), 1 + 2**20 // max(len(times), 1)):
         net = fitted.curve.each(design[rows], np.minimum(times, held_from))
         expected = population.take(rows).survival(times)

@@ -170,7 +170,8 @@ class HeldOut:
             net = fitted.curve.own(self.design, entry)
             population = np.exp(-test.population.cumulative_hazard(entry))
             survival /= join_survival(fitted.study.method.copula, net, population)[:, None]
-        # Another period censors in another way, which only its own patients can show.
+        # The censoring weights come from the training rows, unless these rows are from another
+        # calendar period, whose censoring only they can show.
         is_same_period = (train.opens, train.closes) == (test.opens, test.closes)
         scores = brier_scores(train if is_same_period else test, test, survival, grid)
         if len(grid) == 1:

@@ -51,7 +51,7 @@ class ReportedParams(NamedTuple):
 
     names: pd.Index
     values: Floats
-    jacobian: Floats  # (reported, fitted)
+    jacobian: Floats  # (n_reported, n_fitted): their derivatives in the fitted ones
 
 
 class ModelFitter(MeasuresMixin, LikelihoodScoreMixin, SurvivalFitter):
@@ -128,6 +128,7 @@ class ModelFitter(MeasuresMixin, LikelihoodScoreMixin, SurvivalFitter):
     def variance_matrix_(self) -> pd.DataFrame:
         """Their covariance: from the observed information, or the sandwich if it is robust."""
         names, _, jacobian = self._reported()
+        # Any random effects and the log rate factor come after the reported parameters.
         covariance = self._model_fit.covariance[: len(names), : len(names)]
         return pd.DataFrame(jacobian @ covariance @ jacobian.T, names, names)
 
@@ -179,6 +180,7 @@ class ModelFitter(MeasuresMixin, LikelihoodScoreMixin, SurvivalFitter):
     def rate_factor_(self) -> pd.DataFrame:
         """The factor on the population's rates, as one row of estimates; exact if it was fixed."""
         fit = self._model_fit
+        # The logarithm of an estimated factor is the last parameter.
         variance = fit.covariance[-1, -1] if fit.spec.estimates_rate_factor else 0.0
         return rate_factor_frame(self._study.rules.rate_factor, variance, self._study.interval)
 

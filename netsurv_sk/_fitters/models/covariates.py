@@ -40,7 +40,8 @@ class FittedCovariates:
     Attributes
     ----------
     model, params
-        The model without its random effects, and its parameters.
+        The model without its random effects, and its parameters as fitted: those of the centred
+        and scaled columns. `model.scaler.kept` lists the design's columns that it uses.
     columns : list of int
         The design's columns that belong to ordinary terms, and were not left out of the fit.
     column_names : list of str
@@ -162,7 +163,7 @@ class FittedCovariates:
     # Rows of the design
 
     def mean_rows(self) -> Floats:
-        """Return a design with a row for each stratum: the mean covariates, in no group."""
+        """Return a design with a row for each stratum: the mean covariates, no random effect."""
         n_strata, weight = self.layout.n_strata, self.curve.cohort.weight
         mean = weight @ self.curve.fit.spec.design / weight.sum()
         rows = np.tile(mean, (n_strata + 1, 1))
@@ -179,7 +180,7 @@ class FittedCovariates:
         return self.encoder.typical_patients(count).assign(**at)
 
     def design_of(self, made_up: pd.DataFrame) -> Floats:
-        """Return the design of made-up patients, without the warning that they are in no group."""
+        """Return the design of made-up patients, with no warning that they lack re()'s groups."""
         with collected_warnings():
             return self.encoder(made_up)
 
@@ -222,6 +223,7 @@ class FittedCovariates:
         """Return the time-constant part of each row's predictor, less that of the mean row."""
         rows = np.vstack([design, self.mean_rows()[:1]])
         x, _, offset = self.model.columns(rows)
+        # x holds the intercept, the strata's indicators, and then the standardised covariates.
         covariates = slice(1 + self.model.n_strata, self.model.n_constant)
         predictor = x[:, covariates] @ self.params[covariates] + offset
         if isinstance(self.curve.model, RandomEffectsModel):

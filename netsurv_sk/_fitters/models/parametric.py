@@ -195,7 +195,7 @@ class ParametricNetSurvival(ModelFitter):
         model = self._curve.model
         distribution = model.distribution if model.has_cure else model
         scale, *others = distribution.family.parameters
-        # Each parameter's name, covariates and sign.
+        # Each parameter's name, its covariates, and the sign that turns fitted into reported.
         parts = [(scale.name, distribution.covariates, 1)]
         parts += [(parameter.name, NO_COVARIATES, parameter.sign) for parameter in others]
         if model.has_cure:

@@ -295,6 +295,7 @@ class ExcessHazardRegression(ModelFitter):
         """The ordinary covariates come first, then the baseline and strata, then the smooths."""
         covariates = self._covariates
         model = covariates.model
+        # `x_column_of` is 0 for the baseline's parameters, and 1 to n_strata for the strata's.
         section = np.where(model.x_column_of <= model.n_strata, 1, 0)
         for places in model.smooth_params.values():
             section[places] = 2
@@ -385,7 +386,9 @@ class ExcessHazardRegression(ModelFitter):
         lower is 0 if the groups may not differ.
         """
         fit, terms = self._model_fit, self._covariates.encoder.random_terms
-        rho = fit.log_smoothing  # the random effects' come last, and σ = exp(-ρ / 2)
+        # ρ holds the log smoothing parameters, the random effects' last. A random effect's
+        # smoothing parameter is 1 / σ², so σ = exp(-ρ / 2) and the limits change places.
+        rho = fit.log_smoothing
         drop = normal_quantile(self._study.alpha) ** 2 / 2
         rows = []
         for k in range(len(rho) - len(terms), len(rho)):
@@ -405,6 +408,7 @@ class ExcessHazardRegression(ModelFitter):
         effects, variances = fit.params[places], fit.covariance.diagonal()[places]
         terms = covariates.encoder.random_terms
         labels = [(term.column, level) for term in terms for level in term.levels]
+        # The first argument stands in for the times, whose index is replaced below.
         frame = plain_frame(effects, effects, variances, self._study.alpha)
         return frame.set_axis(pd.MultiIndex.from_tuples(labels, names=["group", "level"]))
 
@@ -551,6 +555,7 @@ class ExcessHazardRegression(ModelFitter):
         if kind == "score":
             # The product drops any random effects' columns, and gives a dense array.
             scores = spec.likelihood().scores(fit.params) @ np.eye(len(fit.params), len(names))
+            # By the chain rule, these are the scores in the reported parameters.
             return pd.DataFrame(np.linalg.solve(jacobian.T, scores.T).T, index, names)
 
         size = len(covariates.columns)

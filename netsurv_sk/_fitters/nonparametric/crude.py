@@ -104,6 +104,7 @@ class CrudeMortalityFitter(Fitter, PredictionsMixin, BrierScoreMixin):
         study = self._inner._make_study(patients)
         is_robust = needs_influence(self.variance, study.cohort)
         method = study.method
+        # A life table, or a method inside a bootstrap, is no `HazardMethod`.
         if not isinstance(plug_in_method(method), HazardMethod):
             raise InputError(
                 "Crude mortality needs a continuous-time estimator, and has its own variance "
