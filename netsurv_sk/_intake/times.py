@@ -10,9 +10,17 @@ from netsurv_sk._core.arrays import Floats
 from netsurv_sk._core.errors import InputError
 
 
+def one_time(value: Any, name: str) -> float:
+    """Return the single time that is given as the argument `name`."""
+    times = query_times(value, name)
+    if len(times) != 1:
+        raise InputError(f"{name} must be one time, not {len(times):,}.", argument=name)
+    return times.item()
+
+
 def check_given(given: float, times: Floats) -> float:
     """Return the time that conditional survival starts from, which none of `times` precedes."""
-    start = query_times(given, "given").item()
+    start = one_time(given, "given")
     if (times < start).any():
         raise InputError(
             f"Times count from diagnosis, so none may come before given={start:g}. For five "

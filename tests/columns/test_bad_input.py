@@ -154,3 +154,9 @@ def test_weights_too_large_for_a_float_are_refused():
     """A cumulative population hazard of 1,000 is an error, and no overflow."""
     with pytest.raises(ValueError, match="longer than the rate table lets anyone live"):
         curve(patients([10.0], [0]), flat_table(100.0))
+
+
+def test_several_times_are_refused_where_one_is_needed(df):
+    fitter = PoharPermeFitter("slopop").fit("time", "status", df, timeline=[1, 5])
+    with pytest.raises(ValueError, match="given must be one time, not 2"):
+        fitter.conditional_survival([5], given=[1, 2])

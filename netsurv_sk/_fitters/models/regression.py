@@ -45,6 +45,7 @@ from netsurv_sk._fitters.study import Study, frozen_copula
 from netsurv_sk._intake.design import DesignEncoder
 from netsurv_sk._intake.formula import CURVED_TERM
 from netsurv_sk._intake.patients import Patients
+from netsurv_sk._intake.times import one_time
 from netsurv_sk._methods.model_checks import (
     deviance_residuals,
     martingale_residuals,
@@ -470,7 +471,7 @@ class ExcessHazardRegression(ModelFitter):
             if (changed != base)[:, with_time].any():
                 raise InputError(f"The effect of {covariate!r} varies with time: give `time`.")
             time = covariates.median_death_time
-        times = np.full(len(index), query_times(time, "time").item())
+        times = np.full(len(index), one_time(time, "time"))
         return self._ratio_frame(changed, base, times).set_axis(index)
 
     @np.errstate(all="ignore")
