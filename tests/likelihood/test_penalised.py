@@ -303,3 +303,16 @@ def test_a_search_that_does_not_settle_says_so(colrec, monkeypatch):
     monkeypatch.setattr(smoothing, "MAX_ROUNDS", 1)
     with pytest.warns(ns.EstimateWarning, match="smoothness did not settle.*fewer knots"):
         regression("s(_t)").fit("time", "status", colrec)
+
+
+def test_a_smoothed_factor_is_compared_with_its_chosen_reference(colrec):
+    """The hazards are proportional, so each ratio is that of two patients' log net survival."""
+    df = colrec[colrec["stage"] != 99][::4].astype({"stage": int})
+    df = df.assign(decade=df["age"] // 10)
+    factor = "C(stage, contr.treatment(base=2))"
+    model = regression(f"{factor} + s(decade, k=3, by=stage)", max_time=5).fit("time", "status", df)
+    patients = pd.DataFrame({"stage": [1, 2, 3], "decade": df["decade"].median()}, [1, 2, 3])
+    log_survival = np.log(model.predict_net_survival(patients, [1])[1])
+    for stage in 1, 3:
+        ratio = model.hazard_ratio_at_times(f"{factor}[T.{stage}]", [1])["estimate"]
+        assert_allclose(ratio, log_survival[stage] / log_survival[2])

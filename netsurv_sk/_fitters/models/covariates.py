@@ -156,8 +156,10 @@ class FittedCovariates:
             name = self.variable_in_smooth(k)
             if name is not None and self.layout.names[k] not in comparisons:
                 levels = pd.Series(encoder.training[name]).drop_duplicates().sort_values().tolist()
-                level = levels[1 + encoder.columns_of[str(name)].index(k)]
-                comparisons[self.layout.names[k]] = ValueComparison(name, level, levels[0])
+                own = encoder.columns_of[str(name)]
+                reference, *others = _coded_order(levels, [self.layout.names[j] for j in own])
+                level = others[own.index(k)]
+                comparisons[self.layout.names[k]] = ValueComparison(name, level, reference)
         return comparisons
 
     # Rows of the design
@@ -257,3 +259,15 @@ class FittedCovariates:
             values[encoder.fitted_rows], [0.01, 0.99], encoder.fitted_weight
         )
         return np.linspace(low, high, count)
+
+
+def _coded_order(levels: list[Any], column_names: list[str]) -> list[Any]:
+    """Return a factor's reference level, and then the level of each of its columns.
+
+    C() can choose another reference or order, which names such as ``C(x, ...)[T.3]`` show. Columns
+    with other names are taken to follow the sorted `levels`.
+    """
+    named = [level for name in column_names for level in levels if name.endswith(f"[T.{level}]")]
+    if len(named) != len(column_names):
+        return levels
+    return [next(level for level in levels if level not in named), *named]
