@@ -32,7 +32,7 @@ DESIGN_COLUMNS = ("entry", "weights", "sampling_weights", "cluster", "id")
 
 
 def read_table(args: Namespace) -> ns.RateTable:
-    """Return the life table of --table, which is one or more files, or a table's name."""
+    """Return the rate table of --table, which is one or more files, or a table's name."""
     first, *more = args.table
     if not Path(first).is_file():
         file_options = (
@@ -201,6 +201,7 @@ class CommandInputs:
         """Set `time` from --date and --exit, and censor `event` at any --closing-date."""
         args = self.args
         dated = ns.follow_up_from_dates(
+            # Only the index is needed, since the columns are given as series.
             self.frame[[]],
             birth=None,
             diagnosis=self._column(args.date, "--date"),
@@ -287,10 +288,11 @@ class CommandInputs:
             cells[name] = self._decoded_sexes(labels) if name == sex_column else labels
         return weights.set_axis(pd.MultiIndex.from_frame(cells))
 
-    # Codes on the command line
+    # Codes on the command line. They are compared by `normalized_label` with no axis (""), which
+    # ignores case, padding and the type of number, so that "1" matches 1.0.
 
     def _labels(self, column: pd.Series, codes: list[str]) -> list[Any]:
-        """Return the `_label` of each code. A code that is no label may list several, by commas."""
+        """Return the `_label` of each code. "1,2" is two codes, unless the column holds it."""
         present = {normalized_label("", label) for label in column.unique()}
         single_codes = []
         for code in codes:
@@ -318,7 +320,8 @@ def _as_groups(labels: pd.Series) -> pd.Series:
     """Return labels as they were written, but sorting as numbers if they all are."""
     distinct = labels.dropna().unique()
     sexes = {label: normalized_label(str(labels.name), label) for label in distinct}
-    if len(distinct) > 2 and set(sexes.values()) <= set(SEXES.values()):  # M and m are one group
+    # More than two labels for two sexes are several spellings: M and m are one group.
+    if len(distinct) > 2 and set(sexes.values()) <= set(SEXES.values()):
         return labels.map(sexes)
     if labels.dtype != object:
         return labels

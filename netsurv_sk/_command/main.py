@@ -15,7 +15,7 @@ from netsurv_sk._core.progress import progress_bar
 from netsurv_sk._core.writing import write_whole
 from netsurv_sk._plots.picture import picture
 
-# The options whose flag has the library's own name.
+# The library's arguments that have a flag of the same name, as `max_age` has --max-age.
 FLAGS = (
     *("decimal", "encoding", "sheet", "by", "entry", "breaks", "logrank", "given", "formula"),
     *("variance", "max_age", "max_time", "life_table", "sampling_weights", "alive_codes"),

@@ -19,7 +19,7 @@ TIMES = [1.0, 3.0]
 def precompile() -> str:
     """Compile and cache every kernel, and return a line that says where the code is."""
     cohort = ns.datasets.make_cohort(300, max_time=4, random_state=0)
-    cohort["entry"] = cohort["time"] / 2 * (cohort.index % 2)
+    cohort["entry"] = cohort["time"] / 2 * (cohort.index % 2)  # every other patient enters late
     with warnings.catch_warnings(), progress_bar(None):
         warnings.simplefilter("ignore")  # nobody reads these estimates
         _run_estimators(cohort)
@@ -34,7 +34,7 @@ def precompile() -> str:
 
 
 def _run_estimators(cohort: pd.DataFrame) -> None:
-    """Fit each kind of estimator, with the influence, on a timeline and by group."""
+    """Fit each kind of estimator, with and without late entry, alone and by group."""
     for estimator in (
         ns.PoharPermeFitter("slopop", variance="influence"),
         ns.CopulaPoharPerme("slopop", copula=ns.Frank(0.3), variance="influence"),

@@ -133,6 +133,7 @@ def _estimator(args: Namespace, inputs: CommandInputs, tau: float | None) -> Any
     if args.method == "hakulinen":
         options["closing_date"] = inputs.date_option(args.closing_date)
     if tau is not None:
+        # "rotated-clayton" splits in two; for a plain family, `rotated` is empty.
         rotated, _, family = (args.copula or "frank").rpartition("-")
         copula = FAMILIES[family](tau)
         options["copula"] = ns.Rotated(copula) if rotated else copula

@@ -30,7 +30,7 @@ def pad_runs(values: Floats, sizes: Ints) -> Floats:
 def sorted_unique(*parts: ArrayLike) -> Floats:
     """Return the sorted distinct values of finite `parts`. It is fast if each is sorted or short.
 
-    Parts of shape (n_rows, n) are taken row by row, and come back `pad_runs`.
+    Parts of shape (n_rows, n) are taken row by row, and padded as by `pad_runs`.
     """
     values = np.concatenate(parts, axis=-1)
     values.sort(kind="stable")  # which merges sorted runs in linear time
@@ -81,7 +81,7 @@ def safe_divide(numerator: Floats, denominator: Floats, empty: float = 0.0) -> F
 def weighted_quantiles(values: np.ndarray, probabilities: Any, weight: Floats) -> Any:
     """Return weighted quantiles, by the inverse of the empirical distribution function.
 
-    A whole `weight` gives the same as repeating the row.
+    An integer `weight` gives the same as repeating the row.
     """
-    counts = weight > 0
-    return np.quantile(values[counts], probabilities, weights=weight[counts], method="inverted_cdf")
+    kept = weight > 0
+    return np.quantile(values[kept], probabilities, weights=weight[kept], method="inverted_cdf")

@@ -44,7 +44,10 @@ class Message(Exception):
         self.facts, self.advice, self.argument, self.rows = self.args
 
     def worded(self, own: Mapping[str, str]) -> str:
-        """Return the message, with an interface's `own` words for the names in the advice."""
+        """Return the message, with each ``{name}`` in the advice replaced by ``own[name]``.
+
+        The command passes its flags as `own`. A name that it lacks is shown as in Python.
+        """
         advice = ""
         for text, name, python_words, _ in Formatter().parse(self.advice):
             advice += text

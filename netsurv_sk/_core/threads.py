@@ -83,6 +83,7 @@ def _map_on_threads(
         try:
             while (k := next_task()) is not None:
                 results[k] = function(tasks[k])
+                # Tasks are taken in order, so k + 1 have been started by all threads together.
                 report(k + 1 - n_reported)
                 n_reported = k + 1
         finally:

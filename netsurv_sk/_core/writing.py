@@ -135,7 +135,7 @@ def _create(path: Path, content: bytes, like: os.stat_result | None) -> None:
     if like is None:
         return
     if hasattr(os, "chown"):
-        # Any user may keep a group that they belong to, but only root may keep another's name.
+        # Any user may keep a group that they belong to, but only root may set another owner.
         for owner, group in (-1, like.st_gid), (like.st_uid, -1):
             with suppress(OSError):
                 os.chown(path, owner, group)

@@ -1,1 +1,1 @@
-"""Reading files as people save them, and writing ours."""
+"""Reading cohorts and life tables as people save them."""

@@ -38,7 +38,7 @@ STATA_PERIODS = {
     "h": ("6M", 6, -120),
     "y": ("Y", 1, -1970),
 }
-# Each leap second came just before one of these days.
+# For Stata's %tC times. Each leap second came just before one of these days.
 LEAP_SECONDS = np.sort(
     np.array(
         [f"{y}-01" for y in (*range(1973, 1981), 1988, 1990, 1991, 1996, 1999, 2006, 2009, 2017)]
@@ -103,7 +103,7 @@ def _read_stata(source: Source, encoding: str | None) -> LabelledFrame:
         label_sets = reader.value_labels()
         # pandas has no public way to a column's format, or to the name of its set of labels.
         columns = list(zip(frame.columns, reader._fmtlist, reader._lbllist, strict=True))
-        is_unicode = reader._format_version >= 118
+        is_unicode = reader._format_version >= 118  # Stata 14 and later
     labels = {}
     for name, display_format, label_set in columns:
         frame[name] = _stata_dates(frame[name], display_format, source.name)
@@ -272,5 +272,6 @@ def _durations(column: pd.Series, milliseconds_per_unit: int) -> np.ndarray:
     """Return a column of counts as timedelta64, to the millisecond."""
     counts = column.to_numpy(dtype=np.float64) * milliseconds_per_unit
     remedy = "Correct these rows, or give the column a format for plain numbers."
+    # 1e15 milliseconds are about 30,000 years.
     reject(np.abs(counts) > 1e15, column, "has a date's format, but is too large for one", remedy)
     return np.round(counts).astype("m8[ms]")

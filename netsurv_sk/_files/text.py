@@ -136,7 +136,7 @@ def find_separator(text: str) -> str:
 
 
 def _separator_score(text: str, separator: str) -> float:
-    """Return the largest share of rows with one width, plus a half if a header has that width.
+    """Return the largest share of rows with one number of cells, plus 0.5 if a header has as many.
 
     Decimal commas also cut the rows of data evenly, but they do not cut the header. A score of a
     half or less counts as 0.

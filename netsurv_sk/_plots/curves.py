@@ -53,7 +53,7 @@ class CurveToDraw(NamedTuple):
     values: pd.Series  # indexed by time
     limits: pd.DataFrame  # the lower and the upper, at the same times
     at: Callable[[Any], pd.Series]  # gives the values at other times
-    display: Display
+    display: Display  # the measure's words, such as "net", and whether the curve is drawn in steps
     reliable_until: float = np.inf
     band: tuple[str, pd.DataFrame] | None = None  # a simultaneous band's name and limits
 
@@ -195,7 +195,8 @@ def plot_misclassification(
 ) -> tuple[Axes, Axes]:
     """Draw the misclassification test's Z(t) on the first of two `axes`, and p(t) on the second.
 
-    `process` is indexed by time, with the columns ``z``, ``std_error`` and ``p``.
+    `process` is indexed by time, with the columns ``z``, ``std_error`` and ``p``. ``z`` is the
+    reported less the expected cumulative hazard of other causes, not divided by its standard error.
     """
     import matplotlib.pyplot as plt
 

@@ -187,7 +187,8 @@ def draw_funnel(
     """Draw each unit's net survival against its precision, within the funnel's limits.
 
     `units` holds a survival table's rows at one time, with the columns ``whole``, ``precision``
-    and ``outside``. Those outside the limits are named by their columns `by`.
+    and ``outside``: the funnel's centre, 1 / variance, and the limit that the unit passes or "".
+    A unit is a group, such as a hospital. Those outside the limits are named by their columns `by`.
     """
     ax = axis(ax)
     units = units[units["precision"].notna()]

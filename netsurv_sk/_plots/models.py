@@ -229,7 +229,10 @@ def plot_calibration(groups: pd.DataFrame, horizon: str, ax: Axes | None, style:
 def plot_profile(
     profile: pd.Series, maximum: float, drop: float, interval: tuple[float, float], ax: Axes | None
 ) -> Axes:
-    """Draw a log-likelihood over τ, less its `maximum`. It is within `drop` in the `interval`."""
+    """Draw the profile log-likelihood of τ, less its `maximum`.
+
+    The confidence `interval` is where it lies at most `drop` below that maximum.
+    """
     ax = axis(ax)
     ax.plot(profile - maximum, label="Profile log-likelihood")
     ax.axvspan(*interval, color="0.5", alpha=0.15, linewidth=0, label="Interval")
@@ -242,7 +245,10 @@ def plot_profile(
 def plot_region(
     edges: pd.DataFrame, estimate: tuple[float, float], level: str, ax: Axes | None
 ) -> Axes:
-    """Draw a joint region: the rate factors from ``lower`` to ``upper`` at each τ in the index."""
+    """Draw the joint confidence region of τ and the rate factor, around their `estimate`.
+
+    `edges` is indexed by τ, and holds the ``lower`` and ``upper`` rate factor at each.
+    """
     ax = axis(ax)
     (marker,) = ax.plot(*estimate, "o", label="Estimate")
     style: Style = {"color": marker.get_color(), "alpha": 0.25, "linewidth": 0}

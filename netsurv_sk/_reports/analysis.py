@@ -3,6 +3,8 @@
 A report may repeat everything under several assumptions: values of Kendall's τ, and factors on the
 population's rates. Each table is then made under each of them, and the parts are joined, with a
 column for each assumption that the user gave.
+
+The τ is that of the copula between the times to death from the disease and from other causes.
 """
 
 import inspect
@@ -303,7 +305,7 @@ class Analysis:
                 "time": times,
                 "chi_squared": statistics,
                 "degrees_of_freedom": comparison.degrees_of_freedom,
-                "p": chdtrc(comparison.degrees_of_freedom, statistics),
+                "p": chdtrc(comparison.degrees_of_freedom, statistics),  # the upper tail of χ²
             }
         )
 
@@ -312,6 +314,7 @@ class Analysis:
         varied = group_columns("logrank", tests)
         statistics = tests.pivot(index=varied, columns="time", values="chi_squared")
         critical = chdtri(tests["degrees_of_freedom"].iloc[0], self.study.alpha)
+        # Positive where the test is significant. Tipping points interpolate its zeros, in √χ².
         margins = statistics**0.5 - critical**0.5
         points = joint_tipping_points(margins) if "tau" in varied else tipping_points(margins)
         return points.rename(columns={"horizon": "time"})

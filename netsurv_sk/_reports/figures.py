@@ -33,7 +33,10 @@ class Panel(NamedTuple):
 
 
 def curves(report: ReportContents) -> list[Panel]:
-    """Return panels with a curve for each value of the last group column, within the others."""
+    """Return panels with a curve for each value of the last group column, within the others.
+
+    More than `MOST_CURVES` curves are spread over several panels.
+    """
     table = report.curves
     by = group_columns("survival", table)
     if report.has_trend:

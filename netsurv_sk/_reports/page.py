@@ -95,7 +95,8 @@ CRUDE_COLUMNS = ["crude_disease", "crude_other"]
 # A table with more distinct reasons than this lists only their kinds, which are few.
 MOST_REASONS_IN_FULL = 8
 SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z])")
-# How the sentences of advice start. They are for the analyst, and are no kind of reason.
+# A table's ``reason`` column says why a row is unreliable, missing or suppressed. These are how its
+# sentences of advice start. They are for the analyst, and are no kind of reason.
 ADVICE_OPENINGS = ("Use ", "To prevent this", "No `", "The earlier part")
 AGE_BAND = r"\d[\d.+-]*( to under [\d.]+)?( \(.*?\))?"  # as "75+" or "15-44 (sex = F)"
 # What replaces the particulars of a reason, to leave its kind.

@@ -5,6 +5,9 @@
 - "penalised": the effective degrees of freedom of smooths and random effects.
 - "random_effects": each group's hazard ratio.
 
+A *number* is a continuous covariate, as against a factor. A *smooth* is a penalised spline, which
+may differ `by` the levels of a factor.
+
 Under a `Suppression`, results that would describe only a few patients are NaN.
 """
 
@@ -31,6 +34,7 @@ POINTS_PER_CURVE = 41
 
 
 def covariates_of(model: ExcessHazardRegression) -> FittedCovariates:
+    """Return the fitted model's covariates, whose `encoder` makes its design matrix."""
     fitted: Any = fitted_of(model)
     return FittedCovariates(fitted.study, fitted.curve)
 
@@ -54,6 +58,7 @@ def regression_tables(
         design = encoder(frame)[cohort.rows]
         suppressed = _columns_of_few_patients(encoder, design, cohort, suppress)
     for level in _ratios_of_smoothed_levels(model, times[-1], cohort, suppress):
+        # Several rows are a curve over time. One row is a single ratio.
         if len(level) > 1:
             curves.append(level)
             continue
@@ -81,6 +86,7 @@ def reference_levels(model: ExcessHazardRegression) -> list[str]:
     references = []
     for name in encoder.variables:
         columns = [encoder.names[k] for k in encoder.columns_of.get(str(name), ())]
+        # formulaic names the columns of treatment contrasts as in "stage[T.2]".
         if not any("[T." in column for column in columns):
             continue
         without_column = [
@@ -133,8 +139,11 @@ def _single_ratios(
 ) -> pd.DataFrame:
     """Return the rows of `summary` whose coefficient is the whole of an effect."""
     terms = [*chain(*curved.values()), *map(str, chain(*encoder.smooth_variables.values()))]
-    partial = {encoder.names[k] for term in terms for k in encoder.columns_of.get(term, ())}
-    summary = model.summary.iloc[: len(model.hazard_ratios_)].drop(index=partial, errors="ignore")
+    partial_columns = {encoder.names[k] for term in terms for k in encoder.columns_of.get(term, ())}
+    # The covariates' coefficients are the first rows of the summary.
+    summary = model.summary.iloc[: len(model.hazard_ratios_)].drop(
+        index=partial_columns, errors="ignore"
+    )
     return summary.filter(regex=r"^(exp\(coef\)|p$)").set_axis([*RATIO_COLUMNS, "p"], axis=1)
 
 
@@ -201,6 +210,7 @@ def _group_ratios(
     is_suppressed = []
     if suppress.least:
         for term in covariates_of(model).encoder.random_terms:
+            # A term numbers its groups from 1.
             codes = term(frame, quiet=True)[cohort.rows] - 1
             for code in range(len(term.levels)):
                 is_suppressed.append(suppress.hides_group(cohort.take(codes == code)))
@@ -211,7 +221,7 @@ def _group_ratios(
 def _columns_of_few_patients(
     encoder: DesignEncoder, design: Floats, cohort: Cohort, suppress: Suppression
 ) -> list[str]:
-    """Return the columns that only a few patients have, or that compare with a level of a few."""
+    """Return the design's columns whose ratio rests on a level with too few patients to show."""
 
     def is_few(rows: Bools) -> bool:
         return suppress.hides_group(cohort.take(rows))

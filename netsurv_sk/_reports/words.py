@@ -107,6 +107,7 @@ def counts(analysis: Analysis, first: Mapping[str, float | str]) -> dict[str, fl
     n_patients = read_weights(patients.rows, patients.given.get("weights"))[first_rows].sum()
     deaths = float(followed.frequency_weight @ followed.event)
     is_followed = np.isin(patient_of_row, patient_of_row[followed.rows])
+    # Deaths of followed patients that fall after the period or a limit, and so were censored.
     later_deaths = float((recorded.frequency_weight * recorded.event) @ is_followed) - deaths
     time_at_risk = followed.time if followed.entry is None else followed.time - followed.entry
     person_time = float(followed.frequency_weight @ time_at_risk)
@@ -386,6 +387,7 @@ def _regression_caption(analysis: Analysis) -> str:
     )
     if any(term.by is not None for term in smooths):
         text += " A factor in a smooth has its ratio at the numbers' medians."
+    # Follow-up is in whole years, and each death has been put in the middle of its year.
     if dies_in_middles(analysis.study.cohort):
         text += " Each death is taken at its year's middle, so ratios are rough."
     return text

@@ -215,13 +215,18 @@ def _are_dates_in_digits(column: pd.Series, rule: str | None) -> bool:
     values = column.dropna().to_numpy(np.float64)
     if not len(values):
         return False
+    # From a year and month after 1700, as yyyymm, up to the eight digits of a full date.
     if 170_000 < values.max() < 1e8 and values.min() >= 0 and not (values % 1).any():
         return True
     return bool(rule and are_whole_years(values))
 
 
 def _as_dates(written: pd.Series, spans: DateRanges, rule: str | None) -> pd.Series:
-    """Return the dates of a column that was `written` so, and parsed as `spans` of days."""
+    """Return the dates of a column that was `written` so, and parsed as `spans` of days.
+
+    A span runs from the first to the last day that a cell may mean: all of August for 1994-08.
+    The `rule` picks one of them, or `KEEP_PARTIAL` returns ISO text, as far as it is known.
+    """
     is_missing = np.isnat(spans.first)
     is_unreadable = is_missing.copy()
     is_unreadable[is_missing] = [

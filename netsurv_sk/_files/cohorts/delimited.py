@@ -2,7 +2,7 @@
 
 The layout, the columns of codes and the decimal marks are told from the first rows. pandas then
 parses the whole file, fast. Any column whose later rows may disagree with those first ones is
-read a second time, as text.
+read a second time, as text. A *code* is digits that must stay text, such as 007 (see `CODE`).
 """
 
 import io
@@ -172,6 +172,7 @@ def _doubtful_columns(
             return began_whole or pd.api.types.infer_dtype(column) not in ("string", "boolean")
         if began_whole and column.dtype.kind == "f" and (column % 1 > 0).any():
             return True
+        # From 1e15, a number has the 16 digits of a code.
         return has_leading_zeros or bool(column.abs().max() >= 1e15)
 
     return [name for name, column in frame.items() if is_doubtful(name, column) and column.count()]
@@ -181,8 +182,10 @@ def _has_cell_with_leading_zero(rows: _DataRows) -> bool:
     """Whether any cell is all digits and starts with 0, as the code 007 does."""
     # numpy rules most files out far faster than the pattern below can.
     chars = np.frombuffer(rows.data, np.uint8)
+    # A cell starts after a separator, or a byte up to '"', which covers blanks and line ends.
     edges = np.flatnonzero((chars[:-2] <= ord('"')) | (chars[:-2] == ord(rows.separator)))
     before_zero = edges[chars[edges + 1] == ord("0")]
+    # Bytes below "0" wrap round in uint8, so one comparison finds the digits.
     if not (chars[before_zero + 2] - np.uint8(ord("0")) < 10).any():  # no digit follows
         return False
     edge = rf'[{re.escape(rows.separator)}\s"]'

@@ -63,7 +63,8 @@ def _row_of_names(rows: list[list[str]], n_filled: list[int]) -> int:
             continue
         n_values = sum(map(_is_value, row))
         if n_values and candidates and width <= 1.5 * candidate_width + 1:
-            # This is a patient. After many rows of words, those were patients too.
+            # A row with values, not much wider than the last candidate, is a patient. Four or more
+            # rows of words above it cannot all be headers, so the later ones were patients too.
             if len(candidates) < 4:
                 return candidates[-1]
             break

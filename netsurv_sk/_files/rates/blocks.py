@@ -132,6 +132,7 @@ def age_run(column: np.ndarray) -> AgeRun | None:
     evidence = 2 * int(has_header) + int(has_words)
 
     # Bare numbers must be more, must come in order, and must not be row numbers from 1.
+    # Abridged tables step by 1, 4 and then 5 or 10, as in 0, 1, 5, 10.
     steps = np.diff(np.sort(ages) if evidence else ages)
     if len(ages) < (2 if evidence else 5) or np.isin(steps, (1, 4, 5, 10)).mean() < 0.8:
         return None
@@ -227,7 +228,9 @@ def _find_header_rows(
     """Return which rows `above` a block are its header, and which of those is the main one."""
     n_filled = (above != "").sum(axis=1)
     corner = above[:, index.column]  # the cells over the index column
-    full = [r for r in range(len(above)) if n_filled[r] > 1]
+    # The main row is the lowest that names the index column in English (`named`), or else hints at
+    # it in any language (`hinted`), or else looks like a header (`likely`).
+    full = [r for r in range(len(above)) if n_filled[r] > 1]  # a title fills only one cell
     named = [r for r in full if axis_of(corner[r]) == index.axis and words(corner[r]) != "x"]
     hinted = [r for r in full if hinted_axis(corner[r]) == index.axis]
     if previous:
@@ -279,7 +282,7 @@ def _is_upper_header_row(row: np.ndarray, index: IndexColumn, index_is_named: bo
         return True
 
     # Otherwise its left cells may only name other axes, and we must know the cells to their right.
-    for cell in left:
+    for cell in left:  # three words or more make a title
         if hinted_axis(cell) in (None, index.axis) or words(cell).count("_") >= 2:
             return False
     parts = [read_header_cell(cell, initials=sexes_of_initials(right)) for cell in right]

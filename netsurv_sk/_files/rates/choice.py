@@ -2,6 +2,9 @@
 
 Columns are tried in the order of how far their names can be trusted. Where the table has survivors,
 the first that agrees with them is taken. Otherwise the name alone must settle it.
+
+Survivors are the column l(x). A *symbol* is the letter of a header such as q(x) or nMx. A *reading*
+of a column is one guess at its kind, period and scale, as a `MortalityMeasure`.
 """
 
 import re
@@ -69,6 +72,7 @@ class ColumnChooser(NamedTuple):
             exact = {n: found for n, found in agreeing.items() if found.error < ROUNDING_ERROR}
             if len(agreeing) > 1 and not exact:
                 raise _ambiguous(list(agreeing))
+            # Among columns that agree, q(x) comes first, and then the smallest error.
             name, (_, measure) = min(
                 (exact or agreeing).items(),
                 key=lambda item: (item[1].measure.kind != "qx", item[1].error),
@@ -128,6 +132,7 @@ class ColumnChooser(NamedTuple):
         elif self.is_abridged:
             # In wide bands the probability reproduces the survivors, and the rate only comes near.
             preferred = ("qx", "band")
+        # Headers that are just a usual name, as "mx", go before those that only contain one.
         groups = []
         for read, kinds in (
             (measure_by_name, ["rate", "qx", "prob"]),
@@ -149,7 +154,7 @@ class ColumnChooser(NamedTuple):
         ] or rest
 
     def _is_capital_symbol(self, name: str) -> bool:
-        """Whether it is a symbol such as M(x) beside q(x), where it may be an actuary's sum."""
+        """Whether it is a symbol such as M(x) beside q(x), and so may be a commutation function."""
         has_small_symbol = any(symbol_of(other) in MEASURE_SYMBOLS for other in self.names)
         return symbol_of(name).isupper() and has_small_symbol
 
@@ -192,14 +197,15 @@ class ColumnChooser(NamedTuple):
 
     def _best_reading(self, name: str, kinds: list[str]) -> Agreement:
         """Try these `kinds` with every scale and period that the user and the header leave open."""
+        # The header's own scale comes first, so that it wins a tie.
         scales: list[float] = sorted(SCALES, key=lambda scale: scale != scale_of(name))
         if self.options.scale:
             scales = [self.options.scale]
         measures = []
         for kind, scale in product(kinds, scales):
             per = self._stated_period(name, kind)
-            is_open = self.is_abridged and kind != "rate" and not per
-            periods: list[str | None] = ["band", "year"] if is_open else [per]
+            period_is_unknown = self.is_abridged and kind != "rate" and not per
+            periods: list[str | None] = ["band", "year"] if period_is_unknown else [per]
             measures += [MortalityMeasure(kind, each, scale) for each in periods]
         return self.check.best_reading(name, measures)
 

@@ -46,7 +46,7 @@ class FileRates(NamedTuple):
     name: str
     frame: pd.DataFrame  # ``age``, ``year``, any columns that may be strata, and ``rate`` per year
     is_exact: bool = False  # whether it is a complete table already, to be taken as it is
-    is_hmd: bool = False  # whether its empty cells may be filled at any age
+    is_hmd: bool = False  # from the Human Mortality Database, whose gaps may be at any age
     description: str = ""  # which column gave the hazards, and as what
     periods: Mapping[float, YearRange] = {}  # what each year was printed as
 

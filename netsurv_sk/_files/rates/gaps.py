@@ -20,7 +20,9 @@ def filled_table(frame: pd.DataFrame, file: str, *, anywhere: bool) -> RateTable
     """Return the table of a long frame whose ``rate`` may be NaN, and warn of what was filled.
 
     Empty years and the oldest ages are filled, and other cells only if `anywhere`. In those two
-    places zeros count as empty, since a rate of 0 there would make people immortal.
+    places zeros count as empty, since a rate of 0 there would make people immortal. A cell takes
+    the rate of the nearest younger age, and a year those of the nearest earlier year; or else,
+    with none before it, the first that is known.
     """
     frame = _with_rows_for_oldest_ages(frame)
     table = to_grid(frame.fillna({"rate": 0.0}))
@@ -127,7 +129,10 @@ def _what_is_doubtful(rates: Floats, ages: Floats) -> list[str]:
 
 
 def _fall_with_age(rates: Floats, ages: Floats) -> bool:
-    """Whether, in half the years of some stratum, the oldest adults die less than the youngest."""
+    """Whether mortality falls with age in at least half the years of some stratum.
+
+    The mean rate in the oldest third of ages 40 to 95 is compared with that in the youngest third.
+    """
     adults = np.flatnonzero((ages >= 40) & (ages <= 95))
     if len(adults) < 3 or np.ptp(ages[adults]) < 20:
         return False

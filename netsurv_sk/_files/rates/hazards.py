@@ -41,7 +41,7 @@ class _Reading(NamedTuple):
     """Part of a table as hazards."""
 
     frame: pd.DataFrame  # the axes and strata, and ``rate``
-    column: str  # the header that the hazards came from
+    column: str  # the header that the hazards came from; for counts, the part's first header
     description: str  # how that was read, for `RateTable.source`
 
 
@@ -78,7 +78,10 @@ def to_rates(
 
 
 def _split_by_columns(long: pd.DataFrame) -> Iterator[pd.DataFrame]:
-    """Yield the years and sexes that have the same measures. Rows that lack either come last."""
+    """Yield the rows in parts, each of the years and sexes that have the same set of measures.
+
+    Rows that lack a year or a sex come last.
+    """
     keys = list(long.columns.intersection(["year", "sex"]))
     table = long.groupby(keys, dropna=False).ngroup().to_numpy()
     lacks_key = long[keys].isna().any(axis=1).to_numpy()

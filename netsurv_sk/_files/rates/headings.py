@@ -84,11 +84,11 @@ def _combined(parts: list[Heading], column: np.ndarray, main_row: int) -> Headin
         axis_named = None if measure_of(name) else hinted_axis(name)
         if column[row]:
             # "Sex" above "Male" says nothing more.
-            counts = not (has_labels_below and axis_named in labels)
+            applies = not (has_labels_below and axis_named in labels)
         else:
             # A name from further left reaches only over the sexes or years below it.
-            counts = has_labels_below and not axis_named
-        if name and counts:
+            applies = has_labels_below and not axis_named
+        if name and applies:
             names.append(name)
     name = _most_informative(names)
     return Heading(name, {} if axis_of(name) else labels)
@@ -107,6 +107,7 @@ def _with_labels_left_aligned(cells: np.ndarray) -> np.ndarray:
     """Move a label that is centred over a repeated group of columns to the group's first one."""
     lowest = list(cells[-1])
     repeated = (c for c in lowest if c and lowest.count(c) > 1 and hinted_axis(c) != "age")
+    # A group starts at each repeat of the first name that recurs, as "qx" in qx, lx, qx, lx.
     group_starts = np.flatnonzero(cells[-1] == next(repeated, None))
     for row in cells[:-1]:
         labelled = [k for k, cell in enumerate(row) if read_header_cell(cell).labels]

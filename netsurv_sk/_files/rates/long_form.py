@@ -2,7 +2,9 @@
 
 The long form is a frame of text, indexed by the row of the sheet that each value came from. It has
 the columns `VALUE` and `MEASURE`, one for each axis that the sheet gives ("age", "year", "sex"),
-one for each other column that may be a stratum, and the `TITLE_COLUMNS`.
+one for each other column that may be a stratum, and the `TITLE_COLUMNS`. `MEASURE` holds the header
+that the value stood under, such as "qx", or the row's cell in an *indicator* column, which names
+the measure of each row. `TOTAL` is the label of both sexes together.
 """
 
 import re
@@ -192,6 +194,7 @@ def _informative_columns(
     for k, heading in enumerate(headings):
         column = body.iloc[:, k].to_numpy()
         cells = set(column) - {""}
+        # Single letters or signs under a sex or year, such as "p" for provisional.
         are_flags = heading.labels and all(re.fullmatch(r"[^\W\d]|[*()]+", cell) for cell in cells)
         if k == index.column or not cells or are_flags:
             continue
@@ -219,6 +222,7 @@ def _value_columns(
     any_measure_is_named = any(map(measure_of, names.values()))
 
     def has_name_of_values(k: int) -> bool:
+        # OBS_VALUE is the column of values in SDMX files, such as Eurostat's.
         if measure_by_name(names[k]) or words(names[k]) == words(value or "obs_value"):
             return True
         called_value = re.fullmatch(VALUE_HEADERS, words(names[k])) and not any_measure_is_named

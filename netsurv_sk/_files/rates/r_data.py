@@ -20,7 +20,8 @@ PAIRLISTS = (2, 3, 5, 6, 17)  # pair lists, closures, promises, calls and the do
 ENVIRONMENT = 4
 PRIMITIVE_FUNCTIONS = (7, 8)
 STRING = 9
-NUMERIC_DTYPES = {10: ">i4", 13: ">i4", 14: ">f8", 15: ">c16", 24: "u1"}  # logical to raw
+# Logical, integer, double, complex and raw vectors.
+NUMERIC_DTYPES = {10: ">i4", 13: ">i4", 14: ">f8", 15: ">c16", 24: "u1"}
 CHARACTER_VECTOR = 16
 LISTS = (19, 20)
 BYTECODE = 21

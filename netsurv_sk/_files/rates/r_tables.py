@@ -2,7 +2,8 @@
 
 Such an object is an array of hazards per day, with its axes in any order. The attribute
 ``cutpoints`` gives the days at which the cells of age and calendar time start, and is NULL for a
-stratum. ``type`` is 3 or 4 for the calendar axis. Old tables have ``factor`` instead.
+stratum. ``type`` is 3 or 4 for the calendar axis. Old tables have ``factor`` instead,
+which on that axis is the number of steps to interpolate in each period, such as 10 for decades.
 """
 
 import math
@@ -112,6 +113,7 @@ def _calendar_years(cutpoints: RValue, labels: RValue | None) -> Floats:
         return _decimal_years(np.round(counts / 86400))
     if "date" in classes:
         return _decimal_years(counts + ORIGIN_1960)
+    # Bare numbers count from 1970 or 1960: take the origin that gives the first label's year.
     first_year = pd.to_numeric(labels.value[0][:4], errors="coerce") if labels else np.nan
     for origin in (0, ORIGIN_1960):
         years = _decimal_years(counts + origin)

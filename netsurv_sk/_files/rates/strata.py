@@ -30,6 +30,7 @@ def standard_sexes(sexes: pd.Series) -> pd.Series:
 def with_standard_sexes(frames: list[pd.DataFrame], is_exact: list[bool]) -> list[pd.DataFrame]:
     """Return the files' `frames` with one spelling for each sex, but for the exact ones.
 
+    An exact file is a complete table already, as R's are, and keeps its own labels.
     Rows for both sexes together are left out. If there are no others, the table has no sex.
     """
     sexes = {

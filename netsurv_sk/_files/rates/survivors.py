@@ -51,7 +51,7 @@ def to_hazard(values: Floats, measure: MortalityMeasure, widths: Floats) -> Floa
 
 
 def to_fraction(cell: str) -> float | None:
-    """Read a rate or a percentage. None reaches the thousands, so any comma or point is decimal."""
+    """Read a rate or a percentage. These stay below 1,000, so any comma or point is decimal."""
     number = to_number(cell.removesuffix("%").strip().replace(",", "."), ".")
     return number / 100 if number and cell.endswith("%") else number
 
@@ -108,7 +108,7 @@ class SurvivorCheck:
         return min(map(agreement, measures), key=lambda each: each.error)
 
     def _rows_to_compare(self) -> Bools:
-        """Prefer old ages, where a probability differs from a rate, but for the very oldest.
+        """Prefer old ages, where a probability differs from a rate, but leave out the oldest.
 
         There, and among the young, rounded survivors give too rough a hazard.
         """
@@ -156,6 +156,7 @@ class SurvivorCheck:
         if self._ages.min() != 0:
             return deaths * np.nan
         # All who are born die, in the table or after it. So l(0) is the next power of ten.
+        # The 0.01 lets rounded deaths add up to about 2% more than that.
         by_table = deaths.groupby("table")
         radix = 10 ** np.ceil(np.log10(by_table.transform("sum").clip(1e-9)) - 0.01)
         return radix - by_table.cumsum() + deaths
