@@ -206,7 +206,7 @@ def plot_misclassification(
     thinned = process.iloc[:: 1 + len(process) // MOST_TEST_POINTS]
 
     half_width = normal_quantile(alpha) * thinned["std_error"]
-    band_name = f"{1 - alpha:.0%} range if causes are right"
+    band_name = f"{100 * (1 - alpha):g}% range if causes are right"
     above.fill_between(thinned.index, -half_width, half_width, color="0.85", label=band_name)
     above.plot(thinned["z"], label="Z(t)")
     above.set_ylabel("Reported less expected\nhazard of other causes")

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 from helpers import flat_table, patients, quiet
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import netsurv_sk as ns
@@ -273,3 +274,13 @@ def test_the_effective_size_of_a_large_risk_set_under_a_copula():
     )
     truth = weights.sum() ** 2 / (weights**2).sum()
     assert fitter.effective_sample_size_at_times(2.001).item() == pytest.approx(truth, rel=1e-6)
+
+
+def test_the_misclassification_plot_names_its_level_in_full(colrec):
+    """The level is the written alpha's: 1 - 0.001 is 99.9%, which must not be rounded to 100%."""
+    df = colrec.assign(cause=colrec["status"] * (colrec["stage"] == 3))
+    result = ns.misclassification_test(
+        "time", "status", df, "cause", rate_table="slopop", horizon=5
+    )
+    above, _ = result.plot(alpha=0.001, ax=Figure().subplots(2))
+    assert above.get_legend().get_texts()[0].get_text() == "99.9% range if causes are right"
