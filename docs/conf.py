@@ -15,7 +15,8 @@ autodoc_default_options = {
     "members": True,
     "inherited-members": "BaseEstimator,UnivariateFitter,StatisticalResult,BaseException",
 }
-napoleon_use_ivar = True
+# Listed as parameters are, attributes keep their trailing underscores and can share a line.
+napoleon_custom_sections = [("Attributes", "params_style")]
 
 
 def skip(app, what, name, member, skipped, options):

@@ -58,8 +58,8 @@ class CrudeMortalityFitter(Fitter, PredictionsMixin, BrierScoreMixin):
         The probabilities ``disease`` and ``other``, on the timeline.
     confidence_interval_ : DataFrame
         Their lower and upper limits.
-    timeline, event_table, reliable_until_
-        As in `PoharPermeFitter`.
+    reliable_until_ : float
+        As in `PoharPermeFitter`, and so are `timeline` and `event_table`.
 
     References
     ----------

@@ -26,8 +26,12 @@ class EdererIIFitter(NonParametricFitter):
 
     Attributes
     ----------
-    survival_function_, confidence_interval_, timeline, event_table, reliable_until_
-        These and the others are as in `PoharPermeFitter`.
+    survival_function_ : DataFrame
+        The estimate on the `timeline`.
+    confidence_interval_ : DataFrame
+        Its pointwise limits.
+    reliable_until_ : float
+        The time from which it is unreliable. The other attributes are as in `PoharPermeFitter`.
 
     References
     ----------
@@ -57,8 +61,12 @@ class EdererIFitter(NonParametricFitter):
 
     Attributes
     ----------
-    survival_function_, confidence_interval_, timeline, event_table, reliable_until_
-        These and the others are as in `PoharPermeFitter`.
+    survival_function_ : DataFrame
+        The estimate on the `timeline`.
+    confidence_interval_ : DataFrame
+        Its pointwise limits.
+    reliable_until_ : float
+        The time from which it is unreliable. The other attributes are as in `PoharPermeFitter`.
 
     References
     ----------
@@ -95,8 +103,12 @@ class HakulinenFitter(NonParametricFitter):
 
     Attributes
     ----------
-    survival_function_, confidence_interval_, timeline, event_table, reliable_until_
-        These and the others are as in `PoharPermeFitter`.
+    survival_function_ : DataFrame
+        The estimate on the `timeline`.
+    confidence_interval_ : DataFrame
+        Its pointwise limits.
+    reliable_until_ : float
+        The time from which it is unreliable. The other attributes are as in `PoharPermeFitter`.
 
     References
     ----------

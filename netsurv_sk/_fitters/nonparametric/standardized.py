@@ -53,8 +53,12 @@ class AgeStandardized(RiskSetFitter):
 
     Attributes
     ----------
-    survival_function_, confidence_interval_, timeline, event_table, reliable_until_
-        These and the others are as in `PoharPermeFitter`.
+    survival_function_ : DataFrame
+        The estimate on the `timeline`.
+    confidence_interval_ : DataFrame
+        Its pointwise limits.
+    reliable_until_ : float
+        The time from which it is unreliable. The other attributes are as in `PoharPermeFitter`.
 
     References
     ----------
