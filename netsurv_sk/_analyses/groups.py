@@ -299,7 +299,7 @@ def _warn_of_remarks(keys: pd.DataFrame, results: list[_GroupRows], suppress: Su
         sentences.append(f"Group {first}{and_more}: {remark}" if first else remark)
     n_left_out = sum(len(names) for _, names in remarks[MOST_REMARKS:])
     if n_left_out:
-        sentences.append(f"The same holds in {n_left_out} more groups.")
+        sentences.append(f"There are other remarks on {n_left_out} more groups.")
     warn(" ".join(sentences), EstimateWarning)
 
 

@@ -316,3 +316,23 @@ def test_a_smoothed_factor_is_compared_with_its_chosen_reference(colrec):
     for stage in 1, 3:
         ratio = model.hazard_ratio_at_times(f"{factor}[T.{stage}]", [1])["estimate"]
         assert_allclose(ratio, log_survival[stage] / log_survival[2])
+
+
+def test_a_sum_contrast_is_not_taken_for_two_levels(colrec):
+    """It compares no two levels, so its ratio is by definition the exponent of its coefficient."""
+    column = "C(sex, contr.sum)[S.female]"
+    model = regression("C(sex, contr.sum) + s(age, k=3, by=sex)", max_time=5)
+    model.fit("time", "status", colrec[::4])
+    ratio = model.hazard_ratio_at_times(column, [1])["estimate"]
+    assert_allclose(ratio, np.exp(model.params_[column]))
+
+
+@quiet()
+def test_a_smooths_check_draws_its_own_variable_alone(colrec):
+    """The name "age" is a part of "stage", but only stage is in the smooth that is checked."""
+    df = colrec[::4].assign(
+        stage=lambda d: d["stage"].astype(float).clip(upper=4) + d.index % 7 / 10
+    )
+    model = regression("s(age, k=4) + s(stage, k=4)", max_time=5).fit("time", "status", df)
+    ax = model._plot_as_time_varying("s(stage, k=4)")
+    assert [text.get_text() for text in ax.get_legend().texts] == ["stage"]

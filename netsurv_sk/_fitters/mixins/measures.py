@@ -23,7 +23,7 @@ from netsurv_sk._curves.models.measures import (
 from netsurv_sk._curves.uncertainty.intervals import limits_on
 from netsurv_sk._fitters.fitted import FittedStateMixin
 from netsurv_sk._fitters.frames import summary_frame
-from netsurv_sk._intake.times import check_given
+from netsurv_sk._intake.times import check_given, one_time
 from netsurv_sk._methods.method import case_mix
 from netsurv_sk._methods.regression import rows_to_average
 from netsurv_sk._population.people import Population
@@ -139,7 +139,7 @@ class MeasuresMixin(FittedStateMixin):
         """Check the arguments. The default times are infinity or the timeline, by the measure."""
         check_choice(measure, "measure", MEASURES)
         timeline = self._fitted.timeline
-        start = 0.0 if given is None else query_times(given, "given").item()
+        start = 0.0 if given is None else one_time(given, "given")
         if times is None:
             times = np.inf if MEASURES[measure].lifelong else timeline[timeline >= start]
         at = query_times(times)

@@ -153,13 +153,15 @@ class FittedCovariates:
                     comparisons[str(name)] = ValueComparison(name, typical[0] + 1, typical[0])
         # An ordinary column of such a variable cannot change without the smooth changing too.
         for k in self.columns:
-            name = self.variable_in_smooth(k)
-            if name is not None and self.layout.names[k] not in comparisons:
+            name, label = self.variable_in_smooth(k), self.layout.names[k]
+            # A sum or polynomial contrast, such as C(x, contr.sum)[S.1], compares no two levels.
+            is_other_contrast = label.endswith("]") and "[T." not in label
+            if name is not None and label not in comparisons and not is_other_contrast:
                 levels = pd.Series(encoder.training[name]).drop_duplicates().sort_values().tolist()
                 own = encoder.columns_of[str(name)]
                 reference, *others = _coded_order(levels, [self.layout.names[j] for j in own])
                 level = others[own.index(k)]
-                comparisons[self.layout.names[k]] = ValueComparison(name, level, reference)
+                comparisons[label] = ValueComparison(name, level, reference)
         return comparisons
 
     # Rows of the design

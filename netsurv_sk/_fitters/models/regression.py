@@ -664,7 +664,8 @@ class ExcessHazardRegression(ModelFitter):
         names = covariates.fitted_names(columns)
         if not names:  # the term is a smooth
             comparisons = covariates.smooth_comparisons()
-            names = [name for name, each in comparisons.items() if str(each.variable) in term]
+            variables = covariates.encoder.smooth_variables.get(term, ())
+            names = [name for name, each in comparisons.items() if each.variable in variables]
         times = np.linspace(0.1, 1, 100) ** 2 * cohort.time[cohort.event].max()
         return refitted._plot_over_time(names, times, new_axis(), {})
 
