@@ -8,12 +8,15 @@ the copulas of a sensitivity analysis share them. They are made for one block of
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator, Sequence
 from functools import partial, reduce
+from math import prod
 from operator import iadd
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from netsurv_sk._core.arrays import Floats, Ints
 from netsurv_sk._core.threads import thread_map
@@ -33,6 +36,10 @@ from netsurv_sk._kernels.pieces import (
     split_follow_up,
 )
 from netsurv_sk._kernels.simd import aligned
+
+MOST_BYTES_KEPT = 2**23  # of working memory, for each purpose and thread
+
+_kept_memory = threading.local()
 
 
 class WeightedSet(NamedTuple):
@@ -81,17 +88,18 @@ class StepBlock:
     def moments(self, edges: Floats, sets: Sequence[WeightedSet]) -> Floats:
         """Return the moments of `sets` on the bins between `edges`, which must cover `x_range`.
 
-        The shape is (n_sets, n_cohorts, n_steps, n_bins, N_POWERS).
+        The shape is (n_sets, n_cohorts, n_steps, n_bins, N_POWERS). This thread's next call
+        overwrites the result.
         """
         grid, cohort = self.grid, self.grid.cohort
-        out = aligned(len(sets), len(grid.years.times), len(self.steps), len(edges) - 1, N_POWERS)
+        shape = len(sets), len(grid.years.times), len(self.steps), len(edges) - 1, N_POWERS
+        out = _working_memory("moments", shape)
         for (over, weight), moments in zip(sets, out, strict=True):
             if over == "start":
                 moments[:] = self._staying(edges, weight)[:, :-1]
                 rows, step, x = self.entering, grid.first_step, cohort.cumulative_hazard_at_entry
             else:
-                if over == "end":
-                    moments[:] = self._staying(edges, weight)[:, 1:]
+                moments[:] = self._staying(edges, weight)[:, 1:] if over == "end" else 0
                 rows, step, x = self.leaving, grid.last_step, cohort.cumulative_hazard_at_exit
             if len(rows):
                 bin_points(
@@ -130,12 +138,32 @@ class StepBlock:
 
         def bin_chunk(pieces: np.ndarray) -> Floats:
             out = np.empty((*times.shape, n_bins, N_POWERS))
-            differences = aligned(n_bins, times.shape[1] + 1, MONOMIALS)
-            counts = aligned(n_bins, times.shape[1] + 1, dtype=np.int32)
+            # `bin_pieces` needs these to be zero, and leaves them so.
+            shape = n_bins, times.shape[1] + 1
+            differences = _working_memory("differences", (*shape, MONOMIALS))
+            counts = _working_memory("counts", shape, np.int32)
             bin_pieces(pieces, weight, years, origin, times, edges, first, differences, counts, out)
             return out
 
         return reduce(iadd, thread_map(bin_chunk, self.pieces))
+
+
+def _working_memory(
+    purpose: str, shape: tuple[int, ...], dtype: DTypeLike = np.float64
+) -> np.ndarray:
+    """Return the memory that this thread last used for the `purpose`, as it was left; or zeros.
+
+    Under strong dependence there are many bins, and fresh pages from the system for each block
+    would make a small cohort's fit 40% slower.
+    """
+    n_bytes = prod(shape) * np.dtype(dtype).itemsize
+    if n_bytes > MOST_BYTES_KEPT:
+        return aligned(*shape, dtype=dtype)
+    memory = getattr(_kept_memory, purpose, None)
+    if memory is None or len(memory) < n_bytes:
+        memory = aligned(min(2 * n_bytes, MOST_BYTES_KEPT), dtype=np.uint8)  # with room to grow
+        setattr(_kept_memory, purpose, memory)
+    return np.ndarray(shape, dtype, memory)
 
 
 class PartialStepBlock:
