@@ -302,9 +302,8 @@ class CommandInputs:
     def _label(self, column: pd.Series, code: str) -> Any:
         """Return the value label that the file gives this `code` of a column, or else the code."""
         labels = self._value_labels.get(str(column.name), {})
-        return {normalized_label("", key): label for key, label in labels.items()}.get(
-            normalized_label("", code), code
-        )
+        by_code = {normalized_label("", key): label for key, label in labels.items()}
+        return by_code.get(normalized_label("", code), code)
 
 
 def _as_numbers_if_possible(labels: pd.Series) -> pd.Series:

@@ -96,6 +96,7 @@ class CurveBatch:
             hazard = hazard.only_in(grid.times <= ends * (1 + ROUNDING))
         steps = np.minimum(last_reached(self._times, grid.times), self.n_steps - 1)
         survival, variance, cumulative = accumulate(hazard, method.form)
+        cumulative_expected = method.expected_hazard(grid).cumsum(axis=1)
         tabulated = TabulatedValues(
             survival=take_along_last_axis(survival, steps),
             log_variance=take_along_last_axis(variance, steps),
@@ -103,9 +104,7 @@ class CurveBatch:
             at_risk=take_along_last_axis(grid.number_at_risk(), steps),
             effective_size=method.effective_size(grid, steps, cumulative - hazard.jump),
             observed=take_along_last_axis(product_limit(observed_hazard(grid).jump), steps),
-            expected=np.exp(
-                -take_along_last_axis(method.expected_hazard(grid).cumsum(axis=1), steps)
-            ),
+            expected=np.exp(-take_along_last_axis(cumulative_expected, steps)),
         )
         past_follow_up = self._times > grid.times[:, -1:] * (1 + ROUNDING)
         for values in tabulated:

@@ -141,9 +141,8 @@ def rise_bounds(
     year_start = times[:, -1:] - (1 + 2 / CHECKS_PER_YEAR) * per_year
     in_last_year = (times[:, 1:] >= year_start) & (np.arange(times.shape[1] - 1) < last_step)
     lowest = after_jump[:, :-1].min(axis=1, where=in_last_year, initial=np.inf)
-    return above_lowest.max(axis=1, initial=0), take_along_last_axis(before_jump, last_step)[
-        :, 0
-    ] - lowest
+    at_end = take_along_last_axis(before_jump, last_step)[:, 0]
+    return above_lowest.max(axis=1, initial=0), at_end - lowest
 
 
 def _log_survival_bounds(hazard: Hazard) -> tuple[Floats, Floats]:

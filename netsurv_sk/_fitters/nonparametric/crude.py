@@ -150,9 +150,8 @@ class CrudeMortalityFitter(Fitter, PredictionsMixin, BrierScoreMixin):
     def influence_at_times(self, times: Times) -> pd.DataFrame:
         """Both probabilities' derivatives in each row's `weights`: patients by (cause, time)."""
         times = self._fitted.checked_times(times)
-        values = self._fitted.influence_by_row(times, self._crude.influence).reshape(
-            len(self._fitted.index), -1
-        )
+        by_cause_and_time = self._fitted.influence_by_row(times, self._crude.influence)
+        values = by_cause_and_time.reshape(len(self._fitted.index), -1)
         columns = pd.MultiIndex.from_product([CAUSES, times], names=["cause", "time"])
         return pd.DataFrame(values, self._fitted.index, columns, copy=False)
 

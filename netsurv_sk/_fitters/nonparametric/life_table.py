@@ -101,11 +101,8 @@ class LifeTableFitter(NonParametricFitter):
     method: Literal["pohar-perme", "ederer2"] = field(default="pohar-perme", kw_only=True)
 
     def _with_own_rules(self, patients: Patients) -> Patients:
-        return (
-            super()
-            ._with_own_rules(patients)
-            .under(timing=IntervalTiming(copy.deepcopy(self.breaks)))
-        )
+        patients = super()._with_own_rules(patients)
+        return patients.under(timing=IntervalTiming(copy.deepcopy(self.breaks)))
 
     def _method(self, patients: Patients) -> Method:
         check_choice(self.method, "method", ("pohar-perme", "ederer2"))

@@ -100,9 +100,8 @@ class AgeStandardized(RiskSetFitter):
         return self.estimator.alpha
 
     def _with_own_rules(self, patients: Patients) -> Patients:
-        return checked_inner_fitter(self, self.estimator)._with_own_rules(
-            patients.limited(self.max_age, self.max_time)
-        )
+        inner = checked_inner_fitter(self, self.estimator)
+        return inner._with_own_rules(patients.limited(self.max_age, self.max_time))
 
     def _make_study(self, patients: Patients) -> Study:
         check_choice(self.method, "method", ("traditional", "individual"))
